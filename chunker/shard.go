@@ -1,0 +1,68 @@
+package chunker
+
+import (
+	"fmt"
+	"sync"
+
+	"github.com/klauspost/reedsolomon"
+)
+
+// codes has an encoder for each pair of shard counts seen, which the limit of
+// 32 shards bounds.
+var codes sync.Map
+
+// code is the library's default: GF(2^8) with a systematic Vandermonde matrix.
+// Its other matrices and fields give other shards, so none may be switched on.
+func code(data, parity int) (reedsolomon.Encoder, error) {
+	key := [2]int{data, parity}
+	if enc, ok := codes.Load(key); ok {
+		return enc.(reedsolomon.Encoder), nil
+	}
+	enc, err := reedsolomon.New(data, parity, reedsolomon.WithMaxGoroutines(1), reedsolomon.WithInversionCache(false))
+	if err != nil {
+		return nil, fmt.Errorf("cannot erasure-code %d+%d: %w", data, parity, err)
+	}
+	codes.Store(key, enc)
+	return enc, nil
+}
+
+// Split cuts a chunk into data shards and adds parity shards. The data shards
+// share the chunk's memory. The spare capacity of chunk is overwritten, and
+// holds the parity if it is large enough. With one data shard, the result is
+// the chunk alone: copies need no code.
+func Split(chunk []byte, data, parity int) ([][]byte, error) {
+	if data == 1 {
+		return [][]byte{chunk}, nil
+	}
+	enc, err := code(data, parity)
+	if err != nil {
+		return nil, err
+	}
+	shards, err := enc.Split(chunk)
+	if err == nil {
+		err = enc.Encode(shards)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot erasure-code the chunk: %w", err)
+	}
+	return shards, nil
+}
+
+// Rebuild fills in the empty ones among a chunk's shards, all of them or only
+// the data shards, using their capacity where it is enough. It cannot tell a
+// wrong shard from a right one: check each against its hash first.
+func Rebuild(shards [][]byte, data int, parityToo bool) error {
+	enc, err := code(data, len(shards)-data)
+	if err != nil {
+		return err
+	}
+	if parityToo {
+		err = enc.Reconstruct(shards)
+	} else {
+		err = enc.ReconstructData(shards)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot rebuild the chunk's shards: %w", err)
+	}
+	return nil
+}
