@@ -1,0 +1,183 @@
+package client
+
+import "time"
+
+// Progress is how far a long request has come. Totals are 0 while unknown.
+type Progress struct {
+	Bytes      int64 `json:"bytes"`
+	TotalBytes int64 `json:"total_bytes"`
+	Files      int64 `json:"files"`
+}
+
+// Problem names a file that was not handled in full, and why.
+type Problem struct {
+	Path   Path   `json:"path"`
+	Reason string `json:"reason"`
+}
+
+// Outcome is part of every result that can be done in part.
+type Outcome struct {
+	// Missing says, a sentence each, what was not done. It is empty when all was.
+	Missing []string `json:"missing"`
+	// Notices are things to know that take nothing away from the result.
+	Notices []string `json:"notices"`
+}
+
+// BackupRequest asks for a snapshot.
+type BackupRequest struct {
+	// Path is absolute. For a stream, it is the name to keep it under.
+	Path Path `json:"path"`
+	// Degree is three copies if zero.
+	Degree Degree `json:"degree"`
+	// Excludes are the lines of a gitignore file.
+	Excludes      []Path `json:"excludes,omitempty"`
+	OneFileSystem bool   `json:"one_file_system,omitempty"`
+}
+
+// BackupResult describes a new snapshot.
+type BackupResult struct {
+	Outcome
+	Snapshot  SnapshotID `json:"snapshot"`
+	Path      Path       `json:"path"`
+	Degree    Degree     `json:"degree"`
+	Files     int64      `json:"files"`
+	Bytes     int64      `json:"bytes"`
+	BytesRead int64      `json:"bytes_read"`
+	// BytesNew counts sealed bytes that the ring did not have, before redundancy.
+	BytesNew int64 `json:"bytes_new"`
+	// Skipped names files that were left out or kept changing. A very long
+	// list is cut; Missing has the count.
+	Skipped []Problem `json:"skipped"`
+}
+
+// Selection picks something that was backed up.
+type Selection struct {
+	// Path is a backed-up path, or lies inside one.
+	Path Path `json:"path"`
+	// Snapshot may be any unique prefix. If empty, the newest snapshot that has Path is meant.
+	Snapshot SnapshotID `json:"snapshot,omitempty"`
+}
+
+// RestoreRequest asks for something back.
+type RestoreRequest struct {
+	Selection
+	// Dest is absolute. If empty, the item returns to Path, or to Path with
+	// ".restored" added if something is there and Overwrite is false.
+	Dest      Path `json:"dest,omitempty"`
+	Overwrite bool `json:"overwrite,omitempty"`
+}
+
+// RestoreResult says what came back.
+type RestoreResult struct {
+	Outcome
+	Snapshot SnapshotID `json:"snapshot"`
+	Dest     Path       `json:"dest"`
+	Files    int64      `json:"files"`
+	Bytes    int64      `json:"bytes"`
+	Failed   []Problem  `json:"failed"`
+}
+
+// Retention says which snapshots of a path to keep: those that any rule keeps.
+// Days, weeks and months are those of the peer's time zone that have a snapshot.
+type Retention struct {
+	Last    int `json:"last,omitempty"`
+	Daily   int `json:"daily,omitempty"`
+	Weekly  int `json:"weekly,omitempty"`
+	Monthly int `json:"monthly,omitempty"`
+	// Within keeps what is this close to the newest snapshot.
+	Within time.Duration `json:"within_ns,omitempty"`
+}
+
+// DeleteRequest removes every snapshot of Path, or only Snapshot, or those that Keep does not keep.
+type DeleteRequest struct {
+	Selection
+	Keep   *Retention `json:"keep,omitempty"`
+	DryRun bool       `json:"dry_run,omitempty"`
+}
+
+// DeleteResult says what went, or would go in a dry run.
+type DeleteResult struct {
+	Outcome
+	Deleted []Snapshot `json:"deleted"`
+	Kept    []Snapshot `json:"kept"`
+	// Chunks counts the chunks that got a tombstone.
+	Chunks int `json:"chunks"`
+	// BytesFreed counts sealed bytes before redundancy, less what repacking wrote.
+	BytesFreed int64 `json:"bytes_freed"`
+}
+
+// Snapshot is one backup of one path.
+type Snapshot struct {
+	ID     SnapshotID `json:"id"`
+	Path   Path       `json:"path"`
+	Time   time.Time  `json:"time"`
+	Degree Degree     `json:"degree"`
+	Files  int64      `json:"files"`
+	Bytes  int64      `json:"bytes"`
+	// Skipped counts files that the backup left out or that kept changing.
+	Skipped int64 `json:"skipped"`
+}
+
+// SnapshotsResult lists snapshots, oldest first.
+type SnapshotsResult struct {
+	Outcome
+	Snapshots []Snapshot `json:"snapshots"`
+}
+
+// ListRequest asks for the contents of a directory in a snapshot, or for one file.
+type ListRequest struct {
+	Selection
+	Recursive bool `json:"recursive,omitempty"`
+}
+
+// Entry is one item of a snapshot.
+type Entry struct {
+	Path Path `json:"path"`
+	// Type is "file", "dir", "symlink", "fifo", "chardev" or "blockdev".
+	Type string `json:"type"`
+	// Mode has the Unix permission, set-ID and sticky bits.
+	Mode uint32 `json:"mode"`
+	Size int64  `json:"size_bytes"`
+	// Modified is in seconds since 1970, which unlike RFC 3339 fits any file's time.
+	Modified int64 `json:"modified_unix"`
+	Target   Path  `json:"target,omitempty"`
+}
+
+// DiffRequest compares two snapshots.
+type DiffRequest struct {
+	From SnapshotID `json:"from"`
+	To   SnapshotID `json:"to"`
+}
+
+// Change is one difference between two snapshots.
+type Change struct {
+	Path Path `json:"path"`
+	// Change is "added", "removed", "modified" or "metadata".
+	Change string `json:"change"`
+}
+
+// VerifyRequest asks holders about the snapshots of Path, or of all paths if it is empty.
+type VerifyRequest struct {
+	Path     Path `json:"path,omitempty"`
+	ReadData bool `json:"read_data,omitempty"`
+}
+
+// VerifyResult is what the holders answered.
+type VerifyResult struct {
+	Outcome
+	Health   Health `json:"health"`
+	Chunks   int    `json:"chunks"`
+	Degraded int    `json:"degraded"`
+	Lost     int    `json:"lost"`
+	// BadCopies counts bodies that failed their check when read.
+	BadCopies int `json:"bad_copies"`
+	// DegradedPaths are the backed-up paths that need a degraded chunk.
+	DegradedPaths []Path `json:"degraded_paths"`
+	// LostFiles cannot be restored now. A very long list is cut.
+	LostFiles []Problem `json:"lost_files"`
+}
+
+// KitResult holds the recovery kit. It is the member's secret.
+type KitResult struct {
+	Kit string `json:"kit"`
+}
