@@ -1,0 +1,47 @@
+// Package chord is ring arithmetic, the routing table and membership, as a
+// state machine with no I/O and no clock.
+package chord
+
+import (
+	"bytes"
+	"encoding/hex"
+	"fmt"
+)
+
+// ID is a place on the ring, as a big-endian number.
+type ID [32]byte
+
+// String gives the ID in hexadecimal.
+func (id ID) String() string { return hex.EncodeToString(id[:]) }
+
+// Short gives the first digits of the ID, for logs.
+func (id ID) Short() string { return hex.EncodeToString(id[:4]) }
+
+// Compare orders IDs as numbers.
+func (id ID) Compare(other ID) int { return bytes.Compare(id[:], other[:]) }
+
+// Within reports whether id lies on the arc (from, to]. Equal ends mean the whole ring.
+func (id ID) Within(from, to ID) bool {
+	if from.Compare(to) < 0 {
+		return from.Compare(id) < 0 && id.Compare(to) <= 0
+	}
+	return from.Compare(id) < 0 || id.Compare(to) <= 0
+}
+
+// MarshalText gives the ID in hexadecimal.
+func (id ID) MarshalText() ([]byte, error) { return []byte(id.String()), nil }
+
+// UnmarshalText is the inverse of MarshalText.
+func (id *ID) UnmarshalText(text []byte) error {
+	if len(text) != 2*len(id) {
+		return fmt.Errorf("an ID has %d hexadecimal digits, not %d", 2*len(id), len(text))
+	}
+	_, err := hex.Decode(id[:], text)
+	return err
+}
+
+// Peer is a node of the ring and where to reach it.
+type Peer struct {
+	ID   ID     `cbor:"1,keyasint" json:"id"`
+	Addr string `cbor:"2,keyasint" json:"address"`
+}

@@ -1,0 +1,167 @@
+package protocol
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ringvault/ringvault/chord"
+)
+
+// lane picks one of the two connections to a peer. Bodies have their own, so
+// that they never queue ahead of the messages that keep the ring together.
+type lane uint8
+
+const (
+	controlLane lane = iota
+	bulkLane
+)
+
+// Method is one kind of request, with the types of its header and its answer's.
+// Every method may be repeated without harm.
+type Method[Req, Resp any] struct {
+	code byte
+	name string
+	lane lane
+	// limit ends a call however lively the other side seems.
+	limit time.Duration
+	// open methods may be called by strangers.
+	open bool
+}
+
+// String gives the method's name in logs.
+func (m Method[Req, Resp]) String() string { return m.name }
+
+// Reply is an answer with its body and its authenticated sender.
+type Reply[Resp any] struct {
+	Value Resp
+	Body  []byte
+	From  Identity
+}
+
+// Call sends a request with no body to a peer. If to.ID is zero, any member of
+// the ring at that address will do.
+func (m Method[Req, Resp]) Call(ctx context.Context, t *Transport, to chord.Peer, req Req) (Resp, error) {
+	reply, err := m.Exchange(ctx, t, to, req, nil, nil)
+	return reply.Value, err
+}
+
+// Exchange is Call with bodies. It sends body once the peer asks for it, and
+// reads the answer's body into the capacity of into. An error that the peer did
+// not send itself, and that is not the context's, wraps ErrUnreachable.
+func (m Method[Req, Resp]) Exchange(ctx context.Context, t *Transport, to chord.Peer, req Req, body, into []byte) (Reply[Resp], error) {
+	header, err := Marshal(req)
+	if err != nil {
+		return Reply[Resp]{}, fmt.Errorf("cannot encode %s: %w", m, err)
+	}
+	limited, cancel := context.WithTimeout(ctx, m.limit)
+	defer cancel()
+	request := frame{kind: m.code, header: header, body: len(body)}
+	raw, err := t.exchange(limited, endpoint{to, m.lane}, request, body, into)
+	reply := Reply[Resp]{Body: raw.Body, From: raw.From}
+	if err == nil {
+		reply.Value, err = Unmarshal[Resp](raw.Value)
+	}
+	switch _, sent := errors.AsType[failure](err); {
+	case err == nil:
+		return reply, nil
+	case ctx.Err() != nil:
+		return Reply[Resp]{}, context.Cause(ctx)
+	case sent:
+		return Reply[Resp]{}, err
+	}
+	return Reply[Resp]{}, fmt.Errorf("%w from %s: %w", ErrUnreachable, to.Addr, err)
+}
+
+// exchange tries once more if a kept connection turns out to have ended, as it
+// has when the peer was restarted.
+func (t *Transport) exchange(ctx context.Context, to endpoint, request frame, body, into []byte) (Reply[[]byte], error) {
+	for again := true; ; again = false {
+		l, kept, err := t.links.get(ctx, to)
+		if err != nil {
+			return Reply[[]byte]{}, err
+		}
+		reply, err := t.converse(ctx, l, request, body, into)
+		if err == nil {
+			return reply, nil
+		}
+		if verdict := l.verdict(err); verdict != nil {
+			return reply, verdict
+		}
+		if !again || !kept || ctx.Err() != nil || !endsConnection(err) {
+			return reply, err
+		}
+		t.links.drop(l)
+	}
+}
+
+func (t *Transport) converse(ctx context.Context, l *link, request frame, body, into []byte) (Reply[[]byte], error) {
+	defer t.links.watch(l)()
+	reply := Reply[[]byte]{From: l.remote}
+	stream, err := l.conn.OpenStreamSync(ctx)
+	if err != nil {
+		return reply, err
+	}
+	abort := func() { stream.CancelRead(0); stream.CancelWrite(0) }
+	defer context.AfterFunc(ctx, abort)()
+	w := wire{stream, t.cfg.Stall}
+
+	f, err := t.request(ctx, w, request, body)
+	if err == nil && f.body > cap(into) {
+		err = fmt.Errorf("%w: a body of %d bytes where at most %d were asked for", errMalformed, f.body, cap(into))
+	}
+	if err == nil {
+		reply.Value, reply.Body = f.header, into[:f.body]
+		_, err = w.Read(reply.Body)
+	}
+	if err != nil {
+		abort()
+		return reply, err
+	}
+	w.finish()
+	return reply, nil
+}
+
+// request sends a request and returns the frame that answers it.
+func (t *Transport) request(ctx context.Context, w wire, request frame, body []byte) (frame, error) {
+	if err := w.writeFrame(request); err != nil {
+		return frame{}, err
+	}
+	if len(body) == 0 {
+		if err := w.stream.Close(); err != nil {
+			return frame{}, err
+		}
+	}
+	for {
+		f, err := readFrame(w, maxHeader)
+		if err != nil {
+			return f, err
+		}
+		switch f.kind {
+		case frameAnswer:
+			return f, nil
+		case frameFailure:
+			sent, err := Unmarshal[failure](f.header)
+			if err != nil {
+				return f, fmt.Errorf("%w: %w", errMalformed, err)
+			}
+			return f, sent
+		case frameGoAhead:
+			if err := w.writeBody(ctx, body, t.upload); err != nil {
+				return f, err
+			}
+			body = nil
+		case frameWorking:
+		default:
+			return f, fmt.Errorf("%w: a frame of kind %d", errMalformed, f.kind)
+		}
+	}
+}
+
+// finish frees a stream whose frames have all been read and written.
+func (w wire) finish() {
+	// Close fails only if the other side has stopped reading, and it needs nothing more.
+	_ = w.stream.Close()
+	w.stream.CancelRead(0)
+}

@@ -1,0 +1,153 @@
+package protocol
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/fxamacker/cbor/v2"
+	"github.com/quic-go/quic-go"
+	"golang.org/x/time/rate"
+)
+
+const (
+	maxHeader         = 4 << 20
+	maxStrangerHeader = 4 << 10
+	frameHead         = 1 + 1 + 4 + 4
+)
+
+// The kinds of frame in a reply. In a request, the kind is the method's code.
+const (
+	frameAnswer  = 1
+	frameFailure = 2
+	frameGoAhead = 3 // send the body now
+	frameWorking = 4 // waiting for another peer or for a turn
+)
+
+var decoding = func() cbor.DecMode {
+	mode, err := cbor.DecOptions{
+		MaxNestedLevels: 12, MaxArrayElements: 1 << 16, MaxMapPairs: 64,
+		IndefLength: cbor.IndefLengthForbidden, TagsMd: cbor.TagsForbidden,
+	}.DecMode()
+	if err != nil {
+		panic(err) // the options are constants
+	}
+	return mode
+}()
+
+// Marshal encodes a message, or the value of a record, as CBOR.
+func Marshal[T any](v T) ([]byte, error) { return cbor.Marshal(v) }
+
+// Unmarshal decodes CBOR within the protocol's limits on nesting and length.
+func Unmarshal[T any](b []byte) (T, error) {
+	var v T
+	err := decoding.Unmarshal(b, &v)
+	return v, err
+}
+
+// frame is the unit on a stream: a version, a kind, two lengths, and a header
+// in CBOR. A body of raw bytes may follow.
+type frame struct {
+	kind   byte
+	header []byte
+	body   int
+}
+
+// wire reads and writes one stream. It gives up when no byte has moved for
+// stall, so that a slow link is waited for and a stuck one is not.
+type wire struct {
+	stream *quic.Stream
+	stall  time.Duration
+}
+
+func (w wire) writeFrame(f frame) error {
+	if len(f.header) > maxHeader {
+		return fmt.Errorf("a message of %d bytes is over the limit of %d", len(f.header), maxHeader)
+	}
+	b := append(make([]byte, 0, frameHead+len(f.header)), version, f.kind)
+	b = binary.BigEndian.AppendUint32(b, uint32(len(f.header)))
+	b = binary.BigEndian.AppendUint32(b, uint32(f.body))
+	return w.write(append(b, f.header...))
+}
+
+func (w wire) writeBody(ctx context.Context, body []byte, limit *rate.Limiter) error {
+	if limit == nil {
+		return w.write(body)
+	}
+	for len(body) > 0 {
+		n := min(len(body), limit.Burst())
+		if err := limit.WaitN(ctx, n); err != nil {
+			return err
+		}
+		if err := w.write(body[:n]); err != nil {
+			return err
+		}
+		body = body[n:]
+	}
+	return nil
+}
+
+func (w wire) write(b []byte) error { return w.move(b, w.stream.SetWriteDeadline, w.stream.Write) }
+
+func (w wire) Read(b []byte) (int, error) {
+	err := w.move(b, w.stream.SetReadDeadline, func(b []byte) (int, error) { return io.ReadFull(w.stream, b) })
+	if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
+	}
+	if err != nil {
+		return 0, err
+	}
+	return len(b), nil
+}
+
+// move counts quiet periods, not the time passed, so that a pause of this
+// process is not held against the other side.
+func (w wire) move(b []byte, deadline func(time.Time) error, step func([]byte) (int, error)) error {
+	const periods = 4
+	for quiet := 0; len(b) > 0; {
+		if err := deadline(time.Now().Add(w.stall / periods)); err != nil {
+			return err
+		}
+		n, err := step(b)
+		if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
+			return err
+		}
+		if b, quiet = b[n:], quiet+1; n > 0 {
+			quiet = 0
+		}
+		if quiet == periods {
+			return fmt.Errorf("it stalled for %s", w.stall)
+		}
+	}
+	return nil
+}
+
+// errMalformed marks a frame that breaks the protocol, as opposed to a failed read.
+var errMalformed = errors.New("malformed message")
+
+// readFrame leaves the body unread. r must fill its buffer or fail.
+func readFrame(r io.Reader, limit int) (frame, error) {
+	var head [frameHead]byte
+	if _, err := io.ReadFull(r, head[:]); err != nil {
+		return frame{}, err
+	}
+	if err := checkVersion("the message", head[0]); err != nil {
+		return frame{}, fmt.Errorf("%w: %w", errMalformed, err)
+	}
+	header, body := int64(binary.BigEndian.Uint32(head[2:])), int64(binary.BigEndian.Uint32(head[6:]))
+	if header > int64(limit) || body > MaxChunk {
+		return frame{}, fmt.Errorf("%w: a header of %d and a body of %d bytes are over the limits of %d and %d", errMalformed, header, body, limit, MaxChunk)
+	}
+	// The buffer grows with what arrives, so a claimed length alone costs little.
+	var buf bytes.Buffer
+	buf.Grow(int(min(header, 64<<10)) + bytes.MinRead)
+	if _, err := io.CopyN(&buf, r, header); err != nil {
+		return frame{}, err
+	}
+	return frame{kind: head[1], header: buf.Bytes(), body: int(body)}, nil
+}

@@ -1,0 +1,254 @@
+package protocol
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/ringvault/ringvault/chord"
+)
+
+const (
+	maxLinks    = 2048
+	maxSuspects = 4096
+)
+
+type endpoint struct {
+	peer chord.Peer
+	lane lane
+}
+
+// link is a connection that this side dialled, or is dialling.
+type link struct {
+	to     endpoint
+	ready  chan struct{} // closed once conn and remote, or err, are set
+	conn   *quic.Conn
+	remote Identity
+	err    error
+
+	calls  atomic.Int32  // calls under way
+	wake   chan struct{} // tells the watchdog that there are some
+	silent atomic.Bool   // the watchdog ended it
+}
+
+// links pools outgoing connections, and remembers who did not answer. It is
+// safe for concurrent use.
+type links struct {
+	t *Transport
+
+	mu       sync.Mutex // guards the maps
+	pool     map[endpoint]*link
+	suspects map[chord.ID]suspicion
+}
+
+type suspicion struct {
+	addr  string
+	tried time.Time
+}
+
+func newLinks(t *Transport) *links {
+	return &links{t: t, pool: map[endpoint]*link{}, suspects: map[chord.ID]suspicion{}}
+}
+
+// get returns a connection, and whether it was open before the call.
+func (ls *links) get(ctx context.Context, to endpoint) (l *link, kept bool, err error) {
+	if l, err = ls.start(to); err != nil {
+		return nil, false, err
+	}
+	select {
+	case <-l.ready:
+		return l, true, l.err
+	default:
+	}
+	select {
+	case <-l.ready:
+		return l, false, l.err
+	case <-ctx.Done():
+		return nil, false, context.Cause(ctx)
+	}
+}
+
+// start dials unless a connection is open or on its way. The dial outlives the
+// caller, since others may wait for it too.
+func (ls *links) start(to endpoint) (*link, error) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	if l := ls.pool[to]; l != nil {
+		return l, nil
+	}
+	if len(ls.pool) >= maxLinks {
+		return nil, fmt.Errorf("%d connections are open, which is the limit", maxLinks)
+	}
+	l := &link{to: to, ready: make(chan struct{}), wake: make(chan struct{}, 1)}
+	if !ls.t.spawn(func() { ls.run(l) }) {
+		return nil, errStopping
+	}
+	ls.pool[to] = l
+	return l, nil
+}
+
+func (ls *links) run(l *link) {
+	if l.conn, l.err = ls.t.dial(l.to.peer); l.err == nil {
+		l.remote, l.err = identityOf(l.conn)
+	}
+	if l.err != nil {
+		ls.drop(l)
+		ls.died(l.to.peer, l.err)
+		close(l.ready)
+		return
+	}
+	ls.heardFrom(l.remote.Peer)
+	close(l.ready)
+	ls.guard(l)
+	ls.drop(l)
+	if closed, ok := errors.AsType[*quic.ApplicationError](context.Cause(l.conn.Context())); ok && closed.ErrorCode != closedRefused {
+		ls.died(l.to.peer, closed)
+	}
+}
+
+func (ls *links) drop(l *link) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	if ls.pool[l.to] == l {
+		delete(ls.pool, l.to)
+	}
+}
+
+func (ls *links) open() (open []*link) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	for _, l := range ls.pool {
+		if l.isOpen() {
+			open = append(open, l)
+		}
+	}
+	return open
+}
+
+func (l *link) isOpen() bool {
+	select {
+	case <-l.ready:
+		return l.err == nil
+	default:
+		return false
+	}
+}
+
+func (ls *links) died(p chord.Peer, cause error) {
+	if ls.t.ctx.Err() != nil || p.ID == (chord.ID{}) {
+		return
+	}
+	ls.mu.Lock()
+	_, known := ls.suspects[p.ID]
+	if !known && len(ls.suspects) >= maxSuspects {
+		clear(ls.suspects)
+	}
+	ls.suspects[p.ID] = suspicion{addr: p.Addr, tried: time.Now()}
+	ls.mu.Unlock()
+	if !known {
+		ls.t.cfg.Log.Debug("a peer does not answer", "peer", p.ID.Short(), "address", p.Addr, "cause", cause)
+	}
+	ls.t.cfg.Dead(p)
+}
+
+func (ls *links) heardFrom(id chord.ID) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	delete(ls.suspects, id)
+}
+
+func (ls *links) suspect(p chord.Peer) bool {
+	ls.mu.Lock()
+	s, ok := ls.suspects[p.ID]
+	ls.mu.Unlock()
+	if !ok || s.addr != p.Addr {
+		return false
+	}
+	if time.Since(s.tried) > ls.t.cfg.Silence/8 {
+		l, err := ls.start(endpoint{p, controlLane})
+		return err != nil || !l.isOpen()
+	}
+	return true
+}
+
+func (t *Transport) dial(to chord.Peer) (*quic.Conn, error) {
+	addrs, err := t.resolve(to.Addr)
+	if err != nil {
+		return nil, err
+	}
+	var conn *quic.Conn
+	for _, addr := range addrs {
+		var refusal error // crypto/tls keeps only the text of what the check returns
+		check := func(id Identity) error {
+			refusal = t.checkCallee(to.ID, id)
+			return refusal
+		}
+		if conn, err = t.quic.Dial(t.ctx, net.UDPAddrFromAddrPort(addr), t.tlsConfig(check), quicConfig(t.cfg)); err == nil {
+			return conn, nil
+		}
+		if _, inTLS := errors.AsType[*quic.TransportError](err); inTLS && refusal != nil {
+			err = refusal
+		}
+	}
+	return nil, err
+}
+
+// resolve gives up to three addresses of a host that the socket can send to.
+func (t *Transport) resolve(address string) ([]netip.AddrPort, error) {
+	if addr, err := netip.ParseAddrPort(address); err == nil {
+		return []netip.AddrPort{addr}, nil
+	}
+	host, service, err := net.SplitHostPort(address)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(t.ctx, 2*t.cfg.Silence)
+	defer cancel()
+	port, err := net.DefaultResolver.LookupPort(ctx, "udp", service)
+	if err != nil {
+		return nil, err
+	}
+	family := "ip"
+	if local, ok := t.quic.Conn.LocalAddr().(*net.UDPAddr); ok {
+		switch {
+		case local.IP.To4() != nil:
+			family = "ip4"
+		case !local.IP.IsUnspecified():
+			family = "ip6"
+		}
+	}
+	ips, err := net.DefaultResolver.LookupNetIP(ctx, family, host)
+	var addrs []netip.AddrPort
+	for _, ip := range ips[:min(len(ips), 3)] {
+		addrs = append(addrs, netip.AddrPortFrom(ip.Unmap(), uint16(port)))
+	}
+	return addrs, err
+}
+
+// verdict gives the cause of a call's failure if the connection ended in a way
+// that makes another try pointless.
+func (l *link) verdict(err error) error {
+	if l.silent.Load() {
+		return errSilent
+	}
+	switch closed, ok := errors.AsType[*quic.ApplicationError](err); {
+	case !ok:
+		return nil
+	case closed.ErrorCode == closedRevoked && closed.Remote:
+		return ErrRevoked
+	case closed.ErrorCode == closedRefused:
+		return nil
+	default:
+		return errors.New(closed.ErrorMessage)
+	}
+}
+
+// endsConnection relies on quic-go: all its errors of a whole connection wrap net.ErrClosed.
+func endsConnection(err error) bool { return errors.Is(err, net.ErrClosed) }

@@ -1,0 +1,207 @@
+package protocol
+
+import "github.com/ringvault/ringvault/chord"
+
+// Holder is a peer as a place for bodies.
+type Holder struct {
+	Peer   chord.Peer `cbor:"1,keyasint"`
+	Member MemberID   `cbor:"2,keyasint"`
+	Zone   string     `cbor:"3,keyasint,omitempty"`
+}
+
+// Holding is one body on one holder.
+type Holding struct {
+	Holder
+	Shard Shard `cbor:"4,keyasint,omitempty"`
+}
+
+// Placement is PUTCHUNK. It gathers, along the responsible peer's successors,
+// who has the chunk and who would take it.
+type Placement struct {
+	Chunk  chord.ID `cbor:"1,keyasint"`
+	Owner  MemberID `cbor:"2,keyasint"`
+	Degree Degree   `cbor:"3,keyasint"`
+	// Size is that of one body.
+	Size uint32 `cbor:"4,keyasint"`
+	// Avoid lists peers that have failed the initiator.
+	Avoid  []chord.ID `cbor:"5,keyasint,omitempty"`
+	Held   []Holding  `cbor:"6,keyasint,omitempty"`
+	Offers []Holder   `cbor:"7,keyasint,omitempty"`
+	// Zones counts the ring's zones. The responsible peer fills it in.
+	Zones int `cbor:"8,keyasint,omitempty"`
+	// Full counts the peers that declined for want of room.
+	Full int `cbor:"9,keyasint,omitempty"`
+	// Deleted says that the chunk has a tombstone.
+	Deleted bool `cbor:"10,keyasint,omitempty"`
+}
+
+// RingKey implements Keyed.
+func (p Placement) RingKey() chord.ID { return p.Chunk }
+
+// Search is GETCHUNK.
+type Search struct {
+	Chunk  chord.ID `cbor:"1,keyasint"`
+	Degree Degree   `cbor:"2,keyasint"`
+	// Walk has the successors asked whatever the responsible peer knows.
+	Walk bool `cbor:"3,keyasint,omitempty"`
+	// Held is what a walk has found so far.
+	Held []Holding `cbor:"4,keyasint,omitempty"`
+}
+
+// RingKey implements Keyed.
+func (s Search) RingKey() chord.ID { return s.Chunk }
+
+// Location answers a Search. With no holdings at all, it means "not found".
+type Location struct {
+	Held []Holding `cbor:"1,keyasint,omitempty"`
+	// Away lists holders that have stopped answering.
+	Away []Absence `cbor:"2,keyasint,omitempty"`
+}
+
+// Absence is a body whose holder has not been heard for some seconds.
+type Absence struct {
+	Holding
+	Seconds uint32 `cbor:"5,keyasint"`
+}
+
+// Count is a chunk's perceived degree.
+type Count struct {
+	_         struct{} `cbor:",toarray"`
+	Perceived uint8
+	// Sure is false if the responsible peer has yet to hear from all holders.
+	Sure bool
+	// ZoneProof says that the chunk stays restorable whichever one zone is lost.
+	ZoneProof bool
+}
+
+// Upload is the header of a body on its way to a taker.
+type Upload struct {
+	Descriptor Descriptor `cbor:"1,keyasint"`
+	Shard      Shard      `cbor:"2,keyasint,omitempty"`
+	// Onward lists further takers, each of which gets the copy from the one before.
+	Onward []chord.Peer `cbor:"3,keyasint,omitempty"`
+}
+
+// Uploaded is STORED as the initiator gets it, after the sync to disk.
+type Uploaded struct {
+	// Held has the taker's own holding first.
+	Held []Holding `cbor:"1,keyasint"`
+	// Fresh is false if the taker had the body already.
+	Fresh bool `cbor:"2,keyasint,omitempty"`
+	// Faults says why some of Onward do not have it.
+	Faults []string `cbor:"3,keyasint,omitempty"`
+}
+
+// Receipted is STORED as the responsible peer gets it.
+type Receipted struct {
+	Descriptor Descriptor `cbor:"1,keyasint"`
+	Holding    Holding    `cbor:"2,keyasint"`
+}
+
+// RingKey implements Keyed.
+func (r Receipted) RingKey() chord.ID { return r.Descriptor.ID() }
+
+// Verdict is the responsible peer's word on a body.
+type Verdict struct {
+	Standing Standing `cbor:"1,keyasint"`
+	// Sure is false if the responsible peer has yet to hear from all holders.
+	Sure      bool    `cbor:"2,keyasint,omitempty"`
+	Tombstone *Record `cbor:"3,keyasint,omitempty"`
+}
+
+// Removal is REMOVED.
+type Removal struct {
+	Chunk  chord.ID `cbor:"1,keyasint"`
+	Holder chord.ID `cbor:"2,keyasint"`
+	// Died says that the holder's predecessor speaks for it. The body may come back.
+	Died bool `cbor:"3,keyasint,omitempty"`
+}
+
+// RingKey implements Keyed.
+func (r Removal) RingKey() chord.ID { return r.Chunk }
+
+// Range asks a holder for a part of its body, or with Length 0 for all of it.
+type Range struct {
+	Chunk  chord.ID `cbor:"1,keyasint"`
+	Offset uint32   `cbor:"2,keyasint,omitempty"`
+	Length uint32   `cbor:"3,keyasint,omitempty"`
+}
+
+// Body is the header of CHUNK. Only a whole body comes with its descriptor.
+type Body struct {
+	Descriptor *Descriptor `cbor:"1,keyasint,omitempty"`
+	Shard      Shard       `cbor:"2,keyasint,omitempty"`
+}
+
+// Question asks a holder which of some chunks it has and means to keep.
+type Question struct {
+	Chunks []chord.ID `cbor:"1,keyasint"`
+	// Challenge, if set, has it read each body and hash it under this key.
+	Challenge *[32]byte `cbor:"2,keyasint,omitempty"`
+}
+
+// Answers has an Answer for each chunk of a Question.
+type Answers struct {
+	Zone    string   `cbor:"1,keyasint,omitempty"`
+	Answers []Answer `cbor:"2,keyasint"`
+}
+
+// Answer is a holder's word on one chunk.
+type Answer struct {
+	Held  bool      `cbor:"1,keyasint,omitempty"`
+	Shard Shard     `cbor:"2,keyasint,omitempty"`
+	Proof *[32]byte `cbor:"3,keyasint,omitempty"`
+	// Leaving marks a body that can still be read, but that nobody may count on.
+	Leaving bool `cbor:"4,keyasint,omitempty"`
+}
+
+// Announcement sums up what a holder has on the receiver's arc.
+type Announcement struct {
+	Holder Holder `cbor:"1,keyasint"`
+	Sum    Sum    `cbor:"2,keyasint"`
+}
+
+// AnnounceReply answers an Announcement.
+type AnnounceReply struct {
+	// Predecessor tells the holder when the arc has changed.
+	Predecessor *chord.Peer `cbor:"1,keyasint,omitempty"`
+	Buckets     Buckets     `cbor:"2,keyasint,omitempty"`
+}
+
+// Claims lists a holder's bodies in the buckets that differed, page by page.
+type Claims struct {
+	Descriptors []Descriptor `cbor:"1,keyasint"`
+	Shards      []Shard      `cbor:"2,keyasint"`
+	// Sweep, on the last page, has the holder struck off the other chunks in these buckets.
+	Sweep *BucketSet `cbor:"3,keyasint,omitempty"`
+}
+
+// Order asks a holder to repair a chunk, or to give up its body.
+type Order struct {
+	Chunk chord.ID  `cbor:"1,keyasint"`
+	Held  []Holding `cbor:"2,keyasint,omitempty"`
+	// To is where a released body should go first. Without it, only a surplus body is dropped.
+	To *chord.Peer `cbor:"3,keyasint,omitempty"`
+}
+
+// Item is a held chunk as the holder's predecessor knows it.
+type Item struct {
+	_      struct{} `cbor:",toarray"`
+	Chunk  chord.ID
+	File   FileID
+	Number uint32
+}
+
+// InventoryQuery compares sums with a successor, or with Buckets asks for their items.
+type InventoryQuery struct {
+	Sum     Sum        `cbor:"1,keyasint"`
+	Buckets *BucketSet `cbor:"2,keyasint,omitempty"`
+}
+
+// InventoryPage answers an InventoryQuery.
+type InventoryPage struct {
+	Buckets Buckets `cbor:"1,keyasint,omitempty"`
+	Items   []Item  `cbor:"2,keyasint,omitempty"`
+	// Cut says that there are more: ask for fewer buckets.
+	Cut bool `cbor:"3,keyasint,omitempty"`
+}

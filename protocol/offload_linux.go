@@ -1,0 +1,84 @@
+package protocol
+
+import (
+	"encoding/binary"
+	"net"
+
+	"golang.org/x/net/ipv4"
+	"golang.org/x/sys/unix"
+)
+
+// offloadConn has the kernel hand over runs of datagrams as one (UDP_GRO), and
+// splits them for quic-go, which does not do so itself. It embeds the socket
+// so that quic-go still finds all that it needs for ECN and send offload.
+type offloadConn struct {
+	*net.UDPConn
+	batch *ipv4.PacketConn
+
+	// Only quic-go's one reading goroutine uses the rest.
+	buffers []ipv4.Message
+	unread  []ipv4.Message // the tail of buffers that has datagrams left
+	offset  int            // of the next datagram in unread[0]
+	segment int            // the datagram size in unread[0]
+}
+
+// withReceiveOffload returns the socket as it is where the kernel lacks the option.
+func withReceiveOffload(socket net.PacketConn) net.PacketConn {
+	udp, ok := socket.(*net.UDPConn)
+	if !ok {
+		return socket
+	}
+	raw, err := udp.SyscallConn()
+	if err != nil {
+		return socket
+	}
+	var refused error
+	if err := raw.Control(func(fd uintptr) { refused = unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_GRO, 1) }); err != nil || refused != nil {
+		return socket
+	}
+	c := &offloadConn{UDPConn: udp, batch: ipv4.NewPacketConn(udp), buffers: make([]ipv4.Message, 8)}
+	for i := range c.buffers {
+		c.buffers[i] = ipv4.Message{Buffers: [][]byte{make([]byte, 1<<16)}, OOB: make([]byte, 128)}
+	}
+	return c
+}
+
+// ReadBatch fills out with single datagrams. quic-go calls it in place of its own.
+func (c *offloadConn) ReadBatch(out []ipv4.Message, flags int) (int, error) {
+	for len(c.unread) == 0 {
+		n, err := c.batch.ReadBatch(c.buffers, flags)
+		if err != nil {
+			return 0, err
+		}
+		c.unread, c.offset = c.buffers[:n], 0
+	}
+	n := 0
+	for ; n < len(out) && len(c.unread) > 0; n++ {
+		in := &c.unread[0]
+		if c.offset == 0 {
+			c.segment = segmentSize(in)
+		}
+		end := min(c.offset+c.segment, in.N)
+		out[n].N = copy(out[n].Buffers[0], in.Buffers[0][c.offset:end])
+		out[n].NN = copy(out[n].OOB, in.OOB[:in.NN])
+		out[n].Addr = in.Addr
+		if c.offset = end; end == in.N {
+			c.unread, c.offset = c.unread[1:], 0
+		}
+	}
+	return n, nil
+}
+
+func segmentSize(m *ipv4.Message) int {
+	for oob := m.OOB[:m.NN]; len(oob) >= unix.SizeofCmsghdr; {
+		header, data, rest, err := unix.ParseOneSocketControlMessage(oob)
+		if err != nil {
+			break
+		}
+		if header.Level == unix.SOL_UDP && header.Type == unix.UDP_GRO && len(data) >= 4 {
+			return max(int(binary.NativeEndian.Uint32(data)), 1)
+		}
+		oob = rest
+	}
+	return m.N
+}

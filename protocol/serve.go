@@ -1,0 +1,179 @@
+package protocol
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/quic-go/quic-go"
+)
+
+// Request is an incoming call. It is for its handler's goroutine alone.
+type Request struct {
+	// From is the caller. For a stranger, only Member is set.
+	From Identity
+	// BodyLength is that of the body that the caller offers.
+	BodyLength int
+
+	wire    wire
+	answer  []byte
+	release func()
+}
+
+// ReadBody asks the caller for its body, and fills buf[:BodyLength] with it. A
+// handler that declines without it has cost the caller no upload.
+func (r *Request) ReadBody(buf []byte) ([]byte, error) {
+	if err := r.wire.writeFrame(frame{kind: frameGoAhead}); err != nil {
+		return nil, err
+	}
+	_, err := r.wire.Read(buf[:r.BodyLength])
+	return buf[:r.BodyLength], err
+}
+
+// Attach gives the answer a body. release is called when it is no longer needed.
+func (r *Request) Attach(body []byte, release func()) { r.answer, r.release = body, release }
+
+// Waiting tells the caller to hold on until the returned function is called.
+// It is for waits on other peers or for a turn, which have bounds of their
+// own, and not for the disk: a peer whose disk hangs should be passed over.
+func (r *Request) Waiting() (done func()) {
+	var mu sync.Mutex // guards timer and over, and keeps writes apart from the handler's
+	var timer *time.Timer
+	over, period := false, r.wire.stall/4
+	mu.Lock()
+	defer mu.Unlock()
+	timer = time.AfterFunc(period, func() {
+		mu.Lock()
+		defer mu.Unlock()
+		if !over && r.wire.writeFrame(frame{kind: frameWorking}) == nil {
+			timer.Reset(period)
+		}
+	})
+	return func() {
+		mu.Lock()
+		defer mu.Unlock()
+		over = true
+		timer.Stop()
+	}
+}
+
+type handler struct {
+	open  bool
+	limit time.Duration
+	serve func(ctx context.Context, r *Request, header []byte) ([]byte, error)
+}
+
+// Handle makes t answer the method with f. It must be called before Serve.
+func (m Method[Req, Resp]) Handle(t *Transport, f func(ctx context.Context, r *Request, req Req) (Resp, error)) {
+	t.handlers[m.code] = handler{open: m.open, limit: m.limit, serve: func(ctx context.Context, r *Request, header []byte) ([]byte, error) {
+		req, err := Unmarshal[Req](header)
+		if err != nil {
+			return nil, fmt.Errorf("cannot read %s: %w", m, err)
+		}
+		resp, err := f(ctx, r, req)
+		if err != nil {
+			return nil, err
+		}
+		return Marshal(resp)
+	}}
+}
+
+// Serve answers calls until the transport is closed.
+func (t *Transport) Serve() error {
+	listener, err := t.quic.Listen(t.tlsConfig(t.checkCaller), quicConfig(t.cfg))
+	if err != nil {
+		return fmt.Errorf("cannot accept connections: %w", err)
+	}
+	t.spawn(func() {
+		for {
+			conn, err := listener.Accept(t.ctx)
+			if err != nil {
+				t.cfg.Log.Debug("no longer accepting connections", "cause", err)
+				return
+			}
+			t.spawn(func() { t.serveConn(conn) })
+		}
+	})
+	return nil
+}
+
+func (t *Transport) serveConn(conn *quic.Conn) {
+	from, err := identityOf(conn)
+	if err == nil && !from.stranger() {
+		err = t.cfg.Admit(from)
+	}
+	if err == nil {
+		err = t.callers.add(conn, from)
+	}
+	if err != nil {
+		t.cfg.Log.Debug("refused a connection", "from", conn.RemoteAddr(), "cause", err)
+		hangUp(conn, err)
+		return
+	}
+	defer t.callers.remove(conn)
+	ctx := t.ctx
+	if from.stranger() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, strangerTime)
+		defer cancel()
+	}
+	for {
+		stream, err := conn.AcceptStream(ctx)
+		if err != nil {
+			hangUp(conn, context.Cause(ctx))
+			return
+		}
+		if from.stranger() {
+			t.serveStream(stream, from) // one at a time
+			continue
+		}
+		t.links.heardFrom(from.Peer)
+		t.spawn(func() { t.serveStream(stream, from) })
+	}
+}
+
+func (t *Transport) serveStream(stream *quic.Stream, from Identity) {
+	r := &Request{From: from, wire: wire{stream, t.cfg.Stall}, release: func() {}}
+	defer func() { r.release() }()
+	header, err := t.dispatch(r)
+	answer := frame{kind: frameAnswer, header: header, body: len(r.answer)}
+	if err != nil {
+		answer, r.answer = frame{kind: frameFailure}, nil
+		answer.header, err = Marshal(failureOf(err))
+	}
+	if err == nil {
+		err = r.wire.writeFrame(answer)
+	}
+	if err == nil {
+		err = r.wire.writeBody(stream.Context(), r.answer, t.upload)
+	}
+	if err != nil {
+		t.cfg.Log.Debug("cannot answer", "caller", from.Name, "cause", err)
+		stream.CancelWrite(0)
+	}
+	r.wire.finish()
+}
+
+func (t *Transport) dispatch(r *Request) ([]byte, error) {
+	limit := maxHeader
+	if r.From.stranger() {
+		limit = maxStrangerHeader
+	}
+	f, err := readFrame(r.wire, limit)
+	if err != nil {
+		return nil, err
+	}
+	h, ok := t.handlers[f.kind]
+	switch {
+	case r.From.stranger() && !h.open:
+		return nil, errors.New("only members of the ring may ask that")
+	case !ok:
+		return nil, fmt.Errorf("this peer does not answer requests of kind %d", f.kind)
+	}
+	r.BodyLength = f.body
+	ctx, cancel := context.WithTimeout(r.wire.stream.Context(), h.limit)
+	defer cancel()
+	return h.serve(ctx, r, f.header)
+}

@@ -1,0 +1,214 @@
+package protocol
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/quic-go/quic-go"
+	"golang.org/x/time/rate"
+
+	"github.com/ringvault/ringvault/chord"
+)
+
+const alpn = "ringvault"
+
+// Codes with which a connection is closed.
+const (
+	closedRefused  quic.ApplicationErrorCode = 1
+	closedStopping quic.ApplicationErrorCode = 2
+	closedRevoked  quic.ApplicationErrorCode = 3
+)
+
+var errStopping = errors.New("the peer is stopping")
+
+// TransportConfig sets up a Transport. All but UploadLimit must be set.
+type TransportConfig struct {
+	Credentials Credentials
+	// Admit returns ErrRevoked for a member of the ring that was shut out.
+	Admit func(Identity) error
+	// Dead is told of each peer that is found not to answer. It must not block.
+	Dead func(chord.Peer)
+	// Silence is how long a peer may send no packet at all, while it is asked,
+	// before it counts as dead.
+	Silence time.Duration
+	// Stall is how long one request may make no progress on a live peer.
+	Stall time.Duration
+	// UploadLimit caps the bodies sent, in bytes a second. Zero is no limit.
+	UploadLimit int64
+	Log         *slog.Logger
+}
+
+// Transport carries calls between peers over QUIC, with TLS 1.3 and both
+// certificate chains checked. One socket listens and dials. Only the side that
+// dialled a connection calls on it, so a caller needs no open port. It is safe
+// for concurrent use.
+type Transport struct {
+	cfg      TransportConfig
+	quic     *quic.Transport
+	upload   *rate.Limiter
+	handlers map[byte]handler
+	links    *links
+	callers  callers
+
+	ctx  context.Context
+	stop context.CancelCauseFunc
+	mu   sync.RWMutex // keeps spawn from adding to running once Close waits for it
+	// running counts the transport's goroutines, handlers included.
+	running sync.WaitGroup
+}
+
+// NewTransport takes over socket, and closes it on Close. It can call at once,
+// and answers after Serve.
+func NewTransport(socket net.PacketConn, cfg TransportConfig) *Transport {
+	// A stable key lets a restarted peer tell callers at once that their connections are gone.
+	reset := quic.StatelessResetKey(sha256.Sum256(append([]byte("ringvault stateless reset"), cfg.Credentials.key.Seed()...)))
+	t := &Transport{
+		cfg: cfg,
+		// quic-go resets only packets over 42 bytes, and long IDs make every packet so.
+		quic:     &quic.Transport{Conn: withReceiveOffload(socket), StatelessResetKey: &reset, ConnectionIDLength: 20},
+		handlers: map[byte]handler{},
+		callers:  callers{conns: map[*quic.Conn]Identity{}},
+	}
+	if cfg.UploadLimit > 0 {
+		t.upload = rate.NewLimiter(rate.Limit(cfg.UploadLimit), int(min(max(cfg.UploadLimit/32, 256), 64<<10)))
+	}
+	t.ctx, t.stop = context.WithCancelCause(context.Background())
+	t.links = newLinks(t)
+	Ping.Handle(t, func(context.Context, *Request, None) (None, error) { return None{}, nil })
+	return t
+}
+
+// Self is the identity that the transport shows to others.
+func (t *Transport) Self() Identity { return t.cfg.Credentials.Identity }
+
+// Suspect reports whether the last try to reach p failed and nothing was heard
+// from it since. Callers use it to try others first. It also starts a new try
+// in the background, so that a peer that is back is soon cleared.
+func (t *Transport) Suspect(p chord.Peer) bool { return t.links.suspect(p) }
+
+// Readmit ends the connections of members that Admit now refuses.
+func (t *Transport) Readmit() {
+	conns := t.callers.all()
+	for _, l := range t.links.open() {
+		conns[l.conn] = l.remote
+	}
+	for conn, id := range conns {
+		if err := t.cfg.Admit(id); err != nil {
+			hangUp(conn, err)
+		}
+	}
+}
+
+// Close tells connected peers that this one stops, and waits for all handlers.
+func (t *Transport) Close() error {
+	t.mu.Lock()
+	t.stop(errStopping)
+	t.mu.Unlock()
+	for _, l := range t.links.open() {
+		hangUp(l.conn, errStopping)
+	}
+	for conn := range t.callers.all() {
+		hangUp(conn, errStopping)
+	}
+	err := errors.Join(t.quic.Close(), t.quic.Conn.Close())
+	t.running.Wait()
+	return err
+}
+
+// spawn reports whether it started f, which it does not after Close.
+func (t *Transport) spawn(f func()) bool {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if t.ctx.Err() != nil {
+		return false
+	}
+	t.running.Go(f)
+	return true
+}
+
+func hangUp(conn *quic.Conn, cause error) {
+	code, text := closedRefused, ""
+	switch {
+	case errors.Is(cause, errStopping):
+		code = closedStopping
+	case errors.Is(cause, ErrRevoked):
+		code = closedRevoked
+	}
+	if cause != nil {
+		text = cause.Error()
+	}
+	_ = conn.CloseWithError(code, text) // always nil
+}
+
+func quicConfig(cfg TransportConfig) *quic.Config {
+	return &quic.Config{
+		HandshakeIdleTimeout: cfg.Silence,
+		// No keep-alive: an unused connection ends, and one in use is watched.
+		MaxIdleTimeout: 30 * time.Second,
+		// A body is sent only when its reader has a buffer, so wide windows cost no memory.
+		InitialStreamReceiveWindow:     MaxChunk + 64<<10,
+		MaxStreamReceiveWindow:         MaxChunk + 64<<10,
+		InitialConnectionReceiveWindow: 4 * MaxChunk,
+		MaxConnectionReceiveWindow:     4 * MaxChunk,
+		MaxIncomingStreams:             streamsPerCaller,
+		MaxIncomingUniStreams:          -1,
+	}
+}
+
+// tlsConfig replaces the usual checks of names and dates with check, which is
+// given the other side's identity once its chain has been verified.
+func (t *Transport) tlsConfig(check func(Identity) error) *tls.Config {
+	return &tls.Config{
+		MinVersion:             tls.VersionTLS13,
+		NextProtos:             []string{alpn},
+		Certificates:           []tls.Certificate{{Certificate: t.cfg.Credentials.chain, PrivateKey: t.cfg.Credentials.key}},
+		ClientAuth:             tls.RequireAnyClientCert,
+		InsecureSkipVerify:     true,
+		SessionTicketsDisabled: true,
+		VerifyConnection: func(cs tls.ConnectionState) error {
+			id, err := identifyState(cs)
+			if err != nil {
+				return err
+			}
+			return check(id)
+		},
+	}
+}
+
+func (t *Transport) checkCaller(id Identity) error {
+	if !id.stranger() && id.Ring != t.Self().Ring {
+		return ErrOtherRing
+	}
+	return nil
+}
+
+func (t *Transport) checkCallee(want chord.ID, id Identity) error {
+	switch {
+	case id.Ring != t.Self().Ring:
+		return ErrOtherRing
+	case want != chord.ID{} && id.Peer != want:
+		return fmt.Errorf("another peer, %q, is at that address", id.Name)
+	}
+	if err := t.cfg.Admit(id); err != nil {
+		// Not wrapped: to a caller, ErrRevoked means that it was revoked itself.
+		return errors.New("it is shut out: " + err.Error())
+	}
+	return nil
+}
+
+func identityOf(conn *quic.Conn) (Identity, error) { return identifyState(conn.ConnectionState().TLS) }
+
+func identifyState(cs tls.ConnectionState) (Identity, error) {
+	chain := make([][]byte, len(cs.PeerCertificates))
+	for i, c := range cs.PeerCertificates {
+		chain[i] = c.Raw
+	}
+	return identify(chain)
+}

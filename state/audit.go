@@ -1,0 +1,191 @@
+package state
+
+import (
+	"errors"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/ringvault/ringvault/chord"
+)
+
+// Audit notices chunk files that went missing, or were truncated, replaced or
+// written to by something else, and drops the copies that are no longer in
+// them. It returns those, and the ones that Open, Compact, Descriptors or Put
+// found damaged since the last Audit, even along with an error. A chunk file
+// that comes back is taken in again. While all is well, Audit reads no file.
+func (c *Chunks) Audit() (lost []chord.ID, err error) {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	if err := c.store.audit(); err != nil {
+		return nil, err
+	}
+	var errs []error
+	for n := range c.ledger.files {
+		errs = append(errs, c.series.inspect(n))
+	}
+	errs = append(errs, c.series.checkSuspects(), c.series.adopt(), c.fillBallast())
+	lost, c.series.lost = c.series.lost, nil
+	slices.SortFunc(lost, compareIDs)
+	return slices.DeleteFunc(slices.Compact(lost), func(id chord.ID) bool {
+		_, held, err := c.ledger.get(id)
+		errs = append(errs, err)
+		return held
+	}), errors.Join(errs...)
+}
+
+// recover brings the ledger up to date at Open. Losses come first, so that a
+// second frame of a lost chunk, which a compaction may have left, can stand in.
+func (s *series) recover(lastCommit time.Time) error {
+	for n, row := range s.ledger.files {
+		if _, err := s.look(n); err != nil {
+			return err
+		}
+		row.suspect = row.info == nil || row.info.ModTime().After(lastCommit)
+	}
+	_, err := s.ledger.scan(keyRange{}, func(e entry) bool {
+		if row := s.ledger.row(e.at.file); e.end() > row.size() {
+			row.suspect = true
+		}
+		return true
+	})
+	if err != nil {
+		return err
+	}
+	if err := s.checkSuspects(); err != nil {
+		return err
+	}
+	if err := s.adopt(); err != nil {
+		return err
+	}
+	return s.ledger.commit(freeing, nil, nil)
+}
+
+// checkSuspects drops the copies whose label is not in its place, or whose
+// file ends too soon. Rot within a body is for Read to find.
+func (s *series) checkSuspects() error {
+	var suspects []fileNumber
+	for n, row := range s.ledger.files {
+		if row.suspect {
+			suspects = append(suspects, n)
+		}
+	}
+	if len(suspects) == 0 {
+		return nil
+	}
+	entries, err := s.ledger.where(func(e entry) bool { return s.ledger.row(e.at.file).suspect })
+	if err != nil {
+		return err
+	}
+	files := byFile(entries)
+	for _, n := range suspects {
+		row := s.ledger.row(n)
+		gone, err := s.missingFrom(n, files[n])
+		if err != nil {
+			s.log.Warn("cannot check a chunk file now; its copies still count", "error", err)
+			continue
+		}
+		if len(gone) > 0 {
+			s.log.Error("a chunk file is missing or damaged", "file", s.folder.path(n), "lost", len(gone), "kept", len(files[n])-len(gone))
+		}
+		if err := s.lose(gone); err != nil {
+			return err
+		}
+		if row.suspect = false; row.info == nil && row.copies == 0 {
+			s.forget(n)
+		}
+	}
+	return s.ledger.commit(freeing, nil, nil)
+}
+
+func (s *series) missingFrom(n fileNumber, entries []entry) (gone []entry, err error) {
+	err = s.folder.read(n, func(f *os.File) error {
+		for _, e := range entries {
+			l, err := readLabel(f, e.ID, e.at)
+			if err != nil && !errors.Is(err, ErrDamaged) {
+				return err
+			}
+			if err != nil || l.shard != e.Shard || e.end() > s.ledger.row(n).size() {
+				gone = append(gone, e)
+			}
+		}
+		return nil
+	})
+	if errors.Is(err, ErrDamaged) {
+		return entries, nil
+	}
+	return gone, err
+}
+
+// adopt enters the frames that the ledger has not heard of: the last ones
+// before a crash, and all those of a file that has no row. After the loss of
+// state.db, that is every file.
+func (s *series) adopt() error {
+	files, err := s.folder.list()
+	if err != nil {
+		return err
+	}
+	if len(files) > 0 {
+		s.ledger.nextFile = max(s.ledger.nextFile, files[0]+1)
+	}
+	for _, n := range files {
+		row := s.ledger.files[n]
+		if row != nil && row.sealed || s.newest != nil && s.newest.number == n {
+			continue
+		}
+		var after uint32
+		if row != nil {
+			after = row.indexed
+		}
+		found, err := s.unentered(n, after)
+		if err != nil {
+			// The file stays as it is, unsealed, so that Compact spares it and the next Audit tries again.
+			s.log.Warn("cannot read a chunk file now", "error", err)
+			continue
+		}
+		if err := s.enter(n, found); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *series) unentered(n fileNumber, after uint32) (found []entry, err error) {
+	err = withFile(s.folder.path(n), os.O_RDWR, func(f *os.File) (err error) {
+		if found, err = findFrames(f, n, after); err != nil {
+			return err
+		}
+		// A killed process may have left these frames in the page cache only.
+		return f.Sync()
+	})
+	if err != nil {
+		return nil, err
+	}
+	return found, syncDir(string(s.folder))
+}
+
+func (s *series) enter(n fileNumber, found []entry) error {
+	var fresh, twins []entry
+	seen := map[chord.ID]bool{}
+	for _, e := range slices.Backward(found) {
+		old, held, err := s.ledger.get(e.ID)
+		if err != nil {
+			return err
+		}
+		if !held && !seen[e.ID] {
+			fresh, seen[e.ID] = append(fresh, e), true
+		} else if old.at != e.at {
+			twins = append(twins, e)
+		}
+	}
+	if _, err := s.look(n); err != nil {
+		return err
+	}
+	s.ledger.add(fresh)
+	s.ledger.advance(n, 0, true)
+	s.markDropped(twins)
+	if len(s.ledger.pending) < pendingLimit {
+		return nil
+	}
+	return s.ledger.commit(freeing, nil, nil)
+}

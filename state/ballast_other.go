@@ -1,0 +1,7 @@
+//go:build !linux
+
+package state
+
+import "os"
+
+func allocate(f *os.File, from, to int64) error { return writeNoise(f, from, to) }

@@ -1,0 +1,145 @@
+// Package state keeps everything that a peer has on disk in bbolt: the bodies
+// it holds for others, records, the owner's index and a few small tables.
+//
+// All of it is safe for concurrent use. No callback runs inside a transaction,
+// so a callback may be slow and may call back into the package.
+package state
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/gofrs/flock"
+)
+
+const (
+	stateName    = "state.db"
+	setAsideName = "state.db.damaged"
+	draftName    = "state.db.new"
+	lockName     = "state.lock"
+	ballastName  = "ballast"
+	chunksName   = "chunks"
+)
+
+// Options adjusts a DB. The zero value logs nothing and may fill the disk.
+type Options struct {
+	// Log is told of damage, and of what was done about it.
+	Log *slog.Logger
+	// Reserve is the number of bytes of the disk that bodies must leave free.
+	Reserve int64
+}
+
+// DB is one peer's folder, opened.
+type DB struct {
+	lock    *flock.Flock
+	store   *store
+	chunks  *Chunks
+	records *Records
+	index   *Index
+	rebuilt bool
+
+	closing  sync.Once
+	closeErr error
+}
+
+// Open opens the folder, creating it if need be. A folder of a newer format is
+// refused with ErrNewerFormat and left untouched. A damaged state.db is set
+// aside; then, as when it is missing, a new one is made from the chunk files.
+func Open(dir string, opts Options) (*DB, error) {
+	if opts.Log == nil {
+		opts.Log = slog.New(slog.DiscardHandler)
+	}
+	if err := makeDir(dir); err != nil {
+		return nil, err
+	}
+	db := &DB{lock: flock.New(filepath.Join(dir, lockName))}
+	if locked, err := db.lock.TryLock(); err != nil {
+		return nil, fmt.Errorf("cannot lock %s: %w", dir, err)
+	} else if !locked {
+		return nil, fmt.Errorf("%s is in use by another peer", dir)
+	}
+	err := db.load(dir, opts)
+	if errors.Is(err, errCorrupt) {
+		opts.Log.Error("state.db is damaged; setting it aside and rebuilding it", "error", err)
+		if err = os.Rename(filepath.Join(dir, stateName), filepath.Join(dir, setAsideName)); err == nil {
+			err = db.load(dir, opts)
+		}
+	}
+	if err != nil {
+		return nil, errors.Join(err, db.lock.Close())
+	}
+	return db, nil
+}
+
+func (db *DB) load(dir string, opts Options) (err error) {
+	folder := chunkFolder(filepath.Join(dir, chunksName))
+	if _, err := folder.list(); err != nil {
+		return err
+	}
+	// The ballast is made after the first state.db, so it tells a lost state.db from a new folder.
+	_, err = os.Stat(filepath.Join(dir, ballastName))
+	used := !errors.Is(err, fs.ErrNotExist)
+	_, err = os.Stat(string(folder))
+	used = used || !errors.Is(err, fs.ErrNotExist)
+
+	if db.store, err = openStore(dir, used, opts.Log); err != nil {
+		return err
+	}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, db.store.close())
+		}
+	}()
+	err = db.store.view(func(t *txn) error {
+		db.rebuilt = t.table(metaTable).get(rebuiltKey) != nil
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	db.records = newRecords(db.store)
+	if db.index, err = loadIndex(db.store); err != nil {
+		return err
+	}
+	db.chunks, err = loadChunks(db.store, folder, opts, db.index.sweep)
+	return err
+}
+
+// Close waits for the writes in progress. Later calls that need the disk give ErrClosed.
+func (db *DB) Close() error {
+	db.closing.Do(func() {
+		err := db.chunks.close()
+		if err == nil && db.rebuilt {
+			err = db.store.update(freeing, func(t *txn) error {
+				t.table(metaTable).delete(rebuiltKey)
+				return nil
+			})
+		}
+		db.closeErr = errors.Join(err, db.store.close(), db.lock.Close())
+	})
+	return db.closeErr
+}
+
+// Rebuilt reports that state.db was lost, so that the records, the owner's
+// index and the shelves must come back from the ring. It stays true over a
+// crash, until a Close.
+func (db *DB) Rebuilt() bool { return db.rebuilt }
+
+// Chunks gives the bodies held for others.
+func (db *DB) Chunks() *Chunks { return db.chunks }
+
+// Records gives the records kept here.
+func (db *DB) Records() *Records { return db.records }
+
+// Index gives the owner's chunks and pieces.
+func (db *DB) Index() *Index { return db.index }
+
+// Shelf gives the table of that name, which is empty until it is written to.
+func (db *DB) Shelf(name ShelfName) *Shelf {
+	return &Shelf{store: db.store, table: tableName("shelf/" + name)}
+}

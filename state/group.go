@@ -1,0 +1,59 @@
+package state
+
+import "sync"
+
+// group lets concurrent callers share commits. A caller that finds it idle
+// commits at once; those who arrive meanwhile make up the next commit, which
+// the first of them runs. So there is no timer and no goroutine, and the queue
+// is no longer than the number of callers.
+type group[T any] struct {
+	limit  int64     // of a commit's weight, unless it has one job only
+	commit func([]T) // leaves each job's outcome in the job
+
+	mu    sync.Mutex // guards queue
+	queue []*waiter[T]
+}
+
+type waiter[T any] struct {
+	job    T
+	weight int64
+	lead   chan bool // true: commit next; false: the job was committed
+}
+
+// do returns once a commit has dealt with job.
+func (g *group[T]) do(job T, weight int64) {
+	w := &waiter[T]{job: job, weight: weight, lead: make(chan bool, 1)}
+	g.mu.Lock()
+	g.queue = append(g.queue, w)
+	first := len(g.queue) == 1
+	g.mu.Unlock()
+	if !first && !<-w.lead {
+		return
+	}
+	jobs := g.next()
+	g.commit(jobs)
+
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, done := range g.queue[1:len(jobs)] {
+		done.lead <- false
+	}
+	clear(g.queue[:len(jobs)])
+	if g.queue = g.queue[len(jobs):]; len(g.queue) > 0 {
+		g.queue[0].lead <- true
+	}
+}
+
+func (g *group[T]) next() []T {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	var jobs []T
+	var weight int64
+	for _, w := range g.queue {
+		if weight += w.weight; weight > g.limit && len(jobs) > 0 {
+			break
+		}
+		jobs = append(jobs, w.job)
+	}
+	return jobs
+}

@@ -1,0 +1,184 @@
+package state
+
+import (
+	"bytes"
+	"hash/crc32"
+	"maps"
+	"slices"
+	"sync"
+)
+
+const (
+	// bins is the number of rows in the lookup table, at most.
+	bins = 1 << 16
+	// hintSize is a stored hint: the rest of the fingerprint, a serial, an ordinal.
+	hintSize = 2 + 4 + 4
+	// mergeBytes bounds the rows that one commit of a merge rewrites.
+	mergeBytes = 1 << 20
+)
+
+// tierLimit is the number of hints, of 16 bytes each, at which the tier is merged.
+var tierLimit = 1 << 19
+
+// fingerprint is a short hash of a piece's ID. Its upper half is its bin.
+type fingerprint uint32
+
+func fingerprintOf(id [32]byte) fingerprint { return fingerprint(crc32.Checksum(id[:], castagnoli)) }
+
+func (f fingerprint) bin() uint16 { return uint16(f >> 16) }
+
+func binKey(bin uint16) []byte { return be.AppendUint16(nil, bin) }
+
+// hint says where a piece with some fingerprint may be.
+type hint struct {
+	mark    fingerprint
+	chunk   Serial
+	ordinal uint32
+	next    uint32 // in the same bin, counting from 1; 0 at the end
+}
+
+// lookup leads from a piece's ID to the lists that may have it. IDs are
+// random, so storing each hint as it came would rewrite a page for it. Instead
+// new hints gather in a tier in memory, and join the table in one pass in key
+// order. The tier needs no log: Open makes it again from the unmerged lists.
+//
+// The index runs one writer at a time.
+type lookup struct {
+	live, stale int // hints of chunks that exist, and of removed ones
+	unmerged    map[Serial]bool
+
+	mu    sync.RWMutex // guards heads and hints against the writer
+	heads []uint32     // the first hint of each bin; nil while the tier is empty
+	hints []hint
+}
+
+// load needs the number of pieces of all chunks.
+func (l *lookup) load(t *txn, pieces int) {
+	lists := t.table(listsTable)
+	var list []Piece
+	t.table(unmergedTable).each(nil, func(key, _ []byte) bool {
+		s := Serial(be.Uint32(key))
+		list = appendPieces(list[:0], lists, s)
+		l.add(s, list)
+		return true
+	})
+	stored := 0
+	t.table(lookupTable).each(nil, func(_, row []byte) bool {
+		stored += len(row) / hintSize
+		return true
+	})
+	l.live, l.stale = pieces, max(0, stored+len(l.hints)-pieces)
+}
+
+func (l *lookup) add(s Serial, pieces []Piece) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.heads == nil {
+		l.heads, l.unmerged = make([]uint32, bins), map[Serial]bool{}
+	}
+	l.unmerged[s] = true
+	l.live += len(pieces)
+	for i, p := range pieces {
+		mark := fingerprintOf(p.ID)
+		l.hints = append(l.hints, hint{mark, s, uint32(i), l.heads[mark.bin()]})
+		l.heads[mark.bin()] = uint32(len(l.hints))
+	}
+}
+
+// retire counts the hints of removed chunks. They mislead nobody, and go in the next merge.
+func (l *lookup) retire(pieces int) { l.live, l.stale = l.live-pieces, l.stale+pieces }
+
+func (l *lookup) full() bool { return len(l.hints) >= tierLimit }
+
+func (l *lookup) mostlyStale() bool { return l.stale > max(l.live, tierLimit/32) }
+
+func (l *lookup) first(bin uint16) uint32 {
+	if l.heads == nil {
+		return 0
+	}
+	return l.heads[bin]
+}
+
+func (l *lookup) fromTier(mark fingerprint, places []Place) []Place {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	for i := l.first(mark.bin()); i != 0; i = l.hints[i-1].next {
+		if h := l.hints[i-1]; h.mark == mark {
+			places = append(places, Place{Chunk: h.chunk, Ordinal: h.ordinal})
+		}
+	}
+	return places
+}
+
+func fromTable(t *txn, mark fingerprint, places []Place) []Place {
+	for row := t.table(lookupTable).get(binKey(mark.bin())); len(row) >= hintSize; row = row[hintSize:] {
+		if be.Uint16(row) == uint16(mark) {
+			places = append(places, Place{Chunk: Serial(be.Uint32(row[2:])), Ordinal: be.Uint32(row[6:])})
+		}
+	}
+	return places
+}
+
+// merge moves the tier into the table, and leaves out the hints of chunks that
+// are no longer known. If it is cut short, it can simply be run again.
+func (l *lookup) merge(s *store, known func(Serial) bool) error {
+	if l.stale == 0 {
+		known = func(Serial) bool { return true }
+	}
+	for next := 0; next < bins; {
+		from := next
+		err := s.update(ordinary, func(t *txn) error {
+			next = l.mergeBins(t.table(lookupTable), from, known)
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		reached("bins merged")
+	}
+	err := s.update(ordinary, func(t *txn) error {
+		unmerged := t.table(unmergedTable)
+		for _, serial := range slices.Sorted(maps.Keys(l.unmerged)) {
+			unmerged.delete(serial.key())
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.heads, l.hints, l.unmerged, l.stale = nil, nil, nil, 0
+	return nil
+}
+
+// mergeBins does one commit's share, and gives the bin at which to go on.
+func (l *lookup) mergeBins(rows *table, bin int, known func(Serial) bool) int {
+	var row []byte
+	for size := 0; bin < bins && size < mergeBytes; bin++ {
+		key := binKey(uint16(bin))
+		old := rows.get(key)
+		row = row[:0]
+		for h := range slices.Chunk(old, hintSize) {
+			// Hints of unmerged chunks are left by a merge that was cut short, and are in the tier too.
+			if s := Serial(be.Uint32(h[2:])); !l.unmerged[s] && known(s) {
+				row = append(row, h...)
+			}
+		}
+		for i := l.first(uint16(bin)); i != 0; i = l.hints[i-1].next {
+			if h := l.hints[i-1]; known(h.chunk) {
+				row = be.AppendUint32(be.AppendUint32(be.AppendUint16(row, uint16(h.mark)), uint32(h.chunk)), h.ordinal)
+			}
+		}
+		switch {
+		case bytes.Equal(row, old):
+			continue
+		case len(row) == 0:
+			rows.delete(key)
+		default:
+			rows.putLast(key, row)
+		}
+		size += max(len(row), len(old)) + 2*elementSize
+	}
+	return bin
+}

@@ -1,0 +1,118 @@
+package state
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+// commitBytes bounds the frames of one commit, all of which bbolt copies to the heap.
+const commitBytes = 16 << 20
+
+type putJob struct {
+	parcel
+	id     chord.ID
+	extent int64
+
+	fresh bool
+	err   error
+}
+
+// Put stores a body that the caller has checked against d, and returns once it
+// is synced. Concurrent calls share commits. It keeps no reference to body.
+//
+// If a good copy of that shard is held already, nothing changes and fresh is
+// false. A bad one is replaced, and then fresh is true. The errors to expect
+// are ErrNoRoom and ErrOtherShard.
+func (c *Chunks) Put(d protocol.Descriptor, shard protocol.Shard, body []byte, s protocol.Standing) (fresh bool, err error) {
+	form, err := d.MarshalBinary()
+	if err == nil {
+		err = new(protocol.Descriptor).UnmarshalBinary(form)
+	}
+	if err != nil {
+		return false, fmt.Errorf("cannot store a chunk: %w", err)
+	}
+	if len(body) != d.BodyLength() || int(shard) >= d.Degree.Distinct() {
+		return false, fmt.Errorf("cannot store %d bytes as shard %d: %w", len(body), shard, protocol.ErrWrongBody)
+	}
+	job := &putJob{
+		parcel: parcel{label{descriptor: d, shard: shard, standing: s}, body},
+		id:     d.ID(), extent: extent(labelSize(len(form), len(body)), len(body)),
+	}
+	err = c.withCopy(job.id, true, func(e entry) error {
+		if e.Shard != shard {
+			return ErrOtherShard
+		}
+		_, _, err := c.readFrame(e, nil)
+		return err
+	})
+	if !errors.Is(err, ErrNotHeld) && !errors.Is(err, ErrDamaged) {
+		return false, err
+	}
+	c.puts.do(job, job.extent)
+	return job.fresh, job.err
+}
+
+func (c *Chunks) commit(jobs []*putJob) {
+	undecided := jobs
+	err := c.write(func() error {
+		if err := c.ledger.flushIfFull(); err != nil {
+			return err
+		}
+		room, err := c.diskRoom()
+		if err != nil {
+			return err
+		}
+		var parcels []parcel
+		if parcels, undecided = c.admit(jobs, room); len(parcels) == 0 {
+			return nil
+		}
+		if err := c.store.ballast.resize(fullBallast); err != nil {
+			return err
+		}
+		entries, err := c.series.append(parcels)
+		if err == nil {
+			c.ledger.add(entries)
+		}
+		return err
+	})
+	if diskFull(err) && !errors.Is(err, ErrNoRoom) {
+		err = fmt.Errorf("%w: %w", ErrNoRoom, err)
+	}
+	if err != nil {
+		for _, job := range undecided {
+			job.fresh, job.err = false, err
+		}
+	}
+}
+
+// admit settles the jobs that need no write. It gives what to write, and the jobs that depend on that.
+func (c *Chunks) admit(jobs []*putJob, diskRoom int64) (parcels []parcel, waiting []*putJob) {
+	used, capacity := c.Used(), c.capacity.Load()
+	admitted := map[chord.ID]protocol.Shard{}
+	for _, job := range jobs {
+		size := int64(len(job.body))
+		e, held, err := c.ledger.get(job.id)
+		shard, twin := admitted[job.id]
+		switch {
+		case err != nil:
+			job.err = err
+		case held && e.Shard != job.label.shard, twin && shard != job.label.shard:
+			job.err = ErrOtherShard
+		case held:
+		case twin:
+			waiting = append(waiting, job)
+		case capacity >= 0 && used+size > capacity:
+			job.err = fmt.Errorf("%w: %d of the %d bytes lent are in use", ErrNoRoom, used, capacity)
+		case job.extent > diskRoom:
+			job.err = fmt.Errorf("%w: the disk is full", ErrNoRoom)
+		default:
+			used, diskRoom = used+size, diskRoom-job.extent
+			admitted[job.id], job.fresh = job.label.shard, true
+			parcels, waiting = append(parcels, job.parcel), append(waiting, job)
+		}
+	}
+	return parcels, waiting
+}

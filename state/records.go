@@ -1,0 +1,253 @@
+package state
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+const (
+	// stampSize is the sum and the copies, which precede a stored record.
+	stampSize = len(protocol.Sum{}) + 1
+	// mergeWeight bounds the bytes of pages that one commit of records dirties.
+	mergeWeight = 8 << 20
+)
+
+// Records keeps the winning record of each slot. The roster is apart from the
+// records of the ring. Signatures are the caller's to check.
+type Records struct {
+	store      *store
+	merges     group[*mergeJob]
+	generation atomic.Uint64
+}
+
+// offer is a record with the form in which it would be stored.
+type offer struct {
+	record     protocol.Record
+	key, value []byte
+}
+
+type mergeJob struct {
+	offers  []offer
+	changed []protocol.Record
+	err     error
+}
+
+func newRecords(s *store) *Records {
+	r := &Records{store: s}
+	r.merges.limit, r.merges.commit = mergeWeight, r.commit
+	r.generation.Store(1)
+	return r
+}
+
+func spaceOf(roster bool) tableName {
+	if roster {
+		return rosterTable
+	}
+	return recordsTable
+}
+
+func slotKey(s protocol.Slot) []byte { return slices.Concat(s.Key[:], s.Tag[:]) }
+
+func decodeRecord(value []byte) (protocol.Record, error) {
+	var rec protocol.Record
+	if err := rec.UnmarshalBinary(value[min(stampSize, len(value)):]); err != nil {
+		return rec, fmt.Errorf("cannot read a stored record: %w", err)
+	}
+	return rec, nil
+}
+
+func newOffer(rec protocol.Record) (offer, error) {
+	b, err := rec.MarshalBinary()
+	if err == nil {
+		// One record that cannot be read back would fail every walk over it.
+		err = new(protocol.Record).UnmarshalBinary(b)
+	}
+	if err != nil {
+		return offer{}, fmt.Errorf("cannot store a record: %w", err)
+	}
+	sum := rec.Sum()
+	return offer{rec, slotKey(rec.Slot()), slices.Concat(sum[:], []byte{rec.Copies}, b)}, nil
+}
+
+// wins reports whether o is to replace what space has in its slot.
+func (o offer) wins(space *table) bool {
+	value := space.get(o.key)
+	if value == nil {
+		return true
+	}
+	if bytes.HasPrefix(value, o.value[:stampSize]) {
+		return false
+	}
+	old, err := decodeRecord(value)
+	return err != nil || o.record.Supersedes(old)
+}
+
+// Merge keeps each record that is new or supersedes the one in its slot, and
+// returns those once they are synced. Very many go in several commits; after
+// an error, changed has the ones that were kept.
+func (r *Records) Merge(recs ...protocol.Record) (changed []protocol.Record, err error) {
+	offers := make([]offer, len(recs))
+	for i, rec := range recs {
+		if offers[i], err = newOffer(rec); err != nil {
+			return nil, err
+		}
+	}
+	// In key order, a commit touches the fewest pages.
+	slices.SortStableFunc(offers, func(a, b offer) int { return bytes.Compare(a.key, b.key) })
+	for len(offers) > 0 {
+		n, weight := 0, int64(0)
+		for step := min(r.store.step(), len(offers)); n < step && weight < mergeWeight; n++ {
+			weight += int64(len(offers[n].value) + pageSize)
+		}
+		job := &mergeJob{offers: offers[:n]}
+		if r.merges.do(job, weight); job.err != nil {
+			return changed, job.err
+		}
+		changed, offers = append(changed, job.changed...), offers[n:]
+	}
+	return changed, nil
+}
+
+func (r *Records) commit(jobs []*mergeJob) {
+	wrote := false
+	err := r.store.update(ordinary, func(t *txn) error {
+		spaces := map[bool]*table{false: t.table(recordsTable), true: t.table(rosterTable)}
+		for _, job := range jobs {
+			job.changed = nil
+			for _, o := range job.offers {
+				if space := spaces[o.record.Everywhere()]; o.wins(space) {
+					space.put(o.key, o.value)
+					job.changed = append(job.changed, o.record)
+				}
+			}
+		}
+		wrote = t.changed
+		return nil
+	})
+	if errors.Is(err, ErrNoRoom) && len(jobs) > 1 {
+		// Alone, each may fit in the pages that the one before has freed.
+		for i := range jobs {
+			r.commit(jobs[i : i+1])
+		}
+		return
+	}
+	if err == nil && wrote {
+		r.generation.Add(1)
+	}
+	for _, job := range jobs {
+		job.err = err
+	}
+}
+
+// At gives the ring's records at one key. The roster is not among them.
+func (r *Records) At(key chord.ID) (recs []protocol.Record, err error) {
+	err = r.store.view(func(t *txn) error {
+		t.table(recordsTable).each(key[:], func(slot, value []byte) bool {
+			if !bytes.HasPrefix(slot, key[:]) {
+				return false
+			}
+			rec, err := decodeRecord(value)
+			t.fail(err)
+			recs = append(recs, rec)
+			return err == nil
+		})
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return recs, nil
+}
+
+// Fetch gives the records in the slots, in that order, passing over empty slots.
+func (r *Records) Fetch(roster bool, slots []protocol.Slot) (recs []protocol.Record, err error) {
+	err = r.store.view(func(t *txn) error {
+		space := t.table(spaceOf(roster))
+		for _, slot := range slots {
+			if value := space.get(slotKey(slot)); value != nil {
+				rec, err := decodeRecord(value)
+				if err != nil {
+					return err
+				}
+				recs = append(recs, rec)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return recs, nil
+}
+
+func (r *Records) walk(span protocol.Span, keep int, visit func(key, value []byte) bool) error {
+	ranges := []keyRange{{}}
+	if !span.Roster {
+		ranges = arcRanges(span.From, span.To)
+	}
+	for _, keys := range ranges {
+		if more, err := r.store.walk(spaceOf(span.Roster), keys, keep, visit); !more {
+			return err
+		}
+	}
+	return nil
+}
+
+// Stamps visits the span in ring order, until each returns false, and decodes
+// no record. A span of the roster is all of it, whatever its arc.
+func (r *Records) Stamps(span protocol.Span, each func(s protocol.Stamp, copies uint8) bool) error {
+	return r.walk(span, stampSize, func(key, value []byte) bool {
+		var s protocol.Stamp
+		copy(s.Slot.Tag[:], key[copy(s.Slot.Key[:], key):])
+		return each(s, value[copy(s.Sum[:], value)])
+	})
+}
+
+// Each visits the span's records in the order of Stamps, until each returns false.
+func (r *Records) Each(span protocol.Span, each func(protocol.Record) bool) error {
+	var decodeErr error
+	err := r.walk(span, wholeValues, func(_, value []byte) bool {
+		var rec protocol.Record
+		rec, decodeErr = decodeRecord(value)
+		return decodeErr == nil && each(rec)
+	})
+	return errors.Join(err, decodeErr)
+}
+
+// Remove forgets records, of the ring or the roster, whose sum still matches:
+// a newer record that arrived meanwhile stays.
+func (r *Records) Remove(stamps ...protocol.Stamp) error {
+	stamps = slices.Clone(stamps)
+	slices.SortFunc(stamps, func(a, b protocol.Stamp) int { return compareIDs(a.Slot.Key, b.Slot.Key) })
+	for batch := range slices.Chunk(stamps, r.store.step()) {
+		wrote := false
+		err := r.store.update(freeing, func(t *txn) error {
+			for _, space := range []*table{t.table(recordsTable), t.table(rosterTable)} {
+				for _, s := range batch {
+					if key := slotKey(s.Slot); bytes.HasPrefix(space.get(key), s.Sum[:]) {
+						space.delete(key)
+					}
+				}
+			}
+			wrote = t.changed
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		if wrote {
+			r.generation.Add(1)
+		}
+	}
+	return nil
+}
+
+// Generation is never 0, and changes after every change to the records. It
+// starts afresh at Open.
+func (r *Records) Generation() uint64 { return r.generation.Load() }

@@ -1,0 +1,138 @@
+package state
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	bolt "go.etcd.io/bbolt"
+)
+
+// tightDisk is the free space below which writes go in small steps.
+const tightDisk = 64 << 20
+
+// store is state.db. Once it meets damage it only returns errors, since
+// writing on could spread it. The next Open checks the file from end to end.
+type store struct {
+	dir     string
+	log     *slog.Logger
+	ballast *ballast
+	failure atomic.Pointer[error]
+
+	writing sync.Mutex   // admits one writer
+	swap    sync.RWMutex // held by readers; with writing, guards file and info
+	file    boltFile     // the zero value when closed
+	info    os.FileInfo
+}
+
+func (s *store) path() string { return filepath.Join(s.dir, stateName) }
+
+// healthy gives the reason, if any, why the store is out of use.
+func (s *store) healthy() error {
+	if err := s.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (s *store) giveUp(cause error) error {
+	err := fmt.Errorf("cannot use %s until the peer is restarted: %w", s.path(), cause)
+	if s.failure.CompareAndSwap(nil, &err) {
+		s.log.Error("state.db is out of use; a restart checks it and rebuilds it if need be", "error", cause)
+	}
+	return err
+}
+
+func (s *store) view(fn func(*txn) error) error {
+	s.swap.RLock()
+	defer s.swap.RUnlock()
+	if err := s.healthy(); err != nil {
+		return err
+	}
+	err := s.file.view(func(tx *bolt.Tx) error {
+		t := txn{tx: tx}
+		t.fail(fn(&t))
+		return t.err
+	})
+	if errors.Is(err, errCorrupt) {
+		return s.giveUp(err)
+	}
+	return err
+}
+
+// update returns once fn's changes, if it made any, are synced. On a full disk
+// it runs fn again, so fn must set its results afresh each time.
+func (s *store) update(c claim, fn func(*txn) error) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if err := s.checkInPlace(); err != nil {
+		return err
+	}
+	committing := false
+	err := s.ballast.spend(c, func() error {
+		return s.file.update(func(tx *bolt.Tx) (bool, error) {
+			t := txn{tx: tx}
+			t.fail(fn(&t))
+			committing = t.err == nil && t.changed
+			return committing, t.err
+		})
+	})
+	// After a failed sync, nobody knows which of the two states is on the disk.
+	if errors.Is(err, errCorrupt) || err != nil && committing && !errors.Is(err, ErrNoRoom) {
+		return s.giveUp(err)
+	}
+	return err
+}
+
+// checkInPlace keeps commits from going to a file that has lost its name or
+// its end. The caller holds writing.
+func (s *store) checkInPlace() error {
+	if err := s.healthy(); err != nil {
+		return err
+	}
+	info, err := os.Stat(s.path())
+	switch {
+	case lost(err), err == nil && (!os.SameFile(info, s.info) || info.Size() < s.info.Size()):
+		return s.giveUp(fmt.Errorf("%w: it was removed, replaced or truncated", errCorrupt))
+	case err == nil:
+		s.info = info
+	}
+	return err
+}
+
+func (s *store) audit() error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	return s.checkInPlace()
+}
+
+// tight reports whether the disk is nearly full, or will not say.
+func (s *store) tight() bool {
+	free, err := diskFree(s.dir)
+	return err != nil || free < tightDisk
+}
+
+// step is how many scattered keys one commit should change. Each may cost a
+// new page, and on a full disk those come out of the ballast.
+func (s *store) step() int {
+	if s.tight() {
+		return 64
+	}
+	return 2048
+}
+
+func (s *store) close() error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.swap.Lock()
+	defer s.swap.Unlock()
+	s.failure.Store(&ErrClosed)
+	if s.file.db == nil {
+		return nil
+	}
+	return s.file.db.Close()
+}
