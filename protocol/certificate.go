@@ -59,8 +59,8 @@ type Credentials struct {
 // PeerID gives the place on the ring that goes with a peer's key.
 func PeerID(key ed25519.PublicKey) chord.ID { return sha256.Sum256(key) }
 
-// Found makes a ring, and returns the chain of its first member, an admin.
-func Found(ring ed25519.PrivateKey, founder MemberID) (Chain, error) {
+// FoundRing makes a ring, and returns the chain of its first member, an admin.
+func FoundRing(ring ed25519.PrivateKey, founder MemberID) (Chain, error) {
 	root, err := certify(authority(true), ring.Public().(ed25519.PublicKey), nil, ring)
 	if err != nil {
 		return nil, err

@@ -53,7 +53,8 @@ func IsTicket(text string) bool { return strings.Contains(tidy(text), ticketPref
 // ParseTicket reads a ticket, whatever spaces, line breaks and case it has gained.
 func ParseTicket(text string) (Ticket, error) {
 	var t Ticket
-	return t, decodeCode("ticket", ticketPrefix, text, &t)
+	err := decodeCode("ticket", ticketPrefix, text, &t)
+	return t, err
 }
 
 // Text gives the kit in short groups that can be copied by hand. A full stop ends it.
@@ -69,7 +70,8 @@ func (k Kit) Text() (string, error) {
 // ParseKit finds a kit in text, which may have notes before and after it.
 func ParseKit(text string) (Kit, error) {
 	var k Kit
-	return k, decodeCode("recovery kit", kitPrefix, text, &k)
+	err := decodeCode("recovery kit", kitPrefix, text, &k)
+	return k, err
 }
 
 // A code is base 32 of: the version, CBOR, zeros, and a checksum. The zeros
