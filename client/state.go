@@ -48,6 +48,7 @@ type State struct {
 	Successor       *Peer            `json:"successor"`
 	SuccessorChunks []SuccessorChunk `json:"successor_chunks"`
 	Repair          Repair           `json:"repair"`
+	Schedules       []Schedule       `json:"schedules"`
 	// Warnings need the user's attention, a sentence each.
 	Warnings []string `json:"warnings"`
 }

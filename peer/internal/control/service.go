@@ -16,9 +16,10 @@ type Progress = func(client.Progress)
 // wraps a *client.Error reaches the caller with its code and hint. A request's
 // context ends when its caller goes away.
 type Services struct {
-	Daemon  Daemon
-	Backups Backups
-	Ring    Ring
+	Daemon    Daemon
+	Backups   Backups
+	Ring      Ring
+	Schedules Schedules
 }
 
 // Daemon is the peer as a whole.
@@ -66,4 +67,11 @@ type Ring interface {
 	Dump(ctx context.Context, req client.DumpRequest) (client.DumpResult, error)
 	// Ping takes an address or a member's name.
 	Ping(ctx context.Context, target string) (client.PingResult, error)
+}
+
+// Schedules are the backups that the peer runs by itself.
+type Schedules interface {
+	Add(ctx context.Context, schedule client.Schedule) (client.Schedule, error)
+	List(ctx context.Context) ([]client.Schedule, error)
+	Remove(ctx context.Context, id int) error
 }
