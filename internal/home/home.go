@@ -1,0 +1,101 @@
+// Package home lays out the directory in which a user's peers live, each in a
+// folder of its own.
+package home
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"slices"
+	"strings"
+
+	"github.com/ringvault/ringvault/client"
+)
+
+// Variable is the environment variable that names the home.
+const Variable = "RINGVAULT_HOME"
+
+// Default gives $RINGVAULT_HOME, or else a folder in the user's data
+// directory, as an absolute path.
+func Default() (string, error) {
+	if dir := os.Getenv(Variable); dir != "" {
+		return filepath.Abs(dir)
+	}
+	data, err := dataDir()
+	if err != nil {
+		return "", &client.Error{
+			Message: "cannot tell where peers live: " + err.Error(),
+			Hint:    "set " + Variable + " or pass --home",
+		}
+	}
+	return filepath.Join(data, "ringvault"), nil
+}
+
+func dataDir() (string, error) {
+	switch runtime.GOOS {
+	case "windows":
+		return os.UserCacheDir() // %LocalAppData%, which does not roam between machines
+	case "darwin":
+		return os.UserConfigDir() // ~/Library/Application Support
+	}
+	if dir := os.Getenv("XDG_DATA_HOME"); filepath.IsAbs(dir) {
+		return dir, nil
+	}
+	dir, err := os.UserHomeDir()
+	return filepath.Join(dir, ".local", "share"), err
+}
+
+var nameSyntax = regexp.MustCompile(`^[\pL\pN][\pL\pN._-]*$`)
+
+// commandWords stand where a peer's name would on the command line.
+var commandWords = []string{"up", "down", "demo", "simulate", "help", "man", "completion"}
+
+const maxName = 63
+
+// CheckName refuses what cannot name a peer.
+func CheckName(name string) error {
+	if len(name) > maxName || !nameSyntax.MatchString(name) {
+		return &client.Error{
+			Code:    client.Usage,
+			Message: fmt.Sprintf("%q cannot be a peer's name", name),
+			Hint:    fmt.Sprintf(`a name starts with a letter or digit, may go on with ".", "_" and "-" too, and has at most %d bytes`, maxName),
+		}
+	}
+	if slices.Contains(commandWords, strings.ToLower(name)) {
+		return &client.Error{Code: client.Usage, Message: fmt.Sprintf("%q cannot be a peer's name: it is a command", name)}
+	}
+	return nil
+}
+
+// Dir gives the absolute path of a peer's folder, which need not exist.
+func Dir(home, name string) (string, error) {
+	if err := CheckName(name); err != nil {
+		return "", err
+	}
+	return filepath.Abs(filepath.Join(home, name))
+}
+
+// Peers names the peers that have ever been started in home, with peer2
+// before peer10. A home that does not exist has none.
+func Peers(home string) ([]string, error) {
+	entries, err := os.ReadDir(home)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("cannot list the peers: %w", err)
+	}
+	var names []string
+	for _, entry := range entries {
+		if CheckName(entry.Name()) != nil {
+			continue
+		}
+		// What has no lock file, or is closed to this user, is not a peer of theirs.
+		if _, err := os.Stat(filepath.Join(home, entry.Name(), lockName)); err == nil {
+			names = append(names, entry.Name())
+		}
+	}
+	slices.SortStableFunc(names, func(a, b string) int { return len(a) - len(b) })
+	return names, nil
+}

@@ -1,0 +1,164 @@
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+	"github.com/pelletier/go-toml/v2/unstable"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/home"
+	"github.com/ringvault/ringvault/internal/textfile"
+)
+
+// FileName is the name of the file in a peer's folder.
+const FileName = "settings.toml"
+
+const maxFile = 1 << 20
+
+// Load gives the settings of the peer in dir, or the defaults if it has no file.
+func Load(dir string) (Settings, error) {
+	doc, _, err := read(filepath.Join(dir, FileName))
+	return doc.values.Apply(Default()), err
+}
+
+// Update remembers o in the file, which it makes if there is none, and gives
+// the settings that result. All else in the file, comments too, stays. The
+// caller holds the folder's lock, and makes one call at a time.
+func Update(dir string, o Overrides) (Settings, error) {
+	path := filepath.Join(dir, FileName)
+	doc, exists, err := read(path)
+	if err != nil {
+		return Settings{}, err
+	}
+	before := doc.text
+	if doc, err = doc.with(o); err != nil {
+		return Settings{}, &client.Error{Code: client.Usage, Message: "cannot change " + path + ": " + err.Error()}
+	}
+	if !exists || doc.text != before {
+		if err := home.WriteFile(path, []byte(doc.text)); err != nil {
+			return Settings{}, err
+		}
+	}
+	return doc.values.Apply(Default()), nil
+}
+
+func read(path string) (doc document, exists bool, err error) {
+	text, err := textfile.Read(path, maxFile)
+	if errors.Is(err, fs.ErrNotExist) {
+		return document{text: template()}, false, nil
+	}
+	if err != nil {
+		return document{}, true, err
+	}
+	if doc, err = parse(text); err != nil {
+		return document{}, true, fmt.Errorf("%s, %w", path, err)
+	}
+	return doc, true, nil
+}
+
+func template() string {
+	var text strings.Builder
+	text.WriteString("# The settings of a ringvault peer, read when it starts. Flags of START are\n" +
+		"# remembered here. A size with no unit counts KB.\n")
+	for _, key := range Keys {
+		fmt.Fprintf(&text, "\n# %s%s.\n%s", strings.ToUpper(key.About[:1]), key.About[1:], key.example())
+	}
+	return text.String()
+}
+
+// example is the line that shows a setting which has not been changed.
+func (k Key) example() string { return "# " + k.Name + " = " + k.literal(k.fallback) + "\n" }
+
+func (k Key) literal(text string) string {
+	if k.Value == "" {
+		return text
+	}
+	return strconv.Quote(text)
+}
+
+// document is the text of a file, with what it sets and where.
+type document struct {
+	text   string
+	values Overrides
+	places map[string]unstable.Range
+}
+
+func parse(text string) (document, error) {
+	// The decoder checks all of TOML's rules. The parser below knows only its
+	// syntax, but tells where each value stands.
+	var checked map[string]any
+	if err := toml.Unmarshal([]byte(text), &checked); err != nil {
+		if at, ok := errors.AsType[*toml.DecodeError](err); ok {
+			line, _ := at.Position()
+			return document{}, fmt.Errorf("line %d: %w", line, err)
+		}
+		return document{}, err
+	}
+	doc := document{text: text, places: map[string]unstable.Range{}}
+	var parser unstable.Parser
+	parser.Reset([]byte(text))
+	for parser.NextExpression() {
+		var names []string
+		line := 0
+		for parts := parser.Expression().Key(); parts.Next(); {
+			names = append(names, string(parts.Node().Data))
+			line = parser.Shape(parts.Node().Raw).Start.Line
+		}
+		if err := doc.take(strings.Join(names, "."), parser.Expression()); err != nil {
+			return document{}, fmt.Errorf("line %d: %w", line, err)
+		}
+	}
+	return doc, parser.Error()
+}
+
+func (d *document) take(name string, expression *unstable.Node) error {
+	index := slices.IndexFunc(Keys, func(key Key) bool { return key.Name == name })
+	if index < 0 || expression.Kind != unstable.KeyValue {
+		var names []string
+		for _, key := range Keys {
+			names = append(names, key.Name)
+		}
+		return &client.Error{Message: fmt.Sprintf("unknown key %q", name), Hint: "the keys are " + strings.Join(names, ", ")}
+	}
+	value := expression.Value()
+	if !slices.Contains([]unstable.Kind{unstable.String, unstable.Integer, unstable.Bool}, value.Kind) {
+		return fmt.Errorf("%s takes one value, such as %s", name, Keys[index].literal(Keys[index].fallback))
+	}
+	if err := Keys[index].Set(&d.values, string(value.Data)); err != nil {
+		// The file is at fault, not the command line: this is no usage error.
+		return &client.Error{Message: name + ": " + err.Error(), Hint: client.AsError(err).Hint}
+	}
+	d.places[name] = value.Raw
+	return nil
+}
+
+func (d document) with(o Overrides) (document, error) {
+	for _, key := range Keys {
+		value, ok := key.text(&o)
+		if !ok {
+			continue
+		}
+		literal := key.literal(value)
+		line := key.Name + " = " + literal + "\n"
+		text := d.text
+		if at, ok := d.places[key.Name]; ok {
+			text = text[:at.Offset] + literal + text[at.Offset+at.Length:]
+		} else if before, after, ok := strings.Cut(text, "\n"+key.example()); ok {
+			text = before + "\n" + line + after
+		} else {
+			text = strings.TrimSuffix(text, "\n") + "\n" + line
+		}
+		var err error
+		if d, err = parse(text); err != nil {
+			return document{}, err
+		}
+	}
+	return d, nil
+}

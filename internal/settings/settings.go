@@ -1,0 +1,62 @@
+// Package settings keeps a peer's settings in a commented TOML file in its
+// folder, and lays the flags of START over them.
+package settings
+
+import (
+	"log/slog"
+	"time"
+
+	"github.com/ringvault/ringvault/client"
+)
+
+// Settings are what a user can choose about a peer. Keys describes each.
+type Settings struct {
+	Listen      string
+	Advertise   string
+	Zone        string
+	Web         string
+	Capacity    client.Size
+	LimitUpload client.Size
+	Reserve     client.Size
+	RepairAfter time.Duration
+	ClientOnly  bool
+	LogLevel    slog.Level
+}
+
+// Default gives the settings of a peer that was told nothing.
+func Default() Settings {
+	return Settings{Capacity: client.Unlimited, RepairAfter: 30 * time.Second, LogLevel: slog.LevelInfo}
+}
+
+// Overrides change the settings for which they are not nil.
+type Overrides struct {
+	Listen      *string
+	Advertise   *string
+	Zone        *string
+	Web         *string
+	Capacity    *client.Size
+	LimitUpload *client.Size
+	Reserve     *client.Size
+	RepairAfter *time.Duration
+	ClientOnly  *bool
+	LogLevel    *slog.Level
+}
+
+// Apply gives s with the overrides laid over it.
+func (o Overrides) Apply(s Settings) Settings {
+	for _, key := range Keys {
+		key.apply(&o, &s)
+	}
+	return s
+}
+
+// Flags gives the arguments of START that stand for the overrides.
+func (o Overrides) Flags() []string {
+	var flags []string
+	for _, key := range Keys {
+		if text, ok := key.text(&o); ok {
+			flags = append(flags, "--"+key.Flag()+"="+text)
+		}
+	}
+	return flags
+}
