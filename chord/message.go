@@ -1,7 +1,67 @@
 package chord
 
-// Message goes from one node to another.
+// Kind says what a Message asks or tells.
+type Kind uint8
+
+// The kinds of message. Their numbers are part of the wire format.
+const (
+	// Ping asks for a State.
+	Ping Kind = iota + 1
+	// Notify says "you are my successor" and asks for a State.
+	Notify
+	// State gives the sender's Predecessor and, in Peers, its successors.
+	State
+	// Find asks for the sender's next hops towards Key.
+	Find
+	// Found answers Find. The first Final of Peers are the key's successors
+	// and the rest precede it.
+	Found
+	// Leave says that the sender has left, and gives its last State.
+	Leave
+)
+
+// String names the kind, for logs.
+func (k Kind) String() string {
+	if k < Ping || k > Leave {
+		return "unknown"
+	}
+	return [...]string{"ping", "notify", "state", "find", "found", "leave"}[k-Ping]
+}
+
+const (
+	// MaxSuccessors is the longest successor list, and the most peers in a message.
+	MaxSuccessors = 64
+	// maxAddr fits the longest DNS name with a port, and some to spare.
+	maxAddr = 512
+)
+
+// Message goes one way from one node to another. It may be lost, duplicated or
+// reordered. Nobody may change what it points to once it is sent.
 type Message struct {
-	From Peer `cbor:"1,keyasint"`
-	To   Peer `cbor:"2,keyasint"`
+	From        Peer   `cbor:"1,keyasint"`
+	To          Peer   `cbor:"2,keyasint"`
+	Kind        Kind   `cbor:"3,keyasint"`
+	Key         *ID    `cbor:"4,keyasint,omitempty"`
+	Predecessor *Peer  `cbor:"5,keyasint,omitempty"`
+	Peers       []Peer `cbor:"6,keyasint,omitempty"`
+	Final       uint8  `cbor:"7,keyasint,omitempty"`
+}
+
+// wellFormed reports whether m stays within every bound that Step relies on.
+func (m *Message) wellFormed(s space) bool {
+	switch {
+	case m.Kind < Ping || m.Kind > Leave,
+		len(m.Peers) > MaxSuccessors,
+		int(m.Final) > len(m.Peers),
+		!s.admits(m.From),
+		m.Predecessor != nil && !s.admits(*m.Predecessor),
+		(m.Kind == Find || m.Kind == Found) && (m.Key == nil || !s.holds(*m.Key)):
+		return false
+	}
+	for _, p := range m.Peers {
+		if !s.admits(p) {
+			return false
+		}
+	}
+	return true
 }

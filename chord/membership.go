@@ -1,0 +1,147 @@
+package chord
+
+import "slices"
+
+const (
+	// maxHints is how many of the peers given to one Join are used.
+	maxHints = maxKnown * 3 / 4
+	// maxMerges is how many searches for the node's own place run at once.
+	maxMerges = 3
+)
+
+// Join remembers the given peers and merges with the ring of each that answers.
+// It may be called at any time; dead peers do no harm. Of a long list it uses a
+// random sample.
+func (n *Node) Join(via ...Peer) []Message {
+	via = slices.DeleteFunc(slices.Clone(via), func(p Peer) bool {
+		return p.ID == n.cfg.Self.ID || !n.space.admits(p)
+	})
+	n.left = false
+	n.joining = n.joining || n.alone() && len(via) > 0
+	if len(via) > maxHints {
+		n.rand.Shuffle(len(via), func(i, j int) { via[i], via[j] = via[j], via[i] })
+		via = via[:maxHints]
+	}
+	for _, p := range via {
+		n.memory.welcome(p.ID)
+		a := n.memory.note(p, hinted)
+		if a.standing == lost {
+			// The caller's address is as good as one that has failed.
+			a.peer = p
+		}
+		if a.standing != trusted || a.peer != p || n.alone() {
+			n.probe(p, false)
+		}
+	}
+	return n.flush()
+}
+
+// Leave tells the neighbours, and makes the node a ring of one that knows
+// nobody. Until the next Join it answers every question with a Leave.
+func (n *Node) Leave() []Message {
+	if p := n.predecessor.peer; p != nil {
+		n.sendState(Leave, *p)
+	}
+	for _, p := range n.successors {
+		if q := n.predecessor.peer; q == nil || q.ID != p.ID {
+			n.sendState(Leave, p)
+		}
+	}
+	out := n.out
+	*n = *New(n.cfg)
+	n.left = true
+	return out
+}
+
+func (n *Node) onLeave(m Message) {
+	if len(n.successors) == 1 && n.successors[0].ID == m.From.ID && len(m.Peers) > 0 && m.Peers[0].ID != n.cfg.Self.ID {
+		// The list holds no other successor to fall back on.
+		n.probe(m.Peers[0], true)
+	}
+	if p, heir := n.predecessor.peer, m.Predecessor; p != nil && p.ID == m.From.ID && heir != nil && heir.ID != n.cfg.Self.ID {
+		n.predecessor.challenger = new(*heir)
+	}
+	n.forget(m.From.ID)
+}
+
+// Forget drops a peer that has left or been revoked from the tables and the memory.
+func (n *Node) Forget(id ID) []Message {
+	n.forget(id)
+	return n.flush()
+}
+
+func (n *Node) forget(id ID) {
+	n.memory.forget(id, n.now+2*int64(n.cfg.TimeoutTicks+n.cfg.StabilizeTicks))
+	n.drop(func(p Peer) bool { return p.ID == id })
+}
+
+// hear notes that p itself has sent a message, which settles its address.
+func (n *Node) hear(p Peer) {
+	n.memory.welcome(p.ID)
+	n.predecessor.hear(p, n.now)
+	moved := func(q Peer) bool { return q.ID == p.ID && q.Addr != p.Addr }
+	if at := slices.IndexFunc(n.successors, moved); at >= 0 {
+		list := slices.Clone(n.successors)
+		list[at] = p
+		n.setSuccessors(list)
+	}
+	if at := slices.IndexFunc(n.fingers.peers, moved); at >= 0 {
+		n.fingers.peers[at] = p
+	}
+
+	a := n.memory.note(p, trusted)
+	was := a.standing
+	a.peer, a.standing, a.alive = p, trusted, n.now+1
+	if was != trusted {
+		n.queueMerge(p)
+	}
+	if was == lost && !n.alone() {
+		// It may have been left out of the list that the successor reported.
+		n.stabilize()
+	}
+}
+
+// hearOf weighs another node's report of p, and gives the address to use. What
+// contradicts the node's own experience is put to the peer itself.
+func (n *Node) hearOf(p Peer) (_ Peer, usable bool) {
+	a := n.memory.byID[p.ID]
+	if a == nil {
+		return p, !n.memory.forgotten(p.ID, n.now)
+	}
+	if a.standing == lost || a.peer != p {
+		n.probe(p, false)
+	}
+	return a.peer, a.standing != lost
+}
+
+// recall pings a lost peer. If it answers, hear has the rings merged.
+func (n *Node) recall() {
+	if p, ok := n.memory.nextToRecall(); ok {
+		n.send(p, Message{Kind: Ping})
+	}
+}
+
+// mergeAtRandom finds what stabilization cannot see: a second ring among the
+// known peers, or one ring that winds round the IDs twice.
+func (n *Node) mergeAtRandom() {
+	if peers := n.memory.with(trusted); len(peers) > 0 {
+		n.queueMerge(peers[n.rand.IntN(len(peers))])
+	}
+}
+
+func (n *Node) queueMerge(p Peer) {
+	asking := func(s *search) bool { return s.key == n.cfg.Self.ID && s.asked == p }
+	if len(n.merges) < maxKnown && !slices.Contains(n.merges, p) && !slices.ContainsFunc(n.searches, asking) {
+		n.merges = append(n.merges, p)
+	}
+}
+
+// startMerges looks this node up through the queued peers. A closer successor
+// found that way starts the merge, and stabilization carries it round the ring.
+func (n *Node) startMerges() {
+	for len(n.merges) > 0 && len(n.searches) < maxMerges {
+		via := n.merges[0]
+		n.merges = n.merges[1:]
+		n.startSearch(n.cfg.Self.ID, []Peer{via})
+	}
+}

@@ -1,0 +1,168 @@
+package chord
+
+import (
+	"encoding/binary"
+	"math/rand/v2"
+	"slices"
+)
+
+// Node is one peer's part in the ring. Its caller supplies ticks and messages,
+// and sends the messages that come back. It is not safe for concurrent use.
+type Node struct {
+	now   int64 // in ticks
+	phase int64 // keeps nodes that start together from acting together
+	cfg   Config
+	space space
+	rand  *rand.Rand
+
+	joining bool // Join found it alone, and it still is
+	left    bool
+
+	// successors is in clockwise order. Messages share it, so it is replaced, never changed.
+	successors  []Peer
+	predecessor predecessor
+	fingers     fingerTable
+	memory      memory
+
+	waits    []wait
+	searches []*search
+	merges   []Peer // peers whose ring may not be ours, in line for a search
+
+	changed bool // the predecessor has yet to hear of a new successor list
+	out     []Message
+}
+
+// New returns a ring of one.
+func New(cfg Config) *Node {
+	cfg = cfg.withDefaults()
+	id := cfg.Self.ID
+	random := rand.New(rand.NewPCG(cfg.Seed, binary.BigEndian.Uint64(id[len(id)-8:])))
+	return &Node{
+		cfg:     cfg,
+		space:   space(cfg.Bits),
+		rand:    random,
+		phase:   int64(random.Int32()),
+		fingers: fingerTable{self: id, space: space(cfg.Bits)},
+		memory:  memory{rand: random, byID: map[ID]*acquaintance{}},
+	}
+}
+
+// Tick advances the node's time by one step.
+func (n *Node) Tick() []Message {
+	if n.left {
+		return nil
+	}
+	n.now++
+	n.tickWaits()
+	if n.every(n.cfg.StabilizeTicks) {
+		n.stabilize()
+		n.checkPredecessor()
+	}
+	if n.fingers.stale || n.every(n.cfg.FingerTicks) {
+		n.fixFinger()
+	}
+	if n.every(n.cfg.RecallTicks) {
+		n.recall()
+	}
+	if n.every(n.cfg.MergeTicks) {
+		n.mergeAtRandom()
+	}
+	return n.flush()
+}
+
+// Step takes in one message. It ignores one that is malformed or meant for another node.
+func (n *Node) Step(m Message) []Message {
+	if m.To.ID != n.cfg.Self.ID || m.From.ID == n.cfg.Self.ID || !m.wellFormed(n.space) {
+		return nil
+	}
+	question := m.Kind == Ping || m.Kind == Notify || m.Kind == Find
+	switch {
+	case n.left && question:
+		n.send(m.From, Message{Kind: Leave})
+	case n.left:
+	case m.Kind == Leave:
+		n.onLeave(m)
+	case question:
+		n.hear(m.From)
+		n.answer(m)
+	case m.Kind == State:
+		n.hear(m.From)
+		n.onState(m)
+	case m.Kind == Found:
+		n.hear(m.From)
+		n.onFound(m)
+	}
+	return n.flush()
+}
+
+func (n *Node) answer(m Message) {
+	switch m.Kind {
+	case Find:
+		n.onFind(m)
+	case Notify:
+		n.rectify(m.From)
+		fallthrough
+	default:
+		n.sendState(State, m.From)
+	}
+	switch {
+	case n.alone():
+		n.queueMerge(m.From)
+	case m.Kind != Ping:
+		// Not for a ping: two nodes that decline each other would ping for ever.
+		n.consider(m.From)
+	}
+}
+
+// Unreachable tells the node that the transport cannot reach p at p.Addr.
+func (n *Node) Unreachable(p Peer) []Message {
+	if !n.left && p.ID != n.cfg.Self.ID && n.space.admits(p) {
+		n.lose(p)
+	}
+	return n.flush()
+}
+
+// lose takes p out of use until it is heard again. The same ID at another address stays.
+func (n *Node) lose(p Peer) {
+	n.memory.lose(p)
+	n.drop(func(q Peer) bool { return q == p })
+}
+
+// drop takes the matching peers out of every table.
+func (n *Node) drop(match func(Peer) bool) {
+	n.waits = slices.DeleteFunc(n.waits, func(w wait) bool { return match(w.peer) })
+	n.merges = slices.DeleteFunc(n.merges, match)
+	n.fingers.drop(match)
+	n.predecessor.drop(match, n.now)
+	n.dropSuccessors(match)
+	for _, s := range slices.Clone(n.searches) {
+		if match(s.asked) {
+			n.advance(s)
+		}
+	}
+}
+
+func (n *Node) alone() bool { return len(n.successors) == 0 }
+
+func (n *Node) every(ticks int) bool { return (n.now+n.phase)%int64(ticks) == 0 }
+
+func (n *Node) send(to Peer, m Message) {
+	m.From, m.To = n.cfg.Self, to
+	n.out = append(n.out, m)
+}
+
+func (n *Node) sendState(kind Kind, to Peer) {
+	n.send(to, Message{Kind: kind, Predecessor: n.predecessor.peer, Peers: n.successors})
+}
+
+// flush ends every call that may send. A changed successor list goes to the
+// predecessor at once, or it would move back one node per stabilization.
+func (n *Node) flush() []Message {
+	n.startMerges()
+	if p := n.predecessor.peer; n.changed && p != nil {
+		n.sendState(State, *p)
+	}
+	out := n.out
+	n.out, n.changed = nil, false
+	return out
+}

@@ -1,0 +1,135 @@
+package chord
+
+import "slices"
+
+// stabilize asks the successor for its state and offers to be its predecessor.
+func (n *Node) stabilize() {
+	if n.alone() {
+		n.mergeAtRandom()
+		return
+	}
+	n.await(n.successors[0], false)
+	n.send(n.successors[0], Message{Kind: Notify})
+}
+
+// closer reports whether id would be a better successor than the present one.
+func (n *Node) closer(id ID) bool {
+	if n.alone() {
+		return id != n.cfg.Self.ID
+	}
+	return between(n.cfg.Self.ID, id, n.successors[0].ID)
+}
+
+// consider pings p if it would be a better successor. It is adopted only when
+// it answers: taking a dead peer on hearsay can break the ring.
+func (n *Node) consider(p Peer) {
+	if n.closer(p.ID) && !n.memory.forgotten(p.ID, n.now) {
+		n.probe(p, true)
+	}
+}
+
+func (n *Node) onState(m Message) {
+	candidate := n.answered(m.From.ID)
+	var adopt bool
+	switch {
+	case n.alone():
+		// Any peer is closer than none, but from a distant one the node would
+		// walk back round the ring one predecessor at a time.
+		adopt = candidate
+	case m.From.ID == n.successors[0].ID:
+		n.follow(m)
+	default:
+		// A peer with no successors is still joining, and would be a dead end.
+		adopt = n.closer(m.From.ID) && len(m.Peers) > 0
+	}
+	if adopt {
+		n.follow(m)
+		n.stabilize()
+	}
+}
+
+// follow makes the sender of a State the successor and takes over its list.
+func (n *Node) follow(m Message) {
+	n.setSuccessors(n.extend([]Peer{m.From}, m.Peers))
+	if m.Predecessor != nil {
+		n.consider(*m.Predecessor)
+	}
+	// In a small ring the list comes round past this node, and may skip less.
+	for _, p := range m.Peers {
+		n.consider(p)
+	}
+}
+
+// extend continues a list of at least one successor with the peers that its
+// last one reports, as far as they go clockwise without passing this node. If
+// they run out first, the present list makes up the length.
+func (n *Node) extend(list, reported []Peer) []Peer {
+	list = slices.Grow(list, n.cfg.Successors)
+	fits := func(p Peer) bool {
+		return len(list) < n.cfg.Successors && between(list[len(list)-1].ID, p.ID, n.cfg.Self.ID)
+	}
+	for _, p := range reported {
+		if !fits(p) {
+			return list
+		}
+		if p, usable := n.hearOf(p); usable {
+			list = append(list, p)
+		}
+	}
+	for _, p := range n.successors {
+		if fits(p) {
+			list = append(list, p)
+		}
+	}
+	return list
+}
+
+func (n *Node) setSuccessors(list []Peer) {
+	if slices.Equal(list, n.successors) {
+		return
+	}
+	if n.alone() {
+		n.fingers.stale = true
+	}
+	n.successors, n.changed = list, true
+	n.joining = n.joining && n.alone()
+	for _, p := range list {
+		n.memory.note(p, trusted)
+	}
+}
+
+func (n *Node) dropSuccessors(match func(Peer) bool) {
+	if !slices.ContainsFunc(n.successors, match) {
+		return
+	}
+	first := match(n.successors[0])
+	n.setSuccessors(slices.DeleteFunc(slices.Clone(n.successors), match))
+	switch {
+	case n.alone():
+		n.probeNearest()
+	case first:
+		n.stabilize()
+		n.probeSuccessors()
+	}
+}
+
+// probeSuccessors pings the whole list, so that neighbours that died together
+// cost one timeout and not one each.
+func (n *Node) probeSuccessors() {
+	for _, p := range n.successors {
+		n.probe(p, false)
+	}
+}
+
+// probeNearest looks for a successor when the whole list has died.
+func (n *Node) probeNearest() {
+	peers := n.memory.with(trusted)
+	slices.SortFunc(peers, clockwise(n.cfg.Self.ID))
+	peers = append(peers[:min(len(peers), n.cfg.Successors)], n.fingers.peers...)
+	if p := n.predecessor.peer; p != nil {
+		peers = append(peers, *p)
+	}
+	for _, p := range peers {
+		n.consider(p)
+	}
+}
