@@ -1,0 +1,118 @@
+package client
+
+import (
+	"bufio"
+	"context"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/fxamacker/cbor/v2"
+)
+
+// An answer is a series of frames: a kind, a 32-bit length and a payload, which
+// is CBOR but for frameData. A result or an error ends it. The peer's package
+// control has the writing half.
+const (
+	frameProgress = 'p'
+	frameData     = 'd'
+	frameItem     = 'i'
+	frameResult   = 'r'
+	frameError    = 'e'
+)
+
+// readStep is the most that is allocated on the word of a frame's length alone.
+const readStep = 64 << 20
+
+// streams are what flows while a request runs. Any may be nil.
+type streams struct {
+	in       io.Reader
+	out      io.Writer
+	progress func(Progress)
+	item     func([]byte) error
+}
+
+// cutOff is the failure of a connection before the answer's last frame.
+type cutOff struct{ cause error }
+
+func (c *cutOff) Error() string { return c.cause.Error() }
+
+// read hands out the frames of an answer, and gives its encoded result.
+func (s streams) read(ctx context.Context, answer io.Reader) ([]byte, error) {
+	frames := bufio.NewReader(answer)
+	var payload []byte
+	for {
+		var kind byte
+		var err error
+		if kind, payload, err = readFrame(frames, payload[:0]); err != nil {
+			return nil, &cutOff{err}
+		}
+		switch {
+		case kind == frameError:
+			failure := &Error{}
+			if err := decode(payload, failure); err != nil {
+				return nil, err
+			}
+			return nil, failure
+		case kind == frameResult:
+			return payload, nil
+		case kind == frameProgress && s.progress != nil && len(payload) > 0:
+			var progress Progress
+			if err = decode(payload, &progress); err == nil {
+				s.progress(progress)
+			}
+		case kind == frameData && s.out != nil:
+			if err = ctx.Err(); err == nil {
+				_, err = s.out.Write(payload)
+			}
+		case kind == frameItem && s.item != nil:
+			if err = ctx.Err(); err == nil {
+				err = s.item(payload)
+			}
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+}
+
+func readFrame(r io.Reader, buffer []byte) (kind byte, payload []byte, err error) {
+	var head [5]byte
+	if _, err := io.ReadFull(r, head[:]); err != nil {
+		return 0, nil, err
+	}
+	for left := binary.BigEndian.Uint32(head[1:]); left > 0; left -= min(left, readStep) {
+		start, step := len(buffer), int(min(left, readStep))
+		buffer = slices.Grow(buffer, step)[:start+step]
+		if _, err := io.ReadFull(r, buffer[start:]); err != nil {
+			return 0, nil, err
+		}
+	}
+	return head[0], buffer, nil
+}
+
+var decoding = sync.OnceValues(cbor.DecOptions{UTF8: cbor.UTF8DecodeInvalid, MaxArrayElements: math.MaxInt32}.DecMode)
+
+func decode[T any](payload []byte, value *T) error {
+	mode, err := decoding()
+	if err == nil {
+		err = mode.Unmarshal(payload, value)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot read the peer's answer: %w", err)
+	}
+	return nil
+}
+
+func decodeEach[T any](each func(T) error) func([]byte) error {
+	return func(payload []byte) error {
+		var item T
+		if err := decode(payload, &item); err != nil {
+			return err
+		}
+		return each(item)
+	}
+}

@@ -1,0 +1,138 @@
+package client
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/fxamacker/cbor/v2"
+)
+
+// windDown is how long a cancelled request waits for the peer to tidy up.
+const windDown = 2 * time.Second
+
+// call makes one request on a connection of its own. It does without
+// http.Transport, which drops an early answer when the rest of the request can
+// no longer be written.
+func call[Result, Request any](ctx context.Context, c *Client, route string, request Request, s streams) (Result, error) {
+	var result Result
+	encoded, err := cbor.Marshal(request)
+	if err != nil {
+		return result, err
+	}
+	encoded, err = c.exchange(ctx, route, encoded, s)
+	if err != nil {
+		if ctx.Err() != nil {
+			err = ctx.Err()
+		}
+		return result, err
+	}
+	return result, decode(encoded, &result)
+}
+
+func (c *Client) exchange(ctx context.Context, route string, request []byte, s streams) (result []byte, err error) {
+	body := io.Reader(bytes.NewReader(append(binary.BigEndian.AppendUint32(nil, uint32(len(request))), request...)))
+	source := &source{r: s.in, failed: make(chan error, 1)}
+	if s.in != nil {
+		body = io.MultiReader(body, source)
+	}
+	// A body of unknown length is sent in chunks with a mark at their end, by
+	// which the peer tells a whole stream from one that was cut off.
+	post, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://peer/v1/"+route, body)
+	if err != nil {
+		return nil, err
+	}
+	conn, err := c.dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close() //nolint:errcheck // the answer is whole, or its failure known
+	defer context.AfterFunc(ctx, func() { hangUp(conn) })()
+	go func() {
+		// The answer tells why a write failed, and source why a read did.
+		if post.Write(conn) != nil {
+			hangUp(conn)
+		}
+	}()
+
+	response, err := http.ReadResponse(bufio.NewReaderSize(conn, 64<<10), post) //nolint:bodyclose // closing it would read it all; conn is closed instead
+	if err == nil {
+		result, err = s.read(ctx, response.Body)
+	} else {
+		err = &cutOff{err}
+	}
+	select {
+	case failure := <-source.failed:
+		return nil, fmt.Errorf("cannot read the input: %w", failure)
+	default:
+	}
+	if cut, ok := errors.AsType[*cutOff](err); ok {
+		return nil, &Error{
+			Message: fmt.Sprintf("%s went away before it had answered: %v", Path(filepath.Base(c.dir)), cut.cause),
+			Hint:    "its log may say why: " + Path(filepath.Join(c.dir, "peer.log")).String(),
+		}
+	}
+	return result, err
+}
+
+// hangUp cancels the request, and leaves a moment for its answer.
+func hangUp(conn *net.UnixConn) {
+	if errors.Join(conn.SetDeadline(time.Now().Add(windDown)), conn.CloseWrite()) != nil {
+		_ = conn.Close() // it is broken or closed already
+	}
+}
+
+// source keeps the failure of the caller's reader apart from those of the socket.
+type source struct {
+	r      io.Reader
+	failed chan error
+}
+
+func (s *source) Read(p []byte) (int, error) {
+	n, err := s.r.Read(p)
+	if err != nil && err != io.EOF { //nolint:errorlint // only io.EOF itself is a clean end
+		select {
+		case s.failed <- err:
+		default:
+		}
+	}
+	return n, err
+}
+
+func (c *Client) dial(ctx context.Context) (*net.UnixConn, error) {
+	var conn *net.UnixConn
+	err := withSocketPath(c.dir, func(path string) (err error) {
+		var dialer net.Dialer
+		conn, err = dialer.DialUnix(ctx, "unix", nil, &net.UnixAddr{Name: path, Net: "unix"})
+		return err
+	})
+	if err == nil {
+		return conn, nil
+	}
+	if conn != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	name := Path(filepath.Base(c.dir))
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, &Error{Message: fmt.Sprintf("cannot reach %s: %v", name, err), Hint: "only the user who runs a peer can drive it"}
+	}
+	if busy, ok := errors.AsType[*net.OpError](err); ok && busy.Temporary() {
+		return nil, fmt.Errorf("%s takes no more requests just now: %w", name, err)
+	}
+	absent := &Error{Code: NotRunning, Message: fmt.Sprintf("%s is not running", name), Hint: fmt.Sprintf("start it with: testapp %s START --detach", name)}
+	if _, err := os.Stat(c.dir); errors.Is(err, fs.ErrNotExist) {
+		absent.Message += fmt.Sprintf(": %s has no peer of that name", Path(filepath.Dir(c.dir)))
+		absent.Hint += `, or start a ring on this machine with: testapp up`
+	}
+	return nil, absent
+}

@@ -1,0 +1,196 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"github.com/ringvault/ringvault/client"
+)
+
+const (
+	headerTimeout = 10 * time.Second
+	// lastWords is how long a cancelled request waits for its caller to read.
+	lastWords = 2 * time.Second
+)
+
+var errStopping = &client.Error{Code: client.NotRunning, Message: "the peer is stopping", Hint: "start it and try again"}
+
+// Server answers on a peer's socket. It is safe for concurrent use.
+type Server struct {
+	routes   map[string]route
+	encoding cbor.EncMode
+	decoding cbor.DecMode
+	log      *slog.Logger
+	http     *http.Server
+	path     string
+	served   chan error
+	close    func() error
+
+	mu       sync.Mutex // orders stop against additions to handlers
+	stopping context.Context
+	stop     context.CancelFunc
+	handlers sync.WaitGroup
+}
+
+// Serve opens the socket in dir, in place of any that a crash has left: the
+// caller holds the folder's lock. Requests to a nil service fail.
+func Serve(dir string, services Services, log *slog.Logger) (*Server, error) {
+	s := &Server{routes: services.routes(), log: log, path: filepath.Join(dir, socketName), served: make(chan error, 1)}
+	var err error
+	// Nil slices arrive empty, so that a caller's JSON has [] for them.
+	if s.encoding, err = (cbor.EncOptions{Time: cbor.TimeRFC3339Nano, NilContainers: cbor.NilContainerAsEmpty}).EncMode(); err != nil {
+		return nil, err
+	}
+	if s.decoding, err = (cbor.DecOptions{UTF8: cbor.UTF8DecodeInvalid}).DecMode(); err != nil {
+		return nil, err
+	}
+	listener, err := listen(dir)
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the socket %s: %w", s.path, err)
+	}
+	s.stopping, s.stop = context.WithCancel(context.Background())
+	s.close = sync.OnceValue(s.shutDown)
+	s.http = &http.Server{
+		Handler:           http.HandlerFunc(s.handle),
+		BaseContext:       func(net.Listener) context.Context { return s.stopping },
+		ReadHeaderTimeout: headerTimeout,
+		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelError),
+	}
+	s.http.SetKeepAlivesEnabled(false)
+	go func() { s.served <- s.http.Serve(listener) }()
+	return s, nil
+}
+
+func listen(dir string) (net.Listener, error) {
+	// The folder guards the socket in the moment before it has its own mode.
+	if err := os.Chmod(dir, 0o700); err != nil {
+		return nil, err
+	}
+	if err := removeSocket(filepath.Join(dir, socketName)); err != nil {
+		return nil, err
+	}
+	var listener *net.UnixListener
+	err := withSocketPath(dir, func(path string) (err error) {
+		if listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: path, Net: "unix"}); err != nil {
+			return err
+		}
+		listener.SetUnlinkOnClose(false) // by then, path may lead elsewhere
+		return os.Chmod(path, 0o600)
+	})
+	if err != nil && listener != nil {
+		err = errors.Join(err, listener.Close())
+	}
+	return listener, err
+}
+
+func removeSocket(path string) error {
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// Close removes the socket, cancels the running requests, and waits until each
+// has sent its answer. A service must therefore not wait for it.
+func (s *Server) Close() error { return s.close() }
+
+func (s *Server) shutDown() error {
+	removed := removeSocket(s.path)
+	s.mu.Lock()
+	s.stop()
+	s.mu.Unlock()
+	s.handlers.Wait()
+	closed := s.http.Close()
+	if err := <-s.served; !errors.Is(err, http.ErrServerClosed) {
+		return errors.Join(removed, closed, err)
+	}
+	return errors.Join(removed, closed)
+}
+
+func (s *Server) admit() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.stopping.Err() != nil {
+		return false
+	}
+	s.handlers.Add(1)
+	return true
+}
+
+func (s *Server) handle(w http.ResponseWriter, r *http.Request) {
+	name := strings.TrimPrefix(r.URL.Path, "/v1/")
+	a := &answer{encoding: s.encoding, conn: http.NewResponseController(w), w: w}
+	if !s.admit() {
+		s.note(name, a.finish(nil, errStopping))
+		return
+	}
+	defer s.handlers.Done()
+	s.note(name, a.conn.EnableFullDuplex())
+
+	// Neither a silent caller nor one that has stopped reading may hold up a
+	// request that was cancelled.
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	ctx, cancel := context.WithCancel(r.Context())
+	defer cancel()
+	watcher.Go(func() {
+		<-ctx.Done()
+		s.note(name, errors.Join(a.conn.SetReadDeadline(time.Now()), a.conn.SetWriteDeadline(time.Now().Add(lastWords))))
+	})
+
+	result, err := s.run(ctx, name, r.Body, a)
+	if ctx.Err() != nil {
+		s.note(name, a.conn.SetWriteDeadline(time.Now().Add(lastWords)))
+	}
+	if s.stopping.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, errInputCut)) {
+		err = errStopping
+	}
+	s.note(name, a.finish(result, err))
+}
+
+func (s *Server) run(ctx context.Context, name string, body io.Reader, a *answer) ([]byte, error) {
+	serve, ok := s.routes[name]
+	if !ok {
+		return nil, &client.Error{
+			Message: fmt.Sprintf("the running peer does not know the request %q", name),
+			Hint:    "if it is of another version than this program, stop it and start it again",
+		}
+	}
+	request, err := readRequest(body)
+	if err == nil && name != streamRoute {
+		// net/http watches for the caller's departure only once the body is read.
+		_, err = io.Copy(io.Discard, body)
+	}
+	if err != nil {
+		return nil, badRequest(err)
+	}
+	var reporter sync.WaitGroup
+	defer reporter.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	reporter.Go(func() {
+		defer cancel()
+		s.note(name, a.report(ctx))
+	})
+	return serve(ctx, &exchange{answer: a, input: input{body}, decode: func(v any) error { return s.decoding.Unmarshal(request, v) }})
+}
+
+// note logs a failure of the connection, of which the caller cannot be told.
+func (s *Server) note(request string, err error) {
+	if err != nil {
+		s.log.Debug("lost the caller", "request", request, "error", err)
+	}
+}
