@@ -1,0 +1,163 @@
+package local
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"os/signal"
+	"path/filepath"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/home"
+	"github.com/ringvault/ringvault/internal/settings"
+)
+
+// ChildFlag is the flag of START that makes it call RunChild.
+const ChildFlag = "detached-child"
+
+const (
+	reportPrefix = "ringvault-report "
+	maxOutput    = 1 << 20
+	crashLog     = "crash.log"
+)
+
+// Entry says how a new peer gets into a ring. It holds secrets, so it reaches a
+// detached peer on standard input: arguments are there for every user to see.
+type Entry struct {
+	Join    string
+	NewRing bool
+	Kit     string
+}
+
+// report is what a detached peer tells the process that started it.
+type report struct {
+	Status client.Status
+	Error  *client.Error
+}
+
+// Start runs a peer in the background, and returns when it is ready or has
+// failed to start. If ctx ends before that, the peer is stopped.
+func (h Home) Start(ctx context.Context, name string, entry Entry, overrides settings.Overrides) (client.Status, error) {
+	dir, err := home.Dir(h.Dir, name)
+	if err != nil {
+		return client.Status{}, err
+	}
+	binary, err := filepath.Abs(h.Binary)
+	if err != nil {
+		return client.Status{}, err
+	}
+	input, err := json.Marshal(entry)
+	if err != nil {
+		return client.Status{}, err
+	}
+	output, childOutput, err := os.Pipe()
+	if err != nil {
+		return client.Status{}, err
+	}
+	defer output.Close() //nolint:errcheck // it is only read
+
+	child := exec.Command(binary, append([]string{name, "START", "--home", filepath.Dir(dir), "--" + ChildFlag}, overrides.Flags()...)...)
+	child.Dir = filepath.VolumeName(dir) + string(filepath.Separator) // so that it keeps no disk busy
+	child.Stdin, child.Stdout, child.Stderr = bytes.NewReader(input), childOutput, childOutput
+	child.SysProcAttr = detached()
+	if err := errors.Join(child.Start(), childOutput.Close()); err != nil {
+		return client.Status{}, fmt.Errorf("cannot start %s: %w", name, err)
+	}
+	// This goroutine lasts as long as the child, which so never stays a zombie.
+	exited := make(chan error, 1)
+	go func() { exited <- child.Wait() }()
+
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
+	defer cancel()
+	killed := make(chan error, 1)
+	spare := context.AfterFunc(ctx, func() { killed <- kill(child.Process) })
+	said, noise := readReport(output)
+	switch {
+	case !spare():
+		err := errors.Join(ctx.Err(), <-killed)
+		<-exited
+		return client.Status{}, fmt.Errorf("%s did not get ready: %w", name, err)
+	case said == nil:
+		err := kill(child.Process)
+		return client.Status{}, fmt.Errorf("%s ended before it was ready: %w\n%s", name, errors.Join(<-exited, err), bytes.TrimSpace(noise))
+	case said.Error != nil:
+		<-exited
+		return client.Status{}, said.Error
+	}
+	return said.Status, nil
+}
+
+func kill(process *os.Process) error {
+	if err := process.Kill(); !errors.Is(err, os.ErrProcessDone) {
+		return err
+	}
+	return nil
+}
+
+// readReport gives the child's report, or else all that it has written.
+func readReport(output io.Reader) (said *report, noise []byte) {
+	lines := bufio.NewReader(io.LimitReader(output, maxOutput))
+	for {
+		line, err := lines.ReadBytes('\n')
+		var found report
+		if text, ok := bytes.CutPrefix(line, []byte(reportPrefix)); ok && json.Unmarshal(text, &found) == nil {
+			return &found, nil
+		}
+		if noise = append(noise, line...); err != nil {
+			return nil, noise
+		}
+	}
+}
+
+// RunChild is the other side of Start. It calls run, which is the peer in dir,
+// and reports its readiness, or its failure to get there.
+func RunChild(dir string, run func(entry Entry, ready func(client.Status)) error) error {
+	// The parent will go, and a write to its pipe must not end the peer.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	var entry Entry
+	if err := json.NewDecoder(io.LimitReader(os.Stdin, maxOutput)).Decode(&entry); err != nil {
+		return fmt.Errorf("--%s is only for the process that --detach starts: %w", ChildFlag, err)
+	}
+	var reported bool
+	var reportErr error
+	err := run(entry, func(status client.Status) {
+		if !reported {
+			reported = true
+			reportErr = errors.Join(keepCrashes(dir), writeReport(report{Status: status}))
+		}
+	})
+	if err != nil && !reported {
+		reportErr = writeReport(report{Error: client.AsError(err)})
+	}
+	return errors.Join(err, reportErr)
+}
+
+func writeReport(said report) error {
+	text, err := json.Marshal(said)
+	if err == nil {
+		_, err = fmt.Printf("\n%s%s\n", reportPrefix, text)
+	}
+	return err
+}
+
+// keepCrashes has the runtime's last words go to a file, as nobody reads a
+// detached peer's standard error.
+func keepCrashes(dir string) error {
+	path, mode := filepath.Join(dir, crashLog), os.O_APPEND
+	if info, err := os.Stat(path); err == nil && info.Size() > maxOutput {
+		mode = os.O_TRUNC
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|mode, 0o600)
+	if err != nil {
+		return err
+	}
+	return errors.Join(debug.SetCrashOutput(file, debug.CrashOptions{}), file.Close())
+}

@@ -1,0 +1,151 @@
+// Package local runs peers as background processes of this machine: one at a
+// time, as a whole ring, or for the demonstration.
+package local
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/home"
+	"github.com/ringvault/ringvault/internal/textfile"
+)
+
+const (
+	statusTimeout = 10 * time.Second
+	startTimeout  = 10 * time.Minute // recovery, or a check of damaged files, comes before readiness
+	stopTimeout   = time.Minute
+	wholeTimeout  = 2 * time.Minute
+	pollInterval  = 20 * time.Millisecond
+)
+
+// MaxCode bounds a file that holds a ticket or a kit.
+const MaxCode = 64 << 10
+
+// Home is a directory of peers, with the means to start them.
+type Home struct {
+	Dir string
+	// Binary is the path of testapp.
+	Binary string
+}
+
+// Client gives a client of the named peer.
+func (h Home) Client(name string) (*client.Client, error) {
+	dir, err := home.Dir(h.Dir, name)
+	if err != nil {
+		return nil, err
+	}
+	return client.New(dir), nil
+}
+
+// Status asks the named peer who it is, and does not wait long for one that hangs.
+func (h Home) Status(ctx context.Context, name string) (client.Status, error) {
+	peer, err := h.Client(name)
+	if err != nil {
+		return client.Status{}, err
+	}
+	bounded, cancel := context.WithTimeout(ctx, statusTimeout)
+	defer cancel()
+	status, err := peer.Status(bounded)
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		err = fmt.Errorf("%s is running but has not answered for %v", name, statusTimeout)
+	}
+	return status, err
+}
+
+// ReadTicket gives the content of the file that arg names. Any other arg, such
+// as a ticket or the name of a peer of the home, comes back as it is.
+func (h Home) ReadTicket(arg string) (string, error) {
+	names, err := home.Peers(h.Dir)
+	if err != nil || slices.Contains(names, arg) {
+		return arg, err
+	}
+	info, err := os.Stat(arg)
+	if err == nil && !info.IsDir() {
+		text, err := textfile.Read(arg, MaxCode)
+		if err == nil && strings.TrimSpace(text) == "" {
+			err = fmt.Errorf("%s is empty: it holds no ticket", arg)
+		}
+		return strings.TrimSpace(text), err
+	}
+	if errors.Is(err, fs.ErrNotExist) && strings.ContainsRune(arg, os.PathSeparator) {
+		return "", fmt.Errorf("cannot read the ticket: %w", err)
+	}
+	return arg, nil
+}
+
+// Join moves a running peer that is alone into a ring. The target is a ticket,
+// the name of a peer of the home, or empty for the first of them that can invite.
+func (h Home) Join(ctx context.Context, name, target string) (client.Status, error) {
+	self, err := h.Status(ctx, name)
+	if err != nil {
+		return client.Status{}, err
+	}
+	names, err := home.Peers(h.Dir)
+	if err != nil {
+		return client.Status{}, err
+	}
+	if target == "" {
+		index := slices.IndexFunc(names, func(other string) bool {
+			status, err := h.Status(ctx, other)
+			return err == nil && status.Admin && status.Ring != self.Ring
+		})
+		if index < 0 {
+			return client.Status{}, &client.Error{
+				Message: "no running peer of this home can invite " + name + " to another ring",
+				Hint:    "get a ticket with INVITE on a member of the ring, and give it to JOIN",
+			}
+		}
+		target = names[index]
+	}
+	if slices.Contains(names, target) {
+		inviter, err := h.Client(target)
+		if err != nil {
+			return client.Status{}, err
+		}
+		invitation, err := inviter.Invite(ctx, client.InviteRequest{ValidFor: time.Hour})
+		if err != nil {
+			return client.Status{}, err
+		}
+		target = invitation.Ticket
+	}
+	peer, err := h.Client(name)
+	if err != nil {
+		return client.Status{}, err
+	}
+	return peer.Join(ctx, target)
+}
+
+func hasCode(err error, code client.Code) bool {
+	return err != nil && client.AsError(err).Code == code
+}
+
+// await repeats check until it passes. When time is up, it gives check's last word.
+func await(ctx context.Context, limit time.Duration, check func(context.Context) error) error {
+	bounded, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	var last error
+	for pause := pollInterval / 4; ; pause = min(2*pause, 10*pollInterval) {
+		err := check(bounded)
+		if err == nil {
+			return nil
+		}
+		if last == nil || bounded.Err() == nil {
+			last = err
+		}
+		select {
+		case <-time.After(pause):
+		case <-bounded.Done():
+			if ctx.Err() != nil {
+				return ctx.Err()
+			}
+			return fmt.Errorf("after %v, %w", limit, last)
+		}
+	}
+}
