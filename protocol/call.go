@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"time"
+
+	"github.com/quic-go/quic-go"
 
 	"github.com/ringvault/ringvault/chord"
 )
@@ -49,15 +52,19 @@ func (m Method[Req, Resp]) Call(ctx context.Context, t *Transport, to chord.Peer
 
 // Exchange is Call with bodies. It sends body once the peer asks for it, and
 // reads the answer's body into the capacity of into. An error that the peer did
-// not send itself, and that is not the context's, wraps ErrUnreachable.
+// not send itself, and that is not the context's or that of a request too
+// large to send, wraps ErrUnreachable.
 func (m Method[Req, Resp]) Exchange(ctx context.Context, t *Transport, to chord.Peer, req Req, body, into []byte) (Reply[Resp], error) {
 	header, err := Marshal(req)
+	request := frame{kind: m.code, header: header, body: len(body)}
+	if err == nil {
+		err = request.check()
+	}
 	if err != nil {
-		return Reply[Resp]{}, fmt.Errorf("cannot encode %s: %w", m, err)
+		return Reply[Resp]{}, fmt.Errorf("cannot send %s: %w", m, err)
 	}
 	limited, cancel := context.WithTimeout(ctx, m.limit)
 	defer cancel()
-	request := frame{kind: m.code, header: header, body: len(body)}
 	raw, err := t.exchange(limited, endpoint{to, m.lane}, request, body, into)
 	reply := Reply[Resp]{Body: raw.Body, From: raw.From}
 	if err == nil {
@@ -78,7 +85,11 @@ func (m Method[Req, Resp]) Exchange(ctx context.Context, t *Transport, to chord.
 // has when the peer was restarted.
 func (t *Transport) exchange(ctx context.Context, to endpoint, request frame, body, into []byte) (Reply[[]byte], error) {
 	for again := true; ; again = false {
+		began := time.Now()
 		l, kept, err := t.links.get(ctx, to)
+		if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() && again && ctx.Err() == nil && time.Since(began) < t.cfg.Silence/2 {
+			continue // it was the tail of an earlier caller's dial, from before the peer may have come back
+		}
 		if err != nil {
 			return Reply[[]byte]{}, err
 		}
@@ -99,7 +110,7 @@ func (t *Transport) exchange(ctx context.Context, to endpoint, request frame, bo
 func (t *Transport) converse(ctx context.Context, l *link, request frame, body, into []byte) (Reply[[]byte], error) {
 	defer t.links.watch(l)()
 	reply := Reply[[]byte]{From: l.remote}
-	stream, err := l.conn.OpenStreamSync(ctx)
+	stream, err := l.openStream(ctx, t.cfg.Stall)
 	if err != nil {
 		return reply, err
 	}
@@ -107,7 +118,7 @@ func (t *Transport) converse(ctx context.Context, l *link, request frame, body, 
 	defer context.AfterFunc(ctx, abort)()
 	w := wire{stream, t.cfg.Stall}
 
-	f, err := t.request(ctx, w, request, body)
+	f, err := t.request(ctx, l, w, request, body)
 	if err == nil && f.body > cap(into) {
 		err = fmt.Errorf("%w: a body of %d bytes where at most %d were asked for", errMalformed, f.body, cap(into))
 	}
@@ -124,20 +135,19 @@ func (t *Transport) converse(ctx context.Context, l *link, request frame, body, 
 }
 
 // request sends a request and returns the frame that answers it.
-func (t *Transport) request(ctx context.Context, w wire, request frame, body []byte) (frame, error) {
-	if err := w.writeFrame(request); err != nil {
+func (t *Transport) request(ctx context.Context, l *link, w wire, request frame, body []byte) (frame, error) {
+	if err := w.writeFrame(request); err != nil && !stoppedReading(err) {
 		return frame{}, err
 	}
 	if len(body) == 0 {
-		if err := w.stream.Close(); err != nil {
-			return frame{}, err
-		}
+		w.closeWrite()
 	}
 	for {
 		f, err := readFrame(w, maxHeader)
 		if err != nil {
 			return f, err
 		}
+		l.frames.Add(1)
 		switch f.kind {
 		case frameAnswer:
 			return f, nil
@@ -148,7 +158,7 @@ func (t *Transport) request(ctx context.Context, w wire, request frame, body []b
 			}
 			return f, sent
 		case frameGoAhead:
-			if err := w.writeBody(ctx, body, t.upload); err != nil {
+			if err := w.writeBody(ctx, body, t.upload); err != nil && !stoppedReading(err) {
 				return f, err
 			}
 			body = nil
@@ -159,9 +169,18 @@ func (t *Transport) request(ctx context.Context, w wire, request frame, body []b
 	}
 }
 
+// stoppedReading reports whether a write failed because the other side wants
+// no more. Its answer, which says why, can still be read.
+func stoppedReading(err error) bool {
+	stopped, ok := errors.AsType[*quic.StreamError](err)
+	return ok && stopped.Remote
+}
+
+// closeWrite has no error: Close fails only if the other side has stopped reading.
+func (w wire) closeWrite() { _ = w.stream.Close() }
+
 // finish frees a stream whose frames have all been read and written.
 func (w wire) finish() {
-	// Close fails only if the other side has stopped reading, and it needs nothing more.
-	_ = w.stream.Close()
+	w.closeWrite()
 	w.stream.CancelRead(0)
 }

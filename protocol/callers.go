@@ -2,7 +2,6 @@ package protocol
 
 import (
 	"errors"
-	"maps"
 	"sync"
 	"time"
 
@@ -17,29 +16,55 @@ const (
 	streamsPerCaller = 256
 )
 
+var errTooMany = errors.New("too many connections")
+
 // callers are the connections that others have opened. It is safe for concurrent use.
 type callers struct {
-	mu    sync.Mutex // guards conns
-	conns map[*quic.Conn]Identity
+	mu    sync.Mutex // guards conns and count
+	conns map[*quic.Conn]caller
+	count uint64
 }
 
+type caller struct {
+	Identity
+	number uint64 // in order of arrival
+}
+
+// add ends a member's oldest connection if it has too many. Those of a peer
+// that crashed linger, and must not lock it out when it starts again.
 func (c *callers) add(conn *quic.Conn, from Identity) error {
+	oldest, err := c.enter(conn, from)
+	if oldest != nil {
+		hangUp(oldest, errTooMany)
+	}
+	return err
+}
+
+func (c *callers) enter(conn *quic.Conn, from Identity) (evicted *quic.Conn, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	var oldest *quic.Conn
 	strangers, same := 0, 0
-	for _, other := range c.conns {
+	for otherConn, other := range c.conns {
 		switch {
 		case other.stranger():
 			strangers++
-		case other.Member == from.Member:
-			same++
+		case other.Member == from.Member && !from.stranger():
+			if same++; oldest == nil || other.number < c.conns[oldest].number {
+				oldest = otherConn
+			}
 		}
 	}
-	if len(c.conns) >= maxCallers || same >= maxPerMember || from.stranger() && strangers >= maxStrangers {
-		return errors.New("too many connections")
+	if same >= maxPerMember {
+		evicted = oldest
+		delete(c.conns, oldest)
 	}
-	c.conns[conn] = from
-	return nil
+	if len(c.conns) >= maxCallers || from.stranger() && strangers >= maxStrangers {
+		return evicted, errTooMany
+	}
+	c.count++
+	c.conns[conn] = caller{from, c.count}
+	return evicted, nil
 }
 
 func (c *callers) remove(conn *quic.Conn) {
@@ -51,5 +76,9 @@ func (c *callers) remove(conn *quic.Conn) {
 func (c *callers) all() map[*quic.Conn]Identity {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return maps.Clone(c.conns)
+	all := make(map[*quic.Conn]Identity, len(c.conns))
+	for conn, from := range c.conns {
+		all[conn] = from.Identity
+	}
+	return all
 }

@@ -70,6 +70,16 @@ func FoundRing(ring ed25519.PrivateKey, founder MemberID) (Chain, error) {
 
 // Admit returns a chain for a new member, signed with the key that c certifies.
 func (c Chain) Admit(key ed25519.PrivateKey, member MemberID, admin bool) (Chain, error) {
+	if len(c) == 0 {
+		return nil, errors.New("the certificate chain is empty")
+	}
+	issuer, _, err := parseCertificate(c[0])
+	if err != nil {
+		return nil, err
+	}
+	if !mayAdmit(issuer) {
+		return nil, errors.New("only an admin may admit members")
+	}
 	if len(c) >= maxChain {
 		return nil, fmt.Errorf("this member is %d invitations away from the founder, which is the limit; ask a member nearer to the founder", len(c)-2)
 	}
@@ -111,6 +121,8 @@ func authority(admin bool) *x509.Certificate {
 	}
 	return c
 }
+
+func mayAdmit(cert *x509.Certificate) bool { return cert.IsCA && cert.MaxPathLen < 0 }
 
 func certify(template *x509.Certificate, subject ed25519.PublicKey, issuerDER []byte, key ed25519.PrivateKey) ([]byte, error) {
 	// RFC 5280's date for "no expiry". No check reads a clock, so a wrong one locks nobody out.
@@ -159,7 +171,7 @@ func (c Chain) Check() (Membership, error) {
 		if err != nil {
 			return Membership{}, err
 		}
-		admin := cert.IsCA && cert.MaxPathLen < 0
+		admin := mayAdmit(cert)
 		switch i {
 		case 0:
 			m.Member, m.Admin = MemberID(key), admin
@@ -193,6 +205,10 @@ func identify(chain [][]byte) (Identity, error) {
 	}
 	if len(chain) == 1 {
 		return Identity{Membership: Membership{Member: MemberID(key)}}, nil
+	}
+	// Otherwise a member could show its own chain, and pass for a peer of the admin who signed it.
+	if leaf.IsCA {
+		return Identity{}, errors.New("a member's certificate was shown in place of a peer's")
 	}
 	m, err := Chain(chain[1:]).Check()
 	if err != nil {

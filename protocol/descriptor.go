@@ -61,13 +61,33 @@ func (d Descriptor) BodyLength() int { return d.Degree.BodyLength(d.Length) }
 
 // BodyLength is the length of each body of a chunk of the given length.
 func (d Degree) BodyLength(chunk uint32) int {
+	if d.Data == 0 {
+		return 0 // a message can leave its degree out
+	}
 	return (int(chunk) + int(d.Data) - 1) / int(d.Data)
 }
 
-// Verify checks the owner's signature.
+// Verify checks the limits and the owner's signature.
 func (d Descriptor) Verify() error {
+	// A descriptor that a message left out has never been through UnmarshalBinary.
+	if err := d.checkLimits(); err != nil {
+		return err
+	}
+	if len(d.hashes) != d.Degree.Distinct() {
+		return errors.New("the descriptor's hashes do not fit its degree")
+	}
 	if !d.Owner.signed("descriptor", d.unsigned(), d.sig) {
 		return errors.New("the descriptor does not bear its owner's signature")
+	}
+	return nil
+}
+
+func (d Descriptor) checkLimits() error {
+	if !d.Degree.Valid() {
+		return fmt.Errorf("the descriptor has the invalid degree %s", d.Degree)
+	}
+	if d.Length == 0 || d.Length > MaxChunk {
+		return fmt.Errorf("the descriptor has the length %d, outside 1 to %d", d.Length, MaxChunk)
 	}
 	return nil
 }
@@ -115,11 +135,8 @@ func (d *Descriptor) UnmarshalBinary(b []byte) error {
 		Degree: Degree{Data: b[69], Parity: b[70]},
 		Length: binary.BigEndian.Uint32(b[71:]),
 	}
-	if !n.Degree.Valid() {
-		return fmt.Errorf("the descriptor has the invalid degree %s", n.Degree)
-	}
-	if n.Length == 0 || n.Length > MaxChunk {
-		return fmt.Errorf("the descriptor has the length %d, outside 1 to %d", n.Length, MaxChunk)
+	if err := n.checkLimits(); err != nil {
+		return err
 	}
 	rest := b[descriptorHead:]
 	if len(rest) != 32*n.Degree.Distinct()+len(n.sig) {

@@ -1,6 +1,10 @@
 package protocol
 
-import "errors"
+import (
+	"errors"
+	"strings"
+	"unicode"
+)
 
 // Errors that keep their meaning across the network.
 var (
@@ -14,8 +18,9 @@ var (
 	ErrRevoked = errors.New("the member was revoked")
 )
 
-// failureCodes gives each such error its number on the wire. Others travel as text alone.
-var failureCodes = map[uint8]error{1: ErrNoRoom, 2: ErrNotHeld, 3: ErrRevoked, 4: ErrWrongBody, 5: ErrNewerFormat}
+// failureCodes gives each such error its number on the wire. Others travel as
+// text alone. An error that is several of them gets the lowest number.
+var failureCodes = [...]error{1: ErrNoRoom, 2: ErrNotHeld, 3: ErrRevoked, 4: ErrWrongBody, 5: ErrNewerFormat}
 
 const maxFailureText = 1000
 
@@ -29,13 +34,29 @@ func failureOf(err error) failure {
 	f := failure{Text: []byte(err.Error())}
 	f.Text = f.Text[:min(len(f.Text), maxFailureText)]
 	for code, known := range failureCodes {
-		if errors.Is(err, known) {
-			f.Code = code
+		if known != nil && errors.Is(err, known) {
+			f.Code = uint8(code)
+			break
 		}
 	}
 	return f
 }
 
-func (f failure) Error() string { return string(f.Text[:min(len(f.Text), maxFailureText)]) }
+// Error leaves out control characters, since the text is another peer's and ends up on a terminal.
+func (f failure) Error() string { return printable(string(f.Text[:min(len(f.Text), maxFailureText)])) }
 
-func (f failure) Unwrap() error { return failureCodes[f.Code] }
+func (f failure) Unwrap() error {
+	if int(f.Code) >= len(failureCodes) {
+		return nil
+	}
+	return failureCodes[f.Code]
+}
+
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) {
+			return ' '
+		}
+		return r
+	}, text)
+}

@@ -33,6 +33,8 @@ var decoding = func() cbor.DecMode {
 	mode, err := cbor.DecOptions{
 		MaxNestedLevels: 12, MaxArrayElements: 1 << 16, MaxMapPairs: 64,
 		IndefLength: cbor.IndefLengthForbidden, TagsMd: cbor.TagsForbidden,
+		// Go's strings are any bytes, and one odd name must not cost a whole message.
+		UTF8: cbor.UTF8DecodeInvalid,
 	}.DecMode()
 	if err != nil {
 		panic(err) // the options are constants
@@ -58,6 +60,22 @@ type frame struct {
 	body   int
 }
 
+func checkSizes(header, body, headerLimit int64) error {
+	if header > headerLimit || body > MaxChunk {
+		return fmt.Errorf("a header of %d and a body of %d bytes are over the limits of %d and %d", header, body, headerLimit, MaxChunk)
+	}
+	return nil
+}
+
+func (f frame) check() error { return checkSizes(int64(len(f.header)), int64(f.body), maxHeader) }
+
+func (f frame) encode() []byte {
+	b := append(make([]byte, 0, frameHead+len(f.header)), version, f.kind)
+	b = binary.BigEndian.AppendUint32(b, uint32(len(f.header)))
+	b = binary.BigEndian.AppendUint32(b, uint32(f.body))
+	return append(b, f.header...)
+}
+
 // wire reads and writes one stream. It gives up when no byte has moved for
 // stall, so that a slow link is waited for and a stuck one is not.
 type wire struct {
@@ -65,15 +83,7 @@ type wire struct {
 	stall  time.Duration
 }
 
-func (w wire) writeFrame(f frame) error {
-	if len(f.header) > maxHeader {
-		return fmt.Errorf("a message of %d bytes is over the limit of %d", len(f.header), maxHeader)
-	}
-	b := append(make([]byte, 0, frameHead+len(f.header)), version, f.kind)
-	b = binary.BigEndian.AppendUint32(b, uint32(len(f.header)))
-	b = binary.BigEndian.AppendUint32(b, uint32(f.body))
-	return w.write(append(b, f.header...))
-}
+func (w wire) writeFrame(f frame) error { return w.write(f.encode()) }
 
 func (w wire) writeBody(ctx context.Context, body []byte, limit *rate.Limiter) error {
 	if limit == nil {
@@ -140,8 +150,8 @@ func readFrame(r io.Reader, limit int) (frame, error) {
 		return frame{}, fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	header, body := int64(binary.BigEndian.Uint32(head[2:])), int64(binary.BigEndian.Uint32(head[6:]))
-	if header > int64(limit) || body > MaxChunk {
-		return frame{}, fmt.Errorf("%w: a header of %d and a body of %d bytes are over the limits of %d and %d", errMalformed, header, body, limit, MaxChunk)
+	if err := checkSizes(header, body, int64(limit)); err != nil {
+		return frame{}, fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	// The buffer grows with what arrives, so a claimed length alone costs little.
 	var buf bytes.Buffer

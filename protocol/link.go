@@ -36,6 +36,7 @@ type link struct {
 	calls  atomic.Int32  // calls under way
 	wake   chan struct{} // tells the watchdog that there are some
 	silent atomic.Bool   // the watchdog ended it
+	frames atomic.Uint64 // counts those that calls have read
 }
 
 // links pools outgoing connections, and remembers who did not answer. It is
@@ -46,6 +47,7 @@ type links struct {
 	mu       sync.Mutex // guards the maps
 	pool     map[endpoint]*link
 	suspects map[chord.ID]suspicion
+	dialling map[*link]bool // true once its peer has called from the address dialled
 }
 
 type suspicion struct {
@@ -54,7 +56,7 @@ type suspicion struct {
 }
 
 func newLinks(t *Transport) *links {
-	return &links{t: t, pool: map[endpoint]*link{}, suspects: map[chord.ID]suspicion{}}
+	return &links{t: t, pool: map[endpoint]*link{}, suspects: map[chord.ID]suspicion{}, dialling: map[*link]bool{}}
 }
 
 // get returns a connection, and whether it was open before the call.
@@ -90,12 +92,17 @@ func (ls *links) start(to endpoint) (*link, error) {
 	if !ls.t.spawn(func() { ls.run(l) }) {
 		return nil, errStopping
 	}
-	ls.pool[to] = l
+	ls.pool[to], ls.dialling[l] = l, false
 	return l, nil
 }
 
 func (ls *links) run(l *link) {
-	if l.conn, l.err = ls.t.dial(l.to.peer); l.err == nil {
+	l.conn, l.err = ls.t.dial(l.to.peer)
+	if back := ls.dialled(l); back && l.err != nil {
+		// The peer started after the dial's last packet, and must not be reported dead.
+		l.conn, l.err = ls.t.dial(l.to.peer)
+	}
+	if l.err == nil {
 		l.remote, l.err = identityOf(l.conn)
 	}
 	if l.err != nil {
@@ -104,12 +111,42 @@ func (ls *links) run(l *link) {
 		close(l.ready)
 		return
 	}
-	ls.heardFrom(l.remote.Peer)
+	ls.heardFrom(l.remote.Peer, l.conn.RemoteAddr())
 	close(l.ready)
+	// A Readmit since the handshake has not seen this link.
+	if err := ls.t.cfg.Admit(l.remote); err != nil {
+		hangUp(l.conn, err)
+	}
 	ls.guard(l)
 	ls.drop(l)
 	if closed, ok := errors.AsType[*quic.ApplicationError](context.Cause(l.conn.Context())); ok && closed.ErrorCode != closedRefused {
 		ls.died(l.to.peer, closed)
+	}
+}
+
+// dialled reports whether l's peer was heard from during the dial.
+func (ls *links) dialled(l *link) bool {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	heard := ls.dialling[l]
+	delete(ls.dialling, l)
+	return heard
+}
+
+// openStream waits while the peer has all the calls that it allows, for as
+// long as some of them get on.
+func (l *link) openStream(ctx context.Context, stall time.Duration) (*quic.Stream, error) {
+	for {
+		before := l.frames.Load()
+		waiting, cancel := context.WithTimeout(ctx, stall)
+		stream, err := l.conn.OpenStreamSync(waiting)
+		cancel()
+		if !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil {
+			return stream, err
+		}
+		if l.frames.Load() == before {
+			return nil, fmt.Errorf("all its calls stalled for %s", stall)
+		}
 	}
 }
 
@@ -158,10 +195,15 @@ func (ls *links) died(p chord.Peer, cause error) {
 	ls.t.cfg.Dead(p)
 }
 
-func (ls *links) heardFrom(id chord.ID) {
+func (ls *links) heardFrom(id chord.ID, addr net.Addr) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	delete(ls.suspects, id)
+	for l := range ls.dialling {
+		if l.to.peer.ID == id && l.to.peer.Addr == addr.String() {
+			ls.dialling[l] = true
+		}
+	}
 }
 
 func (ls *links) suspect(p chord.Peer) bool {
@@ -246,7 +288,7 @@ func (l *link) verdict(err error) error {
 	case closed.ErrorCode == closedRefused:
 		return nil
 	default:
-		return errors.New(closed.ErrorMessage)
+		return errors.New(printable(closed.ErrorMessage))
 	}
 }
 

@@ -20,26 +20,38 @@ type Request struct {
 	wire    wire
 	answer  []byte
 	release func()
+
+	mu       sync.Mutex // keeps the frames of Waiting apart from the others, and guards answered
+	answered bool
 }
 
 // ReadBody asks the caller for its body, and fills buf[:BodyLength] with it. A
 // handler that declines without it has cost the caller no upload.
 func (r *Request) ReadBody(buf []byte) ([]byte, error) {
-	if err := r.wire.writeFrame(frame{kind: frameGoAhead}); err != nil {
+	if r.BodyLength > cap(buf) {
+		return nil, fmt.Errorf("a body of %d bytes was offered where at most %d fit", r.BodyLength, cap(buf))
+	}
+	if err := r.send(frame{kind: frameGoAhead}); err != nil {
 		return nil, err
 	}
 	_, err := r.wire.Read(buf[:r.BodyLength])
 	return buf[:r.BodyLength], err
 }
 
-// Attach gives the answer a body. release is called when it is no longer needed.
-func (r *Request) Attach(body []byte, release func()) { r.answer, r.release = body, release }
+// Attach gives the answer a body. release, unless nil, is called when the body
+// is no longer needed.
+func (r *Request) Attach(body []byte, release func()) {
+	if r.release != nil {
+		r.release()
+	}
+	r.answer, r.release = body, release
+}
 
 // Waiting tells the caller to hold on until the returned function is called.
 // It is for waits on other peers or for a turn, which have bounds of their
 // own, and not for the disk: a peer whose disk hangs should be passed over.
 func (r *Request) Waiting() (done func()) {
-	var mu sync.Mutex // guards timer and over, and keeps writes apart from the handler's
+	var mu sync.Mutex // guards timer and over
 	var timer *time.Timer
 	over, period := false, r.wire.stall/4
 	mu.Lock()
@@ -47,7 +59,7 @@ func (r *Request) Waiting() (done func()) {
 	timer = time.AfterFunc(period, func() {
 		mu.Lock()
 		defer mu.Unlock()
-		if !over && r.wire.writeFrame(frame{kind: frameWorking}) == nil {
+		if !over && r.send(frame{kind: frameWorking}) == nil {
 			timer.Reset(period)
 		}
 	})
@@ -57,6 +69,17 @@ func (r *Request) Waiting() (done func()) {
 		over = true
 		timer.Stop()
 	}
+}
+
+// send writes no frame after the answer, where it would land inside the body.
+func (r *Request) send(f frame) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.answered {
+		return errors.New("the request has been answered")
+	}
+	r.answered = f.kind == frameAnswer || f.kind == frameFailure
+	return r.wire.writeFrame(f)
 }
 
 type handler struct {
@@ -80,7 +103,7 @@ func (m Method[Req, Resp]) Handle(t *Transport, f func(ctx context.Context, r *R
 	}}
 }
 
-// Serve answers calls until the transport is closed.
+// Serve returns at once. From then on, calls are answered until the transport is closed.
 func (t *Transport) Serve() error {
 	listener, err := t.quic.Listen(t.tlsConfig(t.checkCaller), quicConfig(t.cfg))
 	if err != nil {
@@ -101,50 +124,51 @@ func (t *Transport) Serve() error {
 
 func (t *Transport) serveConn(conn *quic.Conn) {
 	from, err := identityOf(conn)
-	if err == nil && !from.stranger() {
-		err = t.cfg.Admit(from)
-	}
 	if err == nil {
 		err = t.callers.add(conn, from)
+		defer t.callers.remove(conn)
+	}
+	// Admit comes second, so that either it or a Readmit sees each revocation.
+	if err == nil && !from.stranger() {
+		err = t.cfg.Admit(from)
 	}
 	if err != nil {
 		t.cfg.Log.Debug("refused a connection", "from", conn.RemoteAddr(), "cause", err)
 		hangUp(conn, err)
 		return
 	}
-	defer t.callers.remove(conn)
-	ctx := t.ctx
 	if from.stranger() {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, strangerTime)
-		defer cancel()
+		defer time.AfterFunc(strangerTime, func() { hangUp(conn, errors.New("a stranger's time is up")) }).Stop()
 	}
 	for {
-		stream, err := conn.AcceptStream(ctx)
+		stream, err := conn.AcceptStream(t.ctx)
 		if err != nil {
-			hangUp(conn, context.Cause(ctx))
+			hangUp(conn, context.Cause(t.ctx))
 			return
 		}
 		if from.stranger() {
 			t.serveStream(stream, from) // one at a time
 			continue
 		}
-		t.links.heardFrom(from.Peer)
+		t.links.heardFrom(from.Peer, conn.RemoteAddr())
 		t.spawn(func() { t.serveStream(stream, from) })
 	}
 }
 
 func (t *Transport) serveStream(stream *quic.Stream, from Identity) {
-	r := &Request{From: from, wire: wire{stream, t.cfg.Stall}, release: func() {}}
-	defer func() { r.release() }()
+	r := &Request{From: from, wire: wire{stream, t.cfg.Stall}}
+	defer r.Attach(nil, nil)
 	header, err := t.dispatch(r)
 	answer := frame{kind: frameAnswer, header: header, body: len(r.answer)}
+	if err == nil {
+		err = answer.check()
+	}
 	if err != nil {
 		answer, r.answer = frame{kind: frameFailure}, nil
 		answer.header, err = Marshal(failureOf(err))
 	}
 	if err == nil {
-		err = r.wire.writeFrame(answer)
+		err = r.send(answer)
 	}
 	if err == nil {
 		err = r.wire.writeBody(stream.Context(), r.answer, t.upload)

@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"encoding/base32"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf16"
 
 	"github.com/ringvault/ringvault/chord"
 )
@@ -48,7 +50,11 @@ func (t Ticket) Text() (string, error) {
 }
 
 // IsTicket reports whether text is meant as a ticket, be it right or mistyped.
-func IsTicket(text string) bool { return strings.Contains(tidy(text), ticketPrefix) }
+func IsTicket(text string) bool {
+	// A peer's name may hold the prefix, as "srv-t1" does, but not a code after it.
+	before, after, found := strings.Cut(tidy(text), ticketPrefix)
+	return found && (before == "" || len(after) >= 32)
+}
 
 // ParseTicket reads a ticket, whatever spaces, line breaks and case it has gained.
 func ParseTicket(text string) (Ticket, error) {
@@ -91,20 +97,19 @@ func decodeCode[T Ticket | Kit](what, prefix, text string, v *T) error {
 	if len(text) > maxCodeText {
 		return fmt.Errorf("the text has %d bytes, too many for a %s", len(text), what)
 	}
-	text = tidy(text)
-	start := strings.LastIndex(text, prefix)
-	if start < 0 {
+	candidates := strings.Split(tidy(text), prefix)[1:]
+	if len(candidates) == 0 {
 		return fmt.Errorf("this is not a %s, or its start is mistyped: a %s begins with %q", what, what, prefix)
 	}
-	code, _, _ := strings.Cut(text[start+len(prefix):], ".")
-	mistyped := errors.New("the " + what + " fails its checksum: it is mistyped or cut short")
-	b, err := base32.StdEncoding.DecodeString(strings.ToUpper(code))
-	if err != nil || len(b) <= checksumSize {
-		return mistyped
+	// Notes around the code may hold the prefix too.
+	var b []byte
+	for _, candidate := range candidates {
+		if found := checkedStart(candidate); found != nil {
+			b = found
+		}
 	}
-	b, check := b[:len(b)-checksumSize], b[len(b)-checksumSize:]
-	if sum := sha256.Sum256(b); !bytes.Equal(sum[:checksumSize], check) {
-		return mistyped
+	if b == nil {
+		return errors.New("the " + what + " fails its checksum: it is mistyped or cut short")
 	}
 	if err := checkVersion("the "+what, b[0]); err != nil {
 		return err
@@ -115,6 +120,41 @@ func decodeCode[T Ticket | Kit](what, prefix, text string, v *T) error {
 	return nil
 }
 
+// checkedStart decodes text up to the group that is the checksum of those
+// before it, so a code needs no mark at its end. It gives nil if there is none.
+func checkedStart(text string) (b []byte) {
+	const groupSize = 8
+	for ; len(text) >= groupSize; text = text[groupSize:] {
+		group, err := base32.StdEncoding.DecodeString(strings.ToUpper(text[:groupSize]))
+		if err != nil {
+			break
+		}
+		if sum := sha256.Sum256(b); len(b) > 0 && bytes.Equal(sum[:checksumSize], group) {
+			return b
+		}
+		b = append(b, group...)
+	}
+	return nil
+}
+
+// fromUTF16 converts text that begins with a UTF-16 byte order mark.
+func fromUTF16(text string) string {
+	var order binary.ByteOrder
+	switch {
+	case strings.HasPrefix(text, "\xff\xfe"):
+		order = binary.LittleEndian
+	case strings.HasPrefix(text, "\xfe\xff"):
+		order = binary.BigEndian
+	default:
+		return text
+	}
+	var units []uint16
+	for b := []byte(text); len(b) >= 2; b = b[2:] {
+		units = append(units, order.Uint16(b))
+	}
+	return string(utf16.Decode(units))
+}
+
 // tidy drops what editors, mail and chat programs add to a code.
 func tidy(text string) string {
 	return strings.Map(func(r rune) rune {
@@ -122,5 +162,5 @@ func tidy(text string) string {
 			return -1
 		}
 		return unicode.ToLower(r)
-	}, text)
+	}, fromUTF16(text))
 }

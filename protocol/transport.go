@@ -74,7 +74,7 @@ func NewTransport(socket net.PacketConn, cfg TransportConfig) *Transport {
 		// quic-go resets only packets over 42 bytes, and long IDs make every packet so.
 		quic:     &quic.Transport{Conn: withReceiveOffload(socket), StatelessResetKey: &reset, ConnectionIDLength: 20},
 		handlers: map[byte]handler{},
-		callers:  callers{conns: map[*quic.Conn]Identity{}},
+		callers:  callers{conns: map[*quic.Conn]caller{}},
 	}
 	if cfg.UploadLimit > 0 {
 		t.upload = rate.NewLimiter(rate.Limit(cfg.UploadLimit), int(min(max(cfg.UploadLimit/32, 256), 64<<10)))
@@ -100,6 +100,9 @@ func (t *Transport) Readmit() {
 		conns[l.conn] = l.remote
 	}
 	for conn, id := range conns {
+		if id.stranger() {
+			continue
+		}
 		if err := t.cfg.Admit(id); err != nil {
 			hangUp(conn, err)
 		}

@@ -1,0 +1,60 @@
+package protocol
+
+import (
+	"bytes"
+	"net"
+	"slices"
+	"testing"
+	"time"
+	"unsafe"
+
+	"github.com/quic-go/quic-go"
+	"golang.org/x/net/ipv4"
+	"golang.org/x/sys/unix"
+)
+
+var _ quic.OOBCapablePacketConn = (*offloadConn)(nil)
+
+// segmenting is the control message that has the kernel send one write as datagrams of a size.
+func segmenting(size uint16) []byte {
+	oob := make([]byte, unix.CmsgSpace(2))
+	header := (*unix.Cmsghdr)(unsafe.Pointer(&oob[0]))
+	header.Level, header.Type = unix.SOL_UDP, unix.UDP_SEGMENT
+	header.SetLen(unix.CmsgLen(2))
+	*(*uint16)(unsafe.Pointer(&oob[unix.CmsgLen(0)])) = size
+	return oob
+}
+
+func TestOffloadSplitsRunsOfDatagrams(t *testing.T) {
+	socket, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	check(t, err)
+	defer func() { check(t, socket.Close()) }()
+	check(t, socket.SetDeadline(time.Now().Add(time.Minute)))
+	conn, ok := withReceiveOffload(socket).(*offloadConn)
+	if !ok {
+		t.Fatal("the kernel refuses UDP_GRO")
+	}
+	var want [][]byte
+	for i, run := range []struct{ total, segment int }{{10_500, 1000}, {7, 1200}, {2400, 1200}, {0, 1200}, {1452, 1452}} {
+		b := noise(byte(i), run.total)
+		_, _, err := socket.WriteMsgUDP(b, segmenting(uint16(run.segment)), socket.LocalAddr().(*net.UDPAddr))
+		check(t, err)
+		if want = slices.AppendSeq(want, slices.Chunk(b, run.segment)); len(b) == 0 {
+			want = append(want, b)
+		}
+	}
+	out := make([]ipv4.Message, 4)
+	for i := range out {
+		out[i] = ipv4.Message{Buffers: [][]byte{make([]byte, 1452)}, OOB: make([]byte, 128)}
+	}
+	for len(want) > 0 {
+		n, err := conn.ReadBatch(out, 0)
+		check(t, err)
+		for _, m := range out[:n] {
+			if !bytes.Equal(m.Buffers[0][:m.N], want[0]) || m.Addr.String() != socket.LocalAddr().String() {
+				t.Fatalf("got %d bytes from %s, want a datagram of %d", m.N, m.Addr, len(want[0]))
+			}
+			want = want[1:]
+		}
+	}
+}
