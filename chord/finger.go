@@ -3,7 +3,9 @@ package chord
 import "slices"
 
 // fingerTable keeps the first peer of each finger interval beyond the successor
-// list. Of 256 intervals all but about log2 N are empty, and take no room.
+// list, and the peer after it as a spare: without one, a dead finger costs a
+// hop of half the length. Of 256 intervals all but about log2 N are empty, and
+// take no room.
 type fingerTable struct {
 	stale bool // the last check changed something, so the next one should not wait
 	next  int  // the finger to check next, counted from the farthest
@@ -12,18 +14,24 @@ type fingerTable struct {
 	peers []Peer // clockwise
 }
 
-// set records that p is the successor of start.
-func (t *fingerTable) set(start ID, p Peer) {
-	interval := t.space.interval(t.self, p.ID)
-	before := slices.Clone(t.peers)
-	t.drop(func(q Peer) bool {
-		skipped := start != p.ID && (q.ID == start || between(start, q.ID, p.ID))
-		return skipped || t.space.interval(t.self, q.ID) == interval
-	})
-	if p.ID != t.self {
-		t.peers = append(t.peers, p)
-		slices.SortFunc(t.peers, clockwise(t.self))
+// set records the first successors of start, of which there is at least one.
+func (t *fingerTable) set(start ID, successors []Peer) {
+	first := successors[0]
+	keep := []Peer{first}
+	if first.ID == t.self {
+		keep = nil
+	} else if len(successors) > 1 && between(first.ID, successors[1].ID, t.self) {
+		keep = append(keep, successors[1])
 	}
+	last := successors[max(len(keep)-1, 0)].ID
+	interval := t.space.interval(t.self, first.ID)
+	before := slices.Clone(t.peers)
+	t.drop(func(p Peer) bool {
+		covered := p.ID == start || start != last && p.ID.Within(start, last)
+		return covered || t.space.interval(t.self, p.ID) == interval
+	})
+	t.peers = append(t.peers, keep...)
+	slices.SortFunc(t.peers, clockwise(t.self))
 	t.stale = !slices.Equal(before, t.peers)
 }
 
@@ -55,7 +63,7 @@ func (n *Node) fixFinger() {
 	t.next++
 
 	if n.responsible(start) {
-		t.set(start, n.cfg.Self)
+		t.set(start, []Peer{n.cfg.Self})
 		return
 	}
 	// A finger that is still right says so itself, in one round trip.

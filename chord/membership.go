@@ -121,6 +121,23 @@ func (n *Node) recall() {
 	}
 }
 
+// mergeMisplaced looks this node up through a known peer that its neighbourhood
+// should hold and does not. Either that peer is dead, or it is in another ring.
+func (n *Node) mergeMisplaced() {
+	before := n.predecessor.peer
+	if before == nil || n.alone() {
+		return
+	}
+	self, last := n.cfg.Self.ID, n.successors[len(n.successors)-1].ID
+	for _, a := range n.memory.all {
+		id := a.peer.ID
+		near := between(before.ID, id, self) || between(self, id, last)
+		if near && a.standing == trusted && !slices.ContainsFunc(n.successors, func(p Peer) bool { return p.ID == id }) {
+			n.queueMerge(a.peer)
+		}
+	}
+}
+
 // mergeAtRandom finds what stabilization cannot see: a second ring among the
 // known peers, or one ring that winds round the IDs twice.
 func (n *Node) mergeAtRandom() {

@@ -63,6 +63,7 @@ func (n *Node) Tick() []Message {
 	}
 	if n.every(n.cfg.RecallTicks) {
 		n.recall()
+		n.mergeMisplaced()
 	}
 	if n.every(n.cfg.MergeTicks) {
 		n.mergeAtRandom()

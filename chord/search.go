@@ -49,7 +49,8 @@ func (n *Node) sendFind(s *search) { n.send(s.asked, Message{Kind: Find, Key: ne
 func (n *Node) onFind(m Message) {
 	reply := Message{Kind: Found, Key: m.Key}
 	if route := n.Route(*m.Key); route.Mine {
-		reply.Peers, reply.Final = []Peer{n.cfg.Self}, 1
+		reply.Peers = append([]Peer{n.cfg.Self}, n.successors[:min(len(n.successors), 1)]...)
+		reply.Final = uint8(len(reply.Peers))
 	} else {
 		for _, hop := range route.Hops {
 			switch {
@@ -74,32 +75,35 @@ func (n *Node) onFound(m Message) {
 			continue
 		}
 		closer := m.Peers[m.Final:]
-		if s.key == n.cfg.Self.ID && !slices.ContainsFunc(closer, func(p Peer) bool { return p.ID != s.key }) {
+		switch self := n.cfg.Self.ID; {
+		case s.key == self && !slices.ContainsFunc(closer, func(p Peer) bool { return p.ID != self }):
 			// That ring has nobody else to offer, so the sender is the way in.
 			n.consider(m.From)
+		case between(self, s.key, m.From.ID):
+			// An outdated finger: its hops go the long way round.
+			closer = nil
 		}
 		s.next = slices.Concat(closer, s.next[:min(len(s.next), searchBreadth)])
 		n.advance(s)
 	}
 }
 
-// conclude uses the first usable one of a key's successors, if there is one.
-func (n *Node) conclude(key ID, successors []Peer) bool {
+// conclude acts on a key's successors, and reports whether any was usable.
+func (n *Node) conclude(key ID, reported []Peer) bool {
 	self := n.cfg.Self.ID
-	for _, reported := range successors {
-		if key == self && reported.ID == self {
-			continue
+	var successors []Peer
+	for _, p := range reported {
+		if p, usable := n.hearOf(p); usable && (key != self || p.ID != self) {
+			successors = append(successors, p)
 		}
-		p, usable := n.hearOf(reported)
-		switch {
-		case !usable:
-			continue
-		case key == self:
-			n.consider(p)
-		case key.Within(self, p.ID):
-			n.fingers.set(key, p)
-		}
-		return true
 	}
-	return false
+	switch {
+	case len(successors) == 0:
+		return false
+	case key == self:
+		n.consider(successors[0])
+	case key.Within(self, successors[0].ID):
+		n.fingers.set(key, successors)
+	}
+	return true
 }

@@ -1,0 +1,120 @@
+package simulator
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/ringvault/ringvault/chord"
+)
+
+// roll is nodes in order of ID: the truth that no node gets to see.
+type roll []*node
+
+func (r roll) search(id chord.ID) (at int, found bool) {
+	return slices.BinarySearchFunc(r, id, func(n *node, id chord.ID) int { return n.peer.ID.Compare(id) })
+}
+
+func (r *roll) add(n *node) {
+	at, _ := r.search(n.peer.ID)
+	*r = slices.Insert(*r, at, n)
+}
+
+func (r *roll) remove(n *node) {
+	if at, found := r.search(n.peer.ID); found {
+		*r = slices.Delete(*r, at, at+1)
+	}
+}
+
+// at counts round the ring.
+func (r roll) at(i int) *node { return r[i%len(r)] }
+
+func (r roll) successor(key chord.ID) *node {
+	at, _ := r.search(key)
+	return r.at(at)
+}
+
+// checkRing names the first fault, unless the live nodes are one ordered ring
+// with correct predecessors and successor lists.
+func (w *network) checkRing() error {
+	if len(w.joiners) > 0 && len(w.joiners)+len(w.members) > 1 {
+		return fmt.Errorf("node %d has not joined", w.joiners[0].number)
+	}
+	size := len(w.members)
+	for i, n := range w.members {
+		successors := n.Successors()
+		if want := min(w.config.Successors, size-1); len(successors) != want {
+			return fmt.Errorf("node %d has %d successors, not %d", n.number, len(successors), want)
+		}
+		for j, p := range successors {
+			if want := w.members.at(i + 1 + j); p != want.peer {
+				return fmt.Errorf("successor %d of node %d is not node %d", j+1, n.number, want.number)
+			}
+		}
+		p, known := n.Predecessor()
+		if want := w.members.at(i + size - 1); known != (size > 1) || known && p != want.peer {
+			return fmt.Errorf("the predecessor of node %d is not node %d", n.number, want.number)
+		}
+	}
+	return nil
+}
+
+func (w *network) checkFingers(n *node) error {
+	for i, finger := range n.View().Fingers {
+		if want := w.members.successor(finger.Start); finger.Peer != want.peer {
+			return fmt.Errorf("finger %d of node %d is not node %d", i+1, n.number, want.number)
+		}
+	}
+	return nil
+}
+
+// runUntil runs the network until check finds no fault, for limit at most.
+func (w *network) runUntil(ctx context.Context, limit time.Duration, check func() error) error {
+	for end := w.now + limit; ; w.run(tick) {
+		fault := check()
+		switch {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case fault == nil:
+			return nil
+		case w.now >= end:
+			return fmt.Errorf("the ring has not settled after %v of simulated time: %w", limit, fault)
+		}
+	}
+}
+
+// settle runs the network until the ring and then every finger is correct.
+func (w *network) settle(ctx context.Context, limit time.Duration) error {
+	if err := w.runUntil(ctx, limit, w.checkRing); err != nil {
+		return err
+	}
+	// Fingers are costly to judge, and in a correct ring a correct one stays so.
+	judged := 0
+	return w.runUntil(ctx, limit, func() error {
+		for ; judged < len(w.members); judged++ {
+			if err := w.checkFingers(w.members[judged]); err != nil {
+				return err
+			}
+		}
+		return w.checkRing()
+	})
+}
+
+// form builds a ring by joins, in waves that double it: the nodes of a wave
+// join at the same instant, each through a random member.
+func (w *network) form(ctx context.Context, ids []chord.ID) error {
+	limit := max(10*time.Minute, 100*tick*time.Duration(w.config.StabilizeTicks))
+	w.start(ids[0])
+	for ids = ids[1:]; len(ids) > 0; {
+		wave := min(len(w.members), len(ids))
+		for _, id := range ids[:wave] {
+			w.start(id, w.anyMember().peer)
+		}
+		ids = ids[wave:]
+		if err := w.runUntil(ctx, limit, w.checkRing); err != nil {
+			return err
+		}
+	}
+	return w.settle(ctx, limit)
+}

@@ -1,0 +1,204 @@
+// Package simulator drives the chord package on a seeded virtual clock and
+// network. Rings form by real joins; a sorted list of the nodes only judges them.
+package simulator
+
+import (
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/ringvault/ringvault/chord"
+)
+
+const (
+	// instant is the resolution of the virtual clock.
+	instant = 10 * time.Millisecond
+	// tick is the daemon's, so that chord's defaults mean the same here.
+	tick = 250 * time.Millisecond
+	// meanDelay is that of the paper's network, where delays are exponential.
+	meanDelay = 50 * time.Millisecond
+	maxDelay  = 500 * time.Millisecond
+	// maxBacklog messages wait for a frozen node, as in a socket's buffer.
+	maxBacklog = 64
+)
+
+// node is one simulated process. A restart makes a new one.
+type node struct {
+	*chord.Node
+	peer    chord.Peer
+	number  int // from 1, in order of creation
+	dead    bool
+	thaw    time.Duration // it is frozen until then
+	backlog []chord.Message
+	side    int // only nodes on one side of a partition reach each other
+}
+
+// network is the virtual world. It is not safe for concurrent use.
+type network struct {
+	rand   *rand.Rand
+	config chord.Config // for every node, but for Self and Seed
+	now    time.Duration
+
+	nodes   []*node // by number
+	byAddr  map[string]*node
+	members roll // the judge's list: the live nodes that have joined
+	joiners []*node
+
+	// tickers and flights are wheels with one slot for each instant.
+	tickers [tick / instant][]*node
+	flights [maxDelay/instant + 1][]chord.Message
+	alarms  map[time.Duration][]func()
+
+	halted    bool    // no node ticks or receives
+	loss      float64 // the chance that a message is lost
+	duplicate float64 // the chance that it arrives twice
+	sent      int
+}
+
+func newNetwork(seed uint64, config chord.Config) *network {
+	return &network{
+		rand:   rand.New(rand.NewPCG(seed, 0)),
+		config: config,
+		byAddr: map[string]*node{},
+		alarms: map[time.Duration][]func(){},
+	}
+}
+
+// start runs a new node that joins through the given peers, or founds a ring.
+func (w *network) start(id chord.ID, via ...chord.Peer) *node {
+	number := len(w.nodes) + 1
+	w.nodes = append(w.nodes, nil)
+	return w.boot(number, chord.Peer{ID: id, Addr: strconv.Itoa(number)}, via)
+}
+
+// restart brings a dead node back with nothing but its memory of peers.
+func (w *network) restart(old *node, newAddress bool) {
+	peer := old.peer
+	if newAddress {
+		peer.Addr += "'"
+	}
+	w.boot(old.number, peer, old.Known()).side = old.side
+}
+
+func (w *network) boot(number int, peer chord.Peer, via []chord.Peer) *node {
+	config := w.config
+	config.Self, config.Seed = peer, w.rand.Uint64()
+	n := &node{Node: chord.New(config), peer: peer, number: number}
+	w.nodes[number-1], w.byAddr[peer.Addr] = n, n
+	slot := &w.tickers[w.rand.IntN(len(w.tickers))]
+	*slot = append(*slot, n)
+	w.send(n.Join(via...))
+	w.joiners = append(w.joiners, n)
+	w.enrol()
+	return n
+}
+
+// enrol makes members of the nodes that have found a successor.
+func (w *network) enrol() {
+	w.joiners = slices.DeleteFunc(w.joiners, func(n *node) bool {
+		if !n.dead && n.Joined() {
+			w.members.add(n)
+		}
+		return n.dead || n.Joined()
+	})
+}
+
+func (w *network) crash(n *node) {
+	n.dead = true
+	delete(w.byAddr, n.peer.Addr)
+	w.members.remove(n)
+	for i, slot := range w.tickers {
+		w.tickers[i] = slices.DeleteFunc(slot, func(other *node) bool { return other == n })
+	}
+}
+
+func (w *network) leave(n *node) {
+	w.send(n.Leave())
+	w.crash(n)
+}
+
+func (w *network) frozen(n *node) bool { return w.now < n.thaw }
+
+func (w *network) live() []*node {
+	return slices.DeleteFunc(slices.Clone(w.nodes), func(n *node) bool { return n.dead })
+}
+
+func (w *network) anyMember() *node { return w.members[w.rand.IntN(len(w.members))] }
+
+func (w *network) chance(p float64) bool { return p > 0 && w.rand.Float64() < p }
+
+func (w *network) delay() time.Duration {
+	return min(max(time.Duration(w.rand.ExpFloat64()*float64(meanDelay)).Round(instant), instant), maxDelay)
+}
+
+func (w *network) send(messages []chord.Message) {
+	w.sent += len(messages)
+	for _, m := range messages {
+		if w.chance(w.loss) {
+			continue
+		}
+		w.launch(m)
+		if w.chance(w.duplicate) {
+			w.launch(m)
+		}
+	}
+}
+
+func (w *network) launch(m chord.Message) {
+	slot := &w.flights[int((w.now+w.delay())/instant)%len(w.flights)]
+	*slot = append(*slot, m)
+}
+
+func (w *network) deliver(m chord.Message) {
+	to := w.byAddr[m.To.Addr]
+	if from := w.byAddr[m.From.Addr]; to == nil || from != nil && from.side != to.side {
+		return
+	}
+	switch {
+	case !w.frozen(to):
+		w.send(to.Step(m))
+	case len(to.backlog) < maxBacklog:
+		to.backlog = append(to.backlog, m)
+	}
+}
+
+// after calls f when d has passed, at the next instant at the earliest.
+func (w *network) after(d time.Duration, f func()) {
+	at := w.now + max(d.Round(instant), instant)
+	w.alarms[at] = append(w.alarms[at], f)
+}
+
+// run advances the clock by d.
+func (w *network) run(d time.Duration) {
+	for end := w.now + d; w.now < end; {
+		w.now += instant
+		if !w.halted {
+			w.runNodes()
+		}
+		for _, f := range w.alarms[w.now] {
+			f()
+		}
+		delete(w.alarms, w.now)
+	}
+}
+
+func (w *network) runNodes() {
+	at := int(w.now / instant)
+	arrivals := &w.flights[at%len(w.flights)]
+	for _, m := range *arrivals {
+		w.deliver(m)
+	}
+	*arrivals = (*arrivals)[:0]
+	for _, n := range w.tickers[at%len(w.tickers)] {
+		if w.frozen(n) {
+			continue
+		}
+		for _, m := range n.backlog {
+			w.send(n.Step(m))
+		}
+		n.backlog = nil
+		w.send(n.Tick())
+	}
+	w.enrol()
+}

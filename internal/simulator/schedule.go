@@ -1,0 +1,150 @@
+package simulator
+
+import (
+	"context"
+	"time"
+
+	"github.com/ringvault/ringvault/chord"
+)
+
+const (
+	scheduleNodes  = 32 // at most, at the start
+	scheduleEvents = 40
+	settleLimit    = 5 * time.Minute
+	// stayFor is how long a settled ring must then stay correct.
+	stayFor = 10 * time.Second
+)
+
+// Recovery is how a ring came through a Schedule.
+type Recovery struct {
+	// Took is the simulated time from the last fault to a ring that stayed correct.
+	Took time.Duration
+	// Introduced is true if the faults left some nodes with no address of the
+	// rest, nor the rest of them, so that they had to be given one.
+	Introduced bool
+}
+
+// Schedule puts a ring through the joins, leaves, crashes, restarts, freezes,
+// lost messages and partitions that the seed draws. Then the faults stop. It
+// returns an error unless the ring settles and stays correct.
+func Schedule(ctx context.Context, seed uint64) (Recovery, error) {
+	w := newNetwork(seed, chord.Config{})
+	w.config.Successors = 1 + w.rand.IntN(7)
+	if err := w.form(ctx, randomIDs(w.rand, 1+w.rand.IntN(scheduleNodes), MaxBits)); err != nil {
+		return Recovery{}, err
+	}
+	for range scheduleEvents {
+		w.disturb()
+		// Mostly the next fault strikes before the last is mended.
+		w.run(time.Duration(w.rand.ExpFloat64() * float64(2*time.Second)))
+	}
+	w.calm()
+	introduced := w.introduce()
+	calmed := w.now
+	if err := w.runUntil(ctx, settleLimit, w.checkRing); err != nil {
+		return Recovery{}, err
+	}
+	// Timeouts that began during the faults may still unsettle it once.
+	settled := w.now
+	for w.now < settled+stayFor {
+		w.run(tick)
+		if w.checkRing() != nil {
+			if err := w.runUntil(ctx, calmed+settleLimit-w.now, w.checkRing); err != nil {
+				return Recovery{}, err
+			}
+			settled = w.now
+		}
+	}
+	return Recovery{Took: settled - calmed, Introduced: introduced}, w.settle(ctx, settleLimit)
+}
+
+// disturb makes one random thing happen.
+func (w *network) disturb() {
+	live := w.live()
+	n := live[w.rand.IntN(len(live))]
+	switch w.rand.IntN(10) {
+	case 0, 1:
+		for range 1 + w.rand.IntN(4) {
+			w.start(randomID(w.rand, MaxBits), n.peer).side = n.side
+		}
+	case 2:
+		// Neighbours die together, at times more of them than a successor list holds.
+		for range min(1+w.rand.IntN(w.config.Successors+1), len(w.members)-1) {
+			w.crash(w.members.successor(n.peer.ID))
+		}
+	case 3:
+		if len(live) > 1 {
+			known := n.Known()
+			w.leave(n)
+			// Should it have to come back, it does so with what it knew.
+			n.Join(known...)
+		}
+	case 4, 5:
+		for _, old := range w.nodes {
+			if old.dead && w.chance(0.3) {
+				w.restart(old, w.chance(0.3))
+			}
+		}
+	case 6:
+		n.thaw = w.now + time.Duration(w.rand.Int64N(int64(15*time.Second)))
+	case 7:
+		w.loss, w.duplicate = w.rand.Float64()*0.5, w.rand.Float64()*0.2
+	case 8:
+		sides := 2 + w.rand.IntN(2)
+		for _, n := range w.nodes {
+			n.side = w.rand.IntN(sides)
+		}
+	case 9:
+		w.heal()
+	}
+}
+
+// heal ends a partition.
+func (w *network) heal() {
+	for _, n := range w.nodes {
+		n.side = 0
+	}
+}
+
+// calm ends every fault.
+func (w *network) calm() {
+	w.heal()
+	w.loss, w.duplicate = 0, 0
+	for _, n := range w.nodes {
+		n.thaw = 0
+	}
+}
+
+// introduce does what an operator would for nodes that no chain of remembered
+// addresses links to the rest, as no protocol could unite them: it gives one of
+// them one address. It reports whether it had to.
+func (w *network) introduce() (needed bool) {
+	live := w.live()
+	links := map[*node][]*node{}
+	for _, n := range live {
+		for _, p := range n.Known() {
+			if other := w.byAddr[p.Addr]; other != nil {
+				links[n], links[other] = append(links[n], other), append(links[other], n)
+			}
+		}
+	}
+	reached := map[*node]bool{}
+	var reach func(*node)
+	reach = func(n *node) {
+		if !reached[n] {
+			reached[n] = true
+			for _, other := range links[n] {
+				reach(other)
+			}
+		}
+	}
+	reach(live[0])
+	for _, n := range live {
+		if !reached[n] {
+			w.send(n.Join(live[0].peer))
+			reach(n)
+			needed = true
+		}
+	}
+	return needed
+}
