@@ -31,8 +31,10 @@ type Placement struct {
 	Zones int `cbor:"8,keyasint,omitempty"`
 	// Full counts the peers that declined for want of room.
 	Full int `cbor:"9,keyasint,omitempty"`
-	// Deleted says that the chunk has a tombstone.
-	Deleted bool `cbor:"10,keyasint,omitempty"`
+	// Tombstone ends the walk: the chunk was deleted.
+	Tombstone *Record `cbor:"10,keyasint,omitempty"`
+	// Only asks for a place for one body of this shard, however many are missing.
+	Only *Shard `cbor:"11,keyasint,omitempty"`
 }
 
 // RingKey implements Keyed.
@@ -72,6 +74,8 @@ type Count struct {
 	Sure bool
 	// ZoneProof says that the chunk stays restorable whichever one zone is lost.
 	ZoneProof bool
+	// Mending says that a repair is under way, or about to be tried.
+	Mending bool
 }
 
 // Upload is the header of a body on its way to a taker.
@@ -159,13 +163,27 @@ type Answer struct {
 type Announcement struct {
 	Holder Holder `cbor:"1,keyasint"`
 	Sum    Sum    `cbor:"2,keyasint"`
+	// From is where the holder takes the arc to begin.
+	From chord.ID `cbor:"3,keyasint"`
 }
 
 // AnnounceReply answers an Announcement.
 type AnnounceReply struct {
-	// Predecessor tells the holder when the arc has changed.
-	Predecessor *chord.Peer `cbor:"1,keyasint,omitempty"`
-	Buckets     Buckets     `cbor:"2,keyasint,omitempty"`
+	// Moved tells the holder that the arc is another now.
+	Moved   bool    `cbor:"1,keyasint,omitempty"`
+	Buckets Buckets `cbor:"2,keyasint,omitempty"`
+	// News comes in place of Buckets, and has the standings that changed since the last answer.
+	News []News `cbor:"3,keyasint,omitempty"`
+	// Eager asks for claims at once: the arc or the holder is new to the receiver.
+	Eager bool `cbor:"4,keyasint,omitempty"`
+}
+
+// News is a changed standing.
+type News struct {
+	_        struct{} `cbor:",toarray"`
+	Chunk    chord.ID
+	Standing Standing
+	Sure     bool
 }
 
 // Claims lists a holder's bodies in the buckets that differed, page by page.

@@ -24,6 +24,8 @@ type Found struct {
 type SpanSum struct {
 	Span Span `cbor:"1,keyasint"`
 	Sum  Sum  `cbor:"2,keyasint"`
+	// MinCopies leaves out records that ask for fewer copies.
+	MinCopies uint8 `cbor:"3,keyasint,omitempty"`
 }
 
 // Buckets is empty if two sums agreed, and otherwise has the 256 sums of a Tally.
@@ -31,8 +33,9 @@ type Buckets []Sum
 
 // StampQuery asks for the stamps of a span that fall in some buckets.
 type StampQuery struct {
-	Span    Span      `cbor:"1,keyasint"`
-	Buckets BucketSet `cbor:"2,keyasint"`
+	Span      Span      `cbor:"1,keyasint"`
+	Buckets   BucketSet `cbor:"2,keyasint"`
+	MinCopies uint8     `cbor:"3,keyasint,omitempty"`
 }
 
 // StampPage answers a StampQuery.

@@ -83,5 +83,5 @@ var (
 	Release      = Method[Order, None]{code: 46, name: "RELEASE", limit: transfer}
 	Inventory    = Method[InventoryQuery, InventoryPage]{code: 47, name: "INVENTORY", limit: brief}
 	StoredNext   = Method[[]Item, None]{code: 48, name: "STORED", limit: brief}
-	RepairNow    = routed[Key, None](49, "REPAIRNOW", 8192)
+	RepairNow    = routed[Key, Count](49, "REPAIRNOW", 8192)
 )

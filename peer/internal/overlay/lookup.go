@@ -1,0 +1,78 @@
+package overlay
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+func (o *Overlay) answerLookups() {
+	Receive(o, protocol.Lookup, func(_ context.Context, path []chord.Peer, keys []protocol.Key) ([]protocol.Arc, error) {
+		arc := protocol.Arc{Peer: o.Self.Peer, Path: path}
+		if p, ok := o.Predecessor(); ok {
+			arc.Predecessor = &p
+		} else if _, alone := o.Arc(); alone {
+			arc.Predecessor = &o.Self.Peer
+		}
+		return slices.Repeat([]protocol.Arc{arc}, len(keys)), nil
+	})
+	Answer(o, protocol.NextHops, func(_ context.Context, _ protocol.Identity, key protocol.Key) (protocol.Hops, error) {
+		route := o.Route(chord.ID(key))
+		hops := protocol.Hops{Mine: route.Mine}
+		for _, hop := range route.Hops {
+			hops.Next, hops.Final = append(hops.Next, hop.Peer), append(hops.Final, hop.Final)
+		}
+		return hops, nil
+	})
+}
+
+// Lookup finds a key's responsible peer hop by hop.
+func (o *Overlay) Lookup(ctx context.Context, key chord.ID) (protocol.Arc, error) {
+	arc, err := SendOne(ctx, o, protocol.Lookup, protocol.Key(key))
+	if err == nil {
+		o.count(arc.Path)
+	}
+	return arc, err
+}
+
+func (o *Overlay) count(path []chord.Peer) {
+	o.Lookups.Add(1)
+	o.Hops.Add(int64(max(len(path)-1, 0)))
+}
+
+// LookupIteratively contacts each hop itself. The path runs from this peer to the responsible one.
+func (o *Overlay) LookupIteratively(ctx context.Context, key chord.ID) (path []chord.Peer, err error) {
+	candidates := []chord.Hop{{Peer: o.Self.Peer}}
+	var asked []chord.Peer
+	cause := errors.New("none is known")
+	for len(candidates) > 0 && len(asked) < hopLimit {
+		hop := candidates[0]
+		candidates = candidates[1:]
+		if slices.Contains(asked, hop.Peer) && (!hop.Final || !slices.Contains(path, hop.Peer)) {
+			continue
+		}
+		asked = append(asked, hop.Peer)
+		hops, err := Call(ctx, o, protocol.NextHops, hop.Peer, protocol.Key(key))
+		if errors.Is(err, protocol.ErrUnreachable) {
+			cause = err
+			continue
+		}
+		if err != nil {
+			return nil, err
+		}
+		if path = append(path, hop.Peer); hops.Mine || hop.Final {
+			o.count(path)
+			return path, nil
+		}
+		var next []chord.Hop
+		for i := range min(len(hops.Next), len(hops.Final), maxDetours) {
+			next = append(next, chord.Hop{Peer: hops.Next[i], Final: hops.Final[i]})
+		}
+		candidates = append(next, candidates...)
+	}
+	return nil, fmt.Errorf("%w: %s", ErrNoRoute, cause.Error())
+}

@@ -1,0 +1,202 @@
+package overlay
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+const (
+	hopLimit = 64
+	// maxDetours bounds the dead hops that one peer tries for one message.
+	maxDetours = 24
+	// maxBatches is how many messages of one Send are under way at once.
+	maxBatches = 8
+)
+
+// ErrNoRoute means that every way to a key failed.
+var ErrNoRoute = errors.New("no peer of the ring can be reached")
+
+// Arrival handles the items for which this peer is responsible, and gives a
+// result for each. path runs from the initiator to this peer.
+type Arrival[Item protocol.Keyed, Result any] func(ctx context.Context, path []chord.Peer, items []Item) ([]Result, error)
+
+// Receive has the peer forward a routed method, and handle what ends here.
+func Receive[Item protocol.Keyed, Result any](o *Overlay, m protocol.RoutedMethod[Item, Result], arrive Arrival[Item, Result]) {
+	if o.ClientOnly {
+		return
+	}
+	o.local[m] = arrive
+	m.Handle(o.Transport, func(ctx context.Context, r *protocol.Request, msg protocol.Routed[Item]) ([]Result, error) {
+		if len(msg.Items) > m.Batch {
+			return nil, fmt.Errorf("%s has %d items, and the limit is %d", m, len(msg.Items), m.Batch)
+		}
+		defer r.Waiting()()
+		results := make([]Result, len(msg.Items))
+		return results, forward(ctx, o, m, msg, results)
+	})
+}
+
+// Send routes items to their responsible peers and gives a result for each.
+// Along with an error come the results that did arrive; the others are zero.
+func Send[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m protocol.RoutedMethod[Item, Result], items []Item) ([]Result, error) {
+	results := make([]Result, len(items))
+	var batches errgroup.Group
+	batches.SetLimit(maxBatches)
+	for start := 0; start < len(items) && ctx.Err() == nil; start += m.Batch {
+		end := min(start+m.Batch, len(items))
+		batches.Go(func() error {
+			return forward(ctx, o, m, protocol.Routed[Item]{Items: items[start:end]}, results[start:end])
+		})
+	}
+	if err := batches.Wait(); err != nil {
+		return results, err
+	}
+	return results, context.Cause(ctx)
+}
+
+// SendOne is Send for one item.
+func SendOne[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m protocol.RoutedMethod[Item, Result], item Item) (Result, error) {
+	results := make([]Result, 1)
+	err := forward(ctx, o, m, protocol.Routed[Item]{Items: []Item{item}}, results)
+	return results[0], err
+}
+
+// forward splits a message by next hop. The items of a hop that turns out dead take the next best.
+func forward[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m protocol.RoutedMethod[Item, Result], msg protocol.Routed[Item], results []Result) error {
+	if len(msg.Path) >= hopLimit {
+		return fmt.Errorf("%s passed %d peers without reaching its key", m, hopLimit)
+	}
+	path := append(slices.Clip(msg.Path), o.Self.Peer)
+	pending := make([]int, len(msg.Items))
+	for i := range pending {
+		pending[i] = i
+	}
+	var (
+		mu     sync.Mutex // guards pending, dead and failed while the hops are asked
+		dead   []chord.Peer
+		failed error
+		cause  = errors.New("none is known")
+	)
+	for len(pending) > 0 && len(dead) <= maxDetours {
+		groups, stranded := map[chord.Hop][]int{}, false
+		chooser := chooser{o: o, path: msg.Path, final: msg.Final, dead: dead, suspects: map[chord.Peer]bool{}}
+		for _, i := range pending {
+			if hop, ok := chooser.next(msg.Items[i].RingKey()); ok {
+				groups[hop] = append(groups[hop], i)
+			} else {
+				stranded = true
+			}
+		}
+		if stranded {
+			failed = fmt.Errorf("%w: %s", ErrNoRoute, cause.Error())
+		}
+		pending = nil
+		var hops sync.WaitGroup
+		for hop, indices := range groups {
+			hops.Go(func() {
+				part := protocol.Routed[Item]{Path: path, Final: hop.Final, Items: make([]Item, len(indices))}
+				for j, i := range indices {
+					part.Items[j] = msg.Items[i]
+				}
+				answers, err := deliver(ctx, o, m, hop.Peer, part)
+				mu.Lock()
+				defer mu.Unlock()
+				switch {
+				case err == nil:
+					for j, i := range indices {
+						results[i] = answers[j]
+					}
+				case errors.Is(err, protocol.ErrUnreachable) && hop.Peer != o.Self.Peer:
+					pending, dead, cause = append(pending, indices...), append(dead, hop.Peer), err
+				default:
+					failed = err
+				}
+			})
+		}
+		hops.Wait()
+	}
+	if len(pending) > 0 {
+		return fmt.Errorf("%w: %s", ErrNoRoute, cause.Error())
+	}
+	return failed
+}
+
+func deliver[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m protocol.RoutedMethod[Item, Result], to chord.Peer, msg protocol.Routed[Item]) (results []Result, err error) {
+	arrive, handled := o.local[m].(Arrival[Item, Result])
+	if o.Log.Enabled(ctx, slog.LevelDebug) {
+		next := "arrived"
+		if to != o.Self.Peer {
+			next = o.Roster.Name(to.ID)
+		}
+		o.Log.Debug(m.String(), "key", msg.Items[0].RingKey().Short(), "items", len(msg.Items), "path", o.Names(msg.Path), "hops", len(msg.Path)-1, "next", next)
+	}
+	switch {
+	case to != o.Self.Peer:
+		results, err = m.Call(ctx, o.Transport, to, msg)
+	case handled:
+		results, err = arrive(ctx, msg.Path, msg.Items)
+	default:
+		err = fmt.Errorf("this peer does not handle %s", m)
+	}
+	if err == nil && len(results) != len(msg.Items) {
+		err = fmt.Errorf("%s got %d answers for %d items", m, len(results), len(msg.Items))
+	}
+	return results, err
+}
+
+// chooser picks next hops for the items of one message.
+type chooser struct {
+	o          *Overlay
+	path, dead []chord.Peer
+	final      bool
+	suspects   map[chord.Peer]bool
+}
+
+// next gives this peer itself for a key that ends here.
+func (c chooser) next(key chord.ID) (chord.Hop, bool) {
+	here := chord.Hop{Peer: c.o.Self.Peer, Final: true}
+	if c.final {
+		// The sender has not yet heard of a peer that joined before this one.
+		p, ok := c.o.Predecessor()
+		if ok && !key.Within(p.ID, here.Peer.ID) && !c.suspect(p) && !slices.Contains(c.dead, p) {
+			return chord.Hop{Peer: p, Final: true}, true
+		}
+		return here, true
+	}
+	route := c.o.Route(key)
+	if route.Mine {
+		return here, true
+	}
+	var fallback *chord.Hop
+	for _, hop := range route.Hops {
+		switch {
+		case slices.Contains(c.dead, hop.Peer), !hop.Final && slices.Contains(c.path, hop.Peer):
+		case !c.suspect(hop.Peer):
+			return hop, true
+		case fallback == nil:
+			fallback = &hop
+		}
+	}
+	if fallback == nil {
+		return chord.Hop{}, false
+	}
+	return *fallback, true
+}
+
+func (c chooser) suspect(p chord.Peer) bool {
+	suspect, known := c.suspects[p]
+	if !known {
+		suspect = c.o.Transport.Suspect(p)
+		c.suspects[p] = suspect
+	}
+	return suspect
+}

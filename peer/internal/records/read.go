@@ -1,0 +1,84 @@
+package records
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+const maxListedPairs = 1000
+
+// read merges what the replicas have, since the responsible peer may be new to its arc.
+func (s *Store) read(ctx context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Found, error) {
+	found := make([]protocol.Found, len(keys))
+	var mu sync.Mutex // guards found
+	var all sync.WaitGroup
+	for _, r := range s.replicas(1) {
+		all.Go(func() {
+			answers, err := overlay.Call(ctx, s.ring, protocol.ReadReplica, r.peer, keys)
+			if err != nil {
+				s.ring.Log.Debug("a replica gave no records", "peer", s.ring.Roster.Name(r.peer.ID), "cause", err)
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			for i := range found {
+				if len(answers) != len(keys) {
+					found[i].Missed++
+					continue
+				}
+				found[i].Answered++
+				for _, rec := range answers[i] {
+					found[i].Records = merged(found[i].Records, rec)
+				}
+			}
+		})
+	}
+	all.Wait()
+	return found, nil
+}
+
+func merged(recs []protocol.Record, rec protocol.Record) []protocol.Record {
+	slot := rec.Slot()
+	i := slices.IndexFunc(recs, func(r protocol.Record) bool { return r.Slot() == slot })
+	switch {
+	case i >= 0 && !rec.Supersedes(recs[i]), rec.Verify() != nil:
+	case i >= 0:
+		recs[i] = rec
+	default:
+		recs = append(recs, rec)
+	}
+	return recs
+}
+
+func (s *Store) readReplica(_ context.Context, _ protocol.Identity, keys []protocol.Key) ([][]protocol.Record, error) {
+	if len(keys) > protocol.GetRecord.Batch {
+		return nil, fmt.Errorf("%d keys are over the limit of %d", len(keys), protocol.GetRecord.Batch)
+	}
+	answers := make([][]protocol.Record, len(keys))
+	for i, key := range keys {
+		recs, err := s.db.At(chord.ID(key))
+		if err != nil {
+			return nil, err
+		}
+		// Anyone can put tombstones of its own at any key. They must not crowd out what is asked for.
+		answers[i] = slices.DeleteFunc(recs, func(r protocol.Record) bool { return r.Kind == protocol.KindTombstone })
+	}
+	return answers, nil
+}
+
+func (s *Store) listPairs(context.Context, protocol.Identity, protocol.None) (list protocol.PairList, err error) {
+	err = s.db.Each(protocol.Span{}, func(rec protocol.Record) bool {
+		if rec.Kind == protocol.KindPair && !rec.Unset {
+			if list.Count++; list.Count <= maxListedPairs {
+				list.Names = append(list.Names, rec.Name)
+			}
+		}
+		return true
+	})
+	return list, err
+}

@@ -1,0 +1,227 @@
+// Package roster is what a peer knows of the ring's members: who was admitted,
+// where each one's peer is, and who was revoked. It is built from signed
+// records, in any order, and does no I/O.
+package roster
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+// MaxText bounds a name, a zone and an address.
+const MaxText = 300
+
+// Member is one entry of the roster.
+type Member struct {
+	protocol.Membership
+	protocol.Listing
+	Version uint64
+	Revoked bool
+}
+
+// Holds reports whether the member's peer has a place on the ring.
+func (m Member) Holds() bool { return !m.Revoked && !m.Left && !m.ClientOnly }
+
+// Roster is safe for concurrent use.
+type Roster struct {
+	own     protocol.Membership
+	changed timing.Bell
+
+	mu      sync.RWMutex // guards the fields below
+	members map[protocol.MemberID]Member
+	// revoked has, for each revoked member, those of its guests that some revocation spares.
+	revoked map[protocol.MemberID][]protocol.MemberID
+	sorted  []Member // by peer ID; nil when out of date
+}
+
+// New returns an empty roster for the ring of own.
+func New(own protocol.Membership) *Roster {
+	return &Roster{own: own, members: map[protocol.MemberID]Member{}, revoked: map[protocol.MemberID][]protocol.MemberID{}}
+}
+
+// Changed is closed at the next change.
+func (r *Roster) Changed() <-chan struct{} { return r.changed.Next() }
+
+// Check says whether a signed record of the roster may be kept.
+func (r *Roster) Check(rec protocol.Record) error {
+	if rec.Kind == protocol.KindRevocation {
+		_, err := r.readRevocation(rec)
+		return err
+	}
+	_, err := r.readListing(rec)
+	return err
+}
+
+// Apply takes in a signed record of the roster.
+func (r *Roster) Apply(rec protocol.Record) error {
+	if rec.Kind == protocol.KindRevocation {
+		v, err := r.readRevocation(rec)
+		if err == nil {
+			id := protocol.MemberID(rec.Name)
+			r.change(func() { r.revoked[id] = append(r.revoked[id], v.Spared...) })
+		}
+		return err
+	}
+	m, err := r.readListing(rec)
+	if err == nil {
+		r.change(func() {
+			if m.Version >= r.members[m.Member].Version {
+				r.members[m.Member] = m
+			}
+		})
+	}
+	return err
+}
+
+func (r *Roster) change(f func()) {
+	r.mu.Lock()
+	f()
+	r.sorted = nil
+	r.mu.Unlock()
+	r.changed.Ring()
+}
+
+func (r *Roster) readListing(rec protocol.Record) (Member, error) {
+	l, err := protocol.Unmarshal[protocol.Listing](rec.Value)
+	if err != nil {
+		return Member{}, fmt.Errorf("cannot read a member's listing: %w", err)
+	}
+	if max(len(l.Name), len(l.Zone), len(l.Peer.Addr)) > MaxText {
+		return Member{}, fmt.Errorf("a member's name, zone or address is longer than %d bytes", MaxText)
+	}
+	m, err := r.membership(l.Chain, rec.Author)
+	return Member{Membership: m, Listing: l, Version: rec.Version}, err
+}
+
+func (r *Roster) readRevocation(rec protocol.Record) (protocol.Revocation, error) {
+	v, err := protocol.Unmarshal[protocol.Revocation](rec.Value)
+	if err != nil {
+		return v, fmt.Errorf("cannot read a revocation: %w", err)
+	}
+	m, err := r.membership(v.Chain, rec.Author)
+	if err == nil && !m.Admin {
+		err = errors.New("only an admin may revoke a member")
+	}
+	return v, err
+}
+
+func (r *Roster) membership(chain protocol.Chain, author protocol.MemberID) (protocol.Membership, error) {
+	m, err := chain.Check()
+	switch {
+	case err != nil:
+		return m, err
+	case m.Ring != r.own.Ring || founder(m) != founder(r.own):
+		return m, protocol.ErrOtherRing
+	case m.Member != author:
+		return m, errors.New("the record's certificate is not its author's")
+	}
+	return m, nil
+}
+
+func founder(m protocol.Membership) protocol.MemberID {
+	if len(m.Sponsors) == 0 {
+		return m.Member
+	}
+	return m.Sponsors[len(m.Sponsors)-1]
+}
+
+// Admit returns protocol.ErrRevoked for a member that was shut out, or that
+// came in through one and was not spared.
+func (r *Roster) Admit(m protocol.Membership) error {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if r.shutOut(m) {
+		return protocol.ErrRevoked
+	}
+	return nil
+}
+
+func (r *Roster) shutOut(m protocol.Membership) bool {
+	// A revoked founder still has the ring's key, and could make itself a new identity with it.
+	if _, ok := r.revoked[m.Member]; ok || founder(m) != founder(r.own) {
+		return true
+	}
+	guest := m.Member
+	for _, sponsor := range m.Sponsors {
+		if spared, ok := r.revoked[sponsor]; ok && !slices.Contains(spared, guest) {
+			return true
+		}
+		guest = sponsor
+	}
+	return false
+}
+
+// Members lists everyone in ring order. The caller must not change the slice.
+func (r *Roster) Members() []Member {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.sorted == nil {
+		for _, m := range r.members {
+			m.Revoked = r.shutOut(m.Membership)
+			r.sorted = append(r.sorted, m)
+		}
+		slices.SortFunc(r.sorted, func(a, b Member) int { return a.Peer.ID.Compare(b.Peer.ID) })
+	}
+	return r.sorted
+}
+
+// Member gives one member's entry.
+func (r *Roster) Member(id protocol.MemberID) (Member, bool) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	m, ok := r.members[id]
+	m.Revoked = ok && r.shutOut(m.Membership)
+	return m, ok
+}
+
+func search(members []Member, key chord.ID) (int, bool) {
+	return slices.BinarySearchFunc(members, key, func(m Member, key chord.ID) int { return m.Peer.ID.Compare(key) })
+}
+
+// Name gives the name of a peer's member, or else the start of the peer's ID.
+func (r *Roster) Name(peer chord.ID) string {
+	members := r.Members()
+	if i, ok := search(members, peer); ok {
+		return members[i].Name
+	}
+	return peer.Short()
+}
+
+// From lists up to limit members that have a place on the ring, clockwise from key.
+func (r *Roster) From(key chord.ID, limit int) (from []Member) {
+	members := r.Members()
+	start, _ := search(members, key)
+	for i := 0; i < len(members) && len(from) < limit; i++ {
+		if m := members[(start+i)%len(members)]; m.Holds() {
+			from = append(from, m)
+		}
+	}
+	return from
+}
+
+// Peers lists the peers that have a place on the ring, be they up or down.
+func (r *Roster) Peers() (peers []chord.Peer) {
+	for _, m := range r.Members() {
+		if m.Holds() {
+			peers = append(peers, m.Peer)
+		}
+	}
+	return peers
+}
+
+// Zones counts the zones that have a holder other than owner. No zone counts as one.
+func (r *Roster) Zones(owner protocol.MemberID) int {
+	zones := map[string]bool{}
+	for _, m := range r.Members() {
+		if m.Holds() && m.Member != owner {
+			zones[m.Zone] = true
+		}
+	}
+	return len(zones)
+}

@@ -1,0 +1,113 @@
+package transfer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/peer/internal/placement"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+const (
+	// MaxQuestions bounds the chunks of one HAVE.
+	MaxQuestions = 8192
+	maxAsked     = 32
+)
+
+// Census asks the holders themselves, now, which bodies of each chunk they
+// have and mean to keep. each is called in the order of chunks.
+func (m *Mover) Census(ctx context.Context, chunks []Chunk, each func(i int, held []protocol.Holding)) error {
+	var silent sync.Map // peers that did not answer are asked once
+	for start := 0; start < len(chunks); start += MaxQuestions {
+		page := chunks[start:min(start+MaxQuestions, len(chunks))]
+		held, err := m.confirm(ctx, page, false, &silent)
+		if err != nil {
+			return err
+		}
+		// The responsible peer's list may be behind.
+		var short []Chunk
+		var at []int
+		for i, c := range page {
+			if placement.Perceived(c.Degree, held[i]) < c.Degree.Total() {
+				short, at = append(short, c), append(at, i)
+			}
+		}
+		again, err := m.confirm(ctx, short, true, &silent)
+		if err != nil {
+			return err
+		}
+		for j, i := range at {
+			held[i] = again[j]
+		}
+		for i := range page {
+			each(start+i, held[i])
+		}
+	}
+	return nil
+}
+
+func (m *Mover) confirm(ctx context.Context, chunks []Chunk, walk bool, silent *sync.Map) ([][]protocol.Holding, error) {
+	locations, err := m.Locate(ctx, chunks, walk)
+	if err != nil {
+		return nil, fmt.Errorf("cannot find the holders: %w", err)
+	}
+	claimed := map[chord.Peer][]int{}
+	for i, l := range locations {
+		for _, h := range placement.With(nil, l.Held...) {
+			claimed[h.Peer] = append(claimed[h.Peer], i)
+		}
+	}
+	held := make([][]protocol.Holding, len(chunks))
+	var mu sync.Mutex // guards held
+	var all errgroup.Group
+	all.SetLimit(maxAsked)
+	for peer, indices := range claimed {
+		if _, skip := silent.Load(peer); skip {
+			continue
+		}
+		all.Go(func() error {
+			var q protocol.Question
+			for _, i := range indices {
+				q.Chunks = append(q.Chunks, chunks[i].ID)
+			}
+			holder, answers, err := m.Ask(ctx, peer, q)
+			if err != nil {
+				m.ring.Log.Debug("a holder did not say what it has", "peer", m.ring.Roster.Name(peer.ID), "cause", err)
+				silent.Store(peer, true)
+				return context.Cause(ctx)
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			for j, i := range indices {
+				if a := answers[j]; a.Held && !a.Leaving {
+					held[i] = append(held[i], protocol.Holding{Holder: holder, Shard: a.Shard})
+				}
+			}
+			return nil
+		})
+	}
+	return held, all.Wait()
+}
+
+// Ask puts a question to one holder. Who it is, is taken from its certificate.
+func (m *Mover) Ask(ctx context.Context, peer chord.Peer, q protocol.Question) (protocol.Holder, []protocol.Answer, error) {
+	var reply protocol.Reply[protocol.Answers]
+	var err error
+	if peer.ID == m.ring.Self.Peer.ID {
+		reply.From = m.ring.Transport.Self()
+		reply.Value, err = overlay.Call(ctx, m.ring, protocol.Have, peer, q)
+	} else {
+		reply, err = protocol.Have.Exchange(ctx, m.ring.Transport, peer, q, nil, nil)
+	}
+	if err == nil && len(reply.Value.Answers) != len(q.Chunks) {
+		err = errors.New("it did not answer for every chunk")
+	}
+	return protocol.Holder{Peer: peer, Member: reply.From.Member, Zone: reply.Value.Zone}, slices.Clip(reply.Value.Answers), err
+}
