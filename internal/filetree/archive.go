@@ -1,0 +1,230 @@
+package filetree
+
+import (
+	"context"
+	"errors"
+	"os"
+	"runtime"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ringvault/ringvault/internal/snapshot"
+)
+
+const (
+	// maxWorkers bounds the memory of a backup: each takes a piece's buffer.
+	maxWorkers = 8
+	// queueLength bounds how far the walk runs ahead of the tree, and with that
+	// the number of open directories.
+	queueLength = 512
+)
+
+// job is an item on its way into the tree, or else a directory to close.
+type job struct {
+	path  string
+	at    place
+	entry snapshot.Entry
+	// previous is the parent snapshot's entry, if the file is unchanged.
+	previous *snapshot.Entry
+	// done is nil if entry needs no more work. Otherwise the worker owns entry
+	// until it sends whether the item is to be stored.
+	done chan bool
+
+	leave *directory
+}
+
+// archiver is a pipeline: the walk queues items in order, workers read the
+// files among them in any order, and the tree is built from the queue.
+type archiver struct {
+	tally   *tally
+	reader  *reader
+	parent  *parent
+	volumes map[uint64]uint32
+	queue   chan *job
+	work    chan *job
+}
+
+// Archive stores a file, a directory tree or a stream in sink. Items beneath
+// Path that cannot be read become the summary's Problems; any error means that
+// there is no snapshot.
+func Archive(ctx context.Context, sink snapshot.Sink, o ArchiveOptions) (Summary, error) {
+	if o.Keys == nil {
+		return Summary{}, errors.New("a backup needs the member's keys")
+	}
+	t := new(tally)
+	workers := min(runtime.GOMAXPROCS(0), maxWorkers)
+	r := newReader(sink, o.Keys, workers, t)
+	var sum Summary
+	var err error
+	if o.Stream != nil {
+		stop := t.show(ctx, o.Progress, func(context.Context) int64 { return 0 })
+		sum, err = archiveStream(ctx, r, o)
+		stop(err == nil)
+	} else {
+		var s scope
+		if s, err = newScope(o); err != nil {
+			return Summary{}, err
+		}
+		a := archiver{
+			tally: t, reader: r, parent: newParent(o, t), volumes: make(map[uint64]uint32),
+			queue: make(chan *job, queueLength), work: make(chan *job, queueLength),
+		}
+		stop := t.show(ctx, o.Progress, s.measure)
+		// Two more than can be in Put, so that some wait for the disk meanwhile.
+		sum, err = a.run(ctx, &s, workers+2)
+		stop(err == nil)
+	}
+	if err != nil {
+		return Summary{}, err
+	}
+	sum.BytesRead = r.bytesRead.Load()
+	sum.Problems, sum.ProblemCount, sum.Notices = t.findings()
+	return sum, nil
+}
+
+func archiveStream(ctx context.Context, r *reader, o ArchiveOptions) (sum Summary, err error) {
+	e := snapshot.Entry{
+		Type: snapshot.File, Mode: 0o600, ModTime: time.Now(),
+		UID: uint32(max(os.Getuid(), 0)), GID: uint32(max(os.Getgid(), 0)),
+	}
+	if e.Content, e.Size, err = r.stream(ctx, o.Stream); err != nil {
+		return sum, err
+	}
+	r.tally.files.Add(1)
+	b := snapshot.NewBuilder(r.sink)
+	if err := b.Add(ctx, "", e); err != nil {
+		return sum, err
+	}
+	root, err := b.Finish(ctx)
+	return Summary{Root: root, Type: e.Type, Files: 1, Bytes: e.Size}, err
+}
+
+func (a *archiver) run(ctx context.Context, s *scope, workers int) (sum Summary, err error) {
+	// After a failure, directories stay open until no worker can be using them.
+	var unclosed []directory
+	b := snapshot.NewBuilder(a.reader.sink)
+	group, running := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		defer close(a.queue)
+		defer close(a.work)
+		w := walker{scope: s, tally: a.tally}
+		w.visit = func(path string, at place, st status) error { return a.visit(running, path, at, st) }
+		w.leave = func(d directory) {
+			if running.Err() != nil || send(running, a.queue, &job{leave: &d}) != nil {
+				unclosed = append(unclosed, d)
+			}
+		}
+		return w.walk(running)
+	})
+	for range workers {
+		group.Go(func() error { return a.readFiles(running) })
+	}
+	group.Go(func() error { return a.build(running, b, &sum) })
+	err = group.Wait()
+	for j := range a.queue {
+		if j.leave != nil {
+			unclosed = append(unclosed, *j.leave)
+		}
+	}
+	for _, d := range unclosed {
+		closeDirectory(a.tally, d)
+	}
+	if err == nil {
+		sum.Root, err = b.Finish(ctx)
+	}
+	return sum, err
+}
+
+func (a *archiver) visit(ctx context.Context, path string, at place, st status) (err error) {
+	j := &job{path: path, at: at, entry: st.entry}
+	e := &j.entry
+	if e.Type != snapshot.Dir {
+		if _, ok := a.volumes[st.device]; !ok {
+			a.volumes[st.device] = uint32(len(a.volumes))
+		}
+		e.Origin.Volume = a.volumes[st.device]
+	}
+	switch e.Type {
+	case snapshot.File:
+		if path == "" {
+			a.tally.totalBytes.Store(e.Size)
+		}
+		j.previous, j.done = a.parent.unchanged(ctx, path, e), make(chan bool, 1)
+		if err := send(ctx, a.work, j); err != nil {
+			return err
+		}
+		return send(ctx, a.queue, j)
+	case snapshot.Symlink:
+		if e.Target, err = at.dir.readlink(at.name); err != nil {
+			return failItem(a.tally, path, at, err)
+		}
+		if path == "" {
+			a.tally.notice("%q is a symlink: only the link is stored, not what is at %q", at.path(), e.Target)
+		}
+	}
+	if e.Xattrs, err = readXattrs(at); err != nil {
+		a.tally.problem(at.path(), err)
+	}
+	return send(ctx, a.queue, j)
+}
+
+func (a *archiver) readFiles(ctx context.Context) error {
+	var buffer smallBuffer
+	for j := range a.work {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if j.previous != nil {
+			reused, err := a.parent.reuse(ctx, a.reader.sink, j.previous)
+			if err != nil {
+				return err
+			}
+			if reused {
+				// A change of xattrs would have moved the change time.
+				j.entry.Content, j.entry.Xattrs = j.previous.Content, j.previous.Xattrs
+				a.tally.bytes.Add(j.entry.Size)
+				j.done <- true
+				continue
+			}
+		}
+		err := a.reader.file(ctx, j.at, &j.entry, &buffer)
+		stored := err == nil
+		if unreadable, ok := errors.AsType[*readError](err); ok {
+			err = failItem(a.tally, j.path, j.at, unreadable.err)
+		}
+		if err != nil {
+			return err
+		}
+		j.done <- stored
+	}
+	return nil
+}
+
+func (a *archiver) build(ctx context.Context, b *snapshot.Builder, sum *Summary) error {
+	for j := range a.queue {
+		if j.leave != nil {
+			closeDirectory(a.tally, *j.leave)
+			continue
+		}
+		if j.done != nil {
+			if stored, err := receive(ctx, j.done); err != nil {
+				return err
+			} else if !stored {
+				continue
+			}
+		}
+		if err := b.Add(ctx, j.path, j.entry); err != nil {
+			return err
+		}
+		if j.path == "" {
+			sum.Type = j.entry.Type
+		}
+		if j.entry.Type == snapshot.Dir {
+			sum.Dirs++
+		} else {
+			sum.Files, sum.Bytes = a.tally.files.Add(1), sum.Bytes+j.entry.Size
+		}
+	}
+	return ctx.Err()
+}

@@ -1,0 +1,56 @@
+package filetree
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+
+	"github.com/ringvault/ringvault/internal/snapshot"
+)
+
+// Each platform supplies the types directory and file. A directory acts on
+// single names and never follows a symlink, so that neither a path's length nor
+// a link put in the way can lead a walk or a restore elsewhere.
+
+// status is what the disk says of an item.
+type status struct {
+	// entry lacks content, target, xattrs and volume. Its Type is 0 for what
+	// cannot be stored, such as a socket.
+	entry  snapshot.Entry
+	device uint64
+	inode  uint64
+	// sparse means that the file may have holes.
+	sparse bool
+}
+
+// unchanged says whether two entries show one file in one state.
+func unchanged(a, b *snapshot.Entry) bool {
+	return a.Type == b.Type && a.Size == b.Size && a.ModTime.Equal(b.ModTime) && a.Origin.Inode == b.Origin.Inode &&
+		a.Origin.ChangeSecond == b.Origin.ChangeSecond && a.Origin.ChangeNano == b.Origin.ChangeNano
+}
+
+// place is an item on the disk.
+type place struct {
+	dir  directory
+	name string
+	// open is nil for what must not be opened: a symlink, FIFO or device.
+	open *file
+}
+
+func (p place) path() string { return p.dir.join(p.name) }
+
+// cause drops the path from an error, for a Problem has its own.
+func cause(err error) error {
+	switch e := err.(type) { //nolint:errorlint // a wrapped one has more to say than its cause
+	case *fs.PathError:
+		return e.Err
+	case *os.LinkError:
+		return e.Err
+	}
+	return err
+}
+
+// refused says whether this user or file system cannot do a thing at all.
+func refused(err error) bool {
+	return errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported)
+}

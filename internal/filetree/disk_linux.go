@@ -1,0 +1,60 @@
+package filetree
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"golang.org/x/sys/unix"
+)
+
+const keepAccessTime = unix.O_NOATIME
+
+func (d directory) mknod(name string, mode uint32, device int) error {
+	return unix.Mknodat(d.fd, d.at(name), mode, device)
+}
+
+// shortPath is a path to the item for calls that take no directory.
+func (p place) shortPath() string {
+	if path := p.path(); len(path) < unix.PathMax {
+		return path
+	}
+	return fmt.Sprintf("/proc/self/fd/%d/%s", p.dir.fd, p.name)
+}
+
+// startFlush has the disk work while more is fetched, not all at the last sync.
+func (f *file) startFlush(offset, length int64) {
+	// Only a hint: the sync reports what goes wrong.
+	_ = unix.SyncFileRange(f.fd, offset, length, unix.SYNC_FILE_RANGE_WRITE)
+}
+
+// flush does nothing, because a volume's sync covers its files.
+func (f *file) flush() error { return nil }
+
+// volume is a file system that a restore writes to.
+type volume struct{ fd int }
+
+// volume must be called before writing: a sync reports only later errors.
+func (d directory) volume() (volume, error) {
+	fd, err := d.openAt(".", unix.O_RDONLY|unix.O_DIRECTORY)
+	if errors.Is(err, fs.ErrPermission) {
+		return volume{-1}, nil
+	}
+	return volume{fd}, err
+}
+
+func (v volume) sync() error {
+	if v.fd < 0 {
+		// A directory that can be written but not read gives no handle.
+		unix.Sync()
+		return nil
+	}
+	return retry(func() error { return unix.Syncfs(v.fd) })
+}
+
+func (v volume) close() error {
+	if v.fd < 0 {
+		return nil
+	}
+	return unix.Close(v.fd)
+}

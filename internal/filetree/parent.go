@@ -1,0 +1,82 @@
+package filetree
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ringvault/ringvault/internal/snapshot"
+)
+
+// A file can change twice within one tick of its file system's clock and keep
+// its change time. So a time this close to the parent's start proves nothing.
+const (
+	fineTick = 25 * time.Millisecond
+	// coarseTick is for times without a fraction, as FAT and ext3 keep them.
+	coarseTick = 2*time.Second + fineTick
+)
+
+// parent is the earlier snapshot that spares reading unchanged files.
+type parent struct {
+	tree    snapshot.Tree
+	started time.Time
+	tally   *tally
+	// cursor is nil if there is nothing (more) to compare with.
+	cursor *snapshot.Cursor
+	warned bool
+}
+
+func newParent(o ArchiveOptions, t *tally) *parent {
+	if o.Parent == nil {
+		return &parent{}
+	}
+	return &parent{tree: *o.Parent, started: o.ParentStarted, tally: t, cursor: o.Parent.Cursor("")}
+}
+
+// unchanged gives the parent's entry, if the file is surely as it was then. It
+// is called by one goroutine, in the order of the paths.
+func (p *parent) unchanged(ctx context.Context, path string, now *snapshot.Entry) *snapshot.Entry {
+	for p.cursor != nil {
+		then, found, err := p.cursor.Find(ctx, path)
+		if err == nil {
+			if found && unchanged(&then, now) && p.settled(then.Origin) {
+				return &then
+			}
+			return nil
+		}
+		if !p.warned {
+			p.warned = true
+			p.tally.notice("reading files again, because the previous snapshot cannot be read in full: %v", err)
+		}
+		if _, partly := errors.AsType[*snapshot.LostError](err); !partly {
+			p.cursor = nil
+		}
+	}
+	return nil
+}
+
+func (p *parent) settled(o snapshot.Origin) bool {
+	tick := fineTick
+	if o.ChangeNano == 0 {
+		tick = coarseTick
+	}
+	return o.ChangeSecond != 0 && time.Unix(o.ChangeSecond, int64(o.ChangeNano)).Add(tick).Before(p.started)
+}
+
+// reuse says whether sink still has all of a file. It is safe for concurrent use.
+func (p *parent) reuse(ctx context.Context, sink snapshot.Sink, e *snapshot.Entry) (bool, error) {
+	var sinkErr error
+	all := true
+	err := p.tree.Extents(ctx, e.Content, func(x snapshot.Extent) (bool, error) {
+		if all && x.Kind != snapshot.Hole {
+			kind := snapshot.Data
+			if x.Kind == snapshot.Continuation {
+				kind = snapshot.Meta
+			}
+			all, sinkErr = sink.Reuse(ctx, kind, x.ID)
+		}
+		return all, sinkErr
+	})
+	// A continuation that cannot be fetched only means reading the file.
+	return all && err == nil, sinkErr
+}

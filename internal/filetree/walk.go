@@ -1,0 +1,214 @@
+package filetree
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"slices"
+
+	"github.com/ringvault/ringvault/internal/snapshot"
+)
+
+const (
+	cacheTagName      = "CACHEDIR.TAG"
+	cacheTagSignature = "Signature: 8a477f597d28d172789f06886806bc55"
+)
+
+// scope is what a backup takes in.
+type scope struct {
+	root          string
+	excludes      excludes
+	oneFileSystem bool
+	homes         []home
+}
+
+// home is a directory that is left out, under whatever path it is met.
+type home struct {
+	path          string
+	device, inode uint64
+}
+
+func newScope(o ArchiveOptions) (s scope, err error) {
+	if o.Path == "" {
+		return s, fmt.Errorf("cannot back up an empty path: %w", fs.ErrNotExist)
+	}
+	s.oneFileSystem = o.OneFileSystem
+	if s.root, err = filepath.Abs(o.Path); err != nil {
+		return s, err
+	}
+	if s.excludes, err = parseExcludes(o.Excludes, filepath.ToSlash(s.root)); err != nil {
+		return s, err
+	}
+	for _, path := range o.LeaveOut {
+		// A home that does not exist, or cannot be reached, is not met either.
+		if h, err := findHome(path); err == nil {
+			s.homes = append(s.homes, h)
+		}
+	}
+	return s, nil
+}
+
+func findHome(path string) (home, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return home{}, err
+	}
+	if path, err = filepath.EvalSymlinks(path); err != nil {
+		return home{}, err
+	}
+	dir, name := above(path)
+	st, err := dir.stat(name)
+	return home{path, st.device, st.inode}, err
+}
+
+func (s *scope) isHome(at place, st status) bool {
+	return st.entry.Type == snapshot.Dir && slices.ContainsFunc(s.homes, func(h home) bool {
+		return h.inode != 0 && h.inode == st.inode && h.device == st.device || h.path == at.path()
+	})
+}
+
+// walker visits a scope in the order of a snapshot.
+type walker struct {
+	*scope
+	tally *tally
+	// visit is given each item. A directory comes open, if it can be read.
+	visit func(path string, at place, st status) error
+	// leave must close the directory, once the items in it are dealt with.
+	leave func(directory)
+
+	device uint64
+	names  []string
+}
+
+func (w *walker) walk(ctx context.Context) error {
+	dir, name := above(w.root)
+	at := place{dir: dir, name: name}
+	st, err := dir.stat(name)
+	switch {
+	case err != nil:
+	case st.entry.Type == 0:
+		err = errors.New("it is a socket, or of a type that cannot be stored")
+	case w.isHome(at, st):
+		err = errors.New("it is the peers' own home")
+	default:
+		w.device = st.device
+		return w.item(ctx, "", at, st)
+	}
+	return w.fail("", at, err)
+}
+
+// fail notes an item that cannot be read, which is fatal only for the root.
+func (w *walker) fail(path string, at place, err error) error {
+	return failItem(w.tally, path, at, err)
+}
+
+func failItem(t *tally, path string, at place, err error) error {
+	if path == "" {
+		return fmt.Errorf("cannot back up %q: %w", at.path(), cause(err))
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		err = errors.New("it vanished during the backup")
+	}
+	t.problem(at.path(), err)
+	return nil
+}
+
+func (w *walker) item(ctx context.Context, path string, at place, st status) error {
+	if st.entry.Type != snapshot.Dir {
+		return w.visit(path, at, st)
+	}
+	if w.oneFileSystem && st.device != w.device {
+		w.tally.notice("left out what is in %q: it is another file system", at.path())
+		return w.visit(path, at, st)
+	}
+	dir, err := at.dir.openDir(at.name)
+	if err != nil {
+		if fatal := w.fail(path, at, err); fatal != nil || errors.Is(err, fs.ErrNotExist) {
+			return fatal
+		}
+		return w.visit(path, at, st)
+	}
+	defer w.leave(dir)
+	names, err := dir.names()
+	if err != nil {
+		if err := w.fail(path, at, err); err != nil {
+			return err
+		}
+	}
+	at.open = dir.self()
+	if err := w.visit(path, at, st); err != nil {
+		return err
+	}
+	// A cache that is asked for by name is wanted.
+	if path != "" && slices.Contains(names, cacheTagName) && hasCacheTag(dir) {
+		w.tally.notice("left out what is in %q: its %s marks it as a cache", dir.path, cacheTagName)
+		names = []string{cacheTagName}
+	}
+	slices.Sort(names)
+	for _, name := range slices.Compact(names) {
+		w.names = append(w.names, name)
+		if err := w.child(ctx, snapshot.Join(path, name), place{dir: dir, name: name}); err != nil {
+			return err
+		}
+		w.names = w.names[:len(w.names)-1]
+	}
+	return nil
+}
+
+func (w *walker) child(ctx context.Context, path string, at place) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	st, err := at.dir.stat(at.name)
+	switch {
+	case w.excludes.match(w.names, err == nil && st.entry.Type == snapshot.Dir):
+		return nil
+	case err != nil:
+		return w.fail(path, at, err)
+	case len(path) > snapshot.MaxPath:
+		return w.fail(path, at, fmt.Errorf("its path is longer than %d bytes", snapshot.MaxPath))
+	case st.entry.Type == 0:
+		w.tally.notice("passed over %q: it is a socket, or of a type that cannot be stored", at.path())
+		return nil
+	case w.isHome(at, st):
+		w.tally.notice("left out %q: it is the peers' own home", at.path())
+		return nil
+	}
+	return w.item(ctx, path, at, st)
+}
+
+// hasCacheTag errs towards backing up: a tag that cannot be read is no tag.
+func hasCacheTag(dir directory) bool {
+	if st, err := dir.stat(cacheTagName); err != nil || st.entry.Type != snapshot.File {
+		return false
+	}
+	f, err := dir.open(cacheTagName)
+	if err != nil {
+		return false
+	}
+	head := make([]byte, len(cacheTagSignature))
+	n, err := f.readSome(head, 0)
+	return errors.Join(err, f.close()) == nil && string(head[:n]) == cacheTagSignature
+}
+
+// measure adds up the sizes in the scope, or gives 0 if it cannot.
+func (s *scope) measure(ctx context.Context) (total int64) {
+	w := walker{scope: s, tally: new(tally)}
+	w.leave = func(d directory) { closeDirectory(w.tally, d) }
+	w.visit = func(_ string, _ place, st status) error {
+		total += st.entry.Size
+		return nil
+	}
+	if w.walk(ctx) != nil {
+		return 0
+	}
+	return total
+}
+
+func closeDirectory(t *tally, d directory) {
+	if err := d.close(); err != nil {
+		t.problem(d.path, err)
+	}
+}

@@ -1,0 +1,224 @@
+package filetree
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+
+	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/internal/snapshot"
+)
+
+// writer puts batches on the disk, one at a time.
+type writer struct {
+	tree          snapshot.Tree
+	site          *site
+	tally         *tally
+	restoredBytes atomic.Int64
+}
+
+func (w *writer) write(ctx context.Context, b *batch) error {
+	if len(b.ids) > 0 {
+		err := w.tree.Source.Fetch(ctx, b.ids, func(i int, data []byte, lost error) error {
+			// A piece that a cancelled fetch gave up on is not lost.
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			for _, t := range b.targets[i] {
+				w.piece(t, data, lost)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if err := w.finishOutputs(ctx, b.outputs); err != nil {
+		return err
+	}
+	for _, out := range b.links {
+		if err := w.link(ctx, out); err != nil {
+			return err
+		}
+	}
+	for _, f := range b.folders {
+		w.site.leave(f)
+	}
+	return nil
+}
+
+// piece writes one piece of a file, and completes the file if it was the last.
+func (w *writer) piece(t target, data []byte, err error) {
+	out := t.out
+	if err == nil {
+		err = t.extent.Check(data)
+	}
+	// The disk takes one write to a file at a time anyway.
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	if out.err == nil && err == nil && out.open == nil {
+		err = w.create(out)
+	}
+	if out.err == nil && err == nil {
+		err = out.open.writeAt(data, t.offset)
+		if len(data) >= chunker.MinPiece {
+			out.open.startFlush(t.offset, t.extent.Length)
+		}
+	}
+	if out.err == nil {
+		out.err = err
+	}
+	w.tally.bytes.Add(t.extent.Length)
+	if out.waiting--; out.waiting == 0 {
+		w.complete(out)
+	}
+}
+
+func (w *writer) create(out *output) (err error) {
+	dir, name, e := out.folder.dir, w.site.temporaryName(), &out.entry
+	switch e.Type {
+	case snapshot.File:
+		var f *file
+		if f, err = dir.create(name); err == nil {
+			out.open = f
+		}
+	case snapshot.Symlink:
+		err = dir.symlink(name, e.Target)
+	default:
+		err = dir.makeNode(name, e)
+	}
+	if err == nil {
+		out.temporary = name
+	}
+	return err
+}
+
+// complete gives an output its metadata, and its name if that harms nothing.
+func (w *writer) complete(out *output) {
+	if out.err == nil && out.temporary == "" {
+		out.err = w.create(out)
+	}
+	if out.err == nil && out.sparse {
+		out.err = out.open.truncate(out.entry.Size)
+	}
+	if out.err == nil {
+		at := place{out.folder.dir, out.temporary, out.open}
+		if out.folder.parent == nil {
+			w.site.prune(at, func(name string) bool { return name == accessACL })
+		}
+		if err := w.site.apply(at, &out.entry); err != nil {
+			w.tally.problem(out.folder.final(out.name), err)
+		}
+		if out.open != nil {
+			out.err, out.open = errors.Join(out.open.flush(), out.open.close()), nil
+		}
+	}
+	out.state = complete
+	if out.err != nil || !out.folder.existed {
+		w.place(out)
+	}
+}
+
+// finishOutputs deals with those that no piece completed, and with those that
+// may replace a file: not even a power cut must cost both the old and the new.
+func (w *writer) finishOutputs(ctx context.Context, outputs []*output) error {
+	for _, out := range outputs {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if out.state == writing {
+			if out.err == nil && (out.waiting > 1 || !out.sparse && out.entry.Size > 0) {
+				out.err = errors.New("some of its pieces were never delivered")
+			}
+			w.complete(out)
+		}
+	}
+	if slices.ContainsFunc(outputs, (*output).replaces) {
+		if err := w.site.sync(); err != nil {
+			return err
+		}
+	}
+	for _, out := range outputs {
+		if out.state == complete {
+			w.place(out)
+		}
+	}
+	return nil
+}
+
+func (out *output) replaces() bool {
+	if out.state != complete {
+		return false
+	}
+	_, err := out.folder.dir.stat(out.name)
+	return err == nil
+}
+
+// place renames a complete output, or removes and reports a failed one.
+func (w *writer) place(out *output) {
+	if out.err == nil {
+		out.err = replace(out.folder.dir, out.temporary, out.name)
+	}
+	if out.err != nil {
+		w.tally.problem(out.folder.final(out.name), out.err)
+		w.discard(out)
+		return
+	}
+	// A first name is kept for its links, which need none of this.
+	out.state, out.temporary, out.entry.Content, out.entry.Xattrs = placed, "", nil, nil
+	w.tally.files.Add(1)
+	w.restoredBytes.Add(out.entry.Size)
+}
+
+// replace renames over anything but a directory with something in it.
+func replace(dir directory, temporary, name string) error {
+	err := dir.rename(temporary, name)
+	if err == nil {
+		return nil
+	}
+	if st, statErr := dir.stat(name); statErr != nil || st.entry.Type != snapshot.Dir {
+		return err
+	}
+	if err := dir.removeDir(name); err != nil {
+		return fmt.Errorf("a directory is in the way: %w", cause(err))
+	}
+	return dir.rename(temporary, name)
+}
+
+func (w *writer) discard(out *output) {
+	var err error
+	if out.open != nil {
+		err = out.open.close()
+	}
+	if out.temporary != "" {
+		if err = errors.Join(err, out.folder.dir.remove(out.temporary)); err != nil {
+			w.tally.problem(out.folder.final(out.temporary), fmt.Errorf("cannot remove this incomplete file: %w", err))
+		}
+	}
+	out.state, out.open, out.temporary = failed, nil, ""
+}
+
+// abandon removes what is incomplete in batches that will not be written. They
+// come in order, and any may be nil.
+func (w *writer) abandon(batches ...*batch) {
+	batches = slices.DeleteFunc(batches, func(b *batch) bool { return b == nil })
+	for _, b := range batches {
+		w.discardUnplaced(b)
+	}
+	for _, b := range batches {
+		for _, f := range b.folders {
+			w.site.abandon(f)
+		}
+	}
+}
+
+func (w *writer) discardUnplaced(b *batch) {
+	// An output that began in an earlier batch ends in one of these.
+	for _, out := range b.outputs {
+		if out.state != placed {
+			w.discard(out)
+		}
+	}
+}
