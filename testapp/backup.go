@@ -1,0 +1,115 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/textfile"
+)
+
+const maxExcludeFile = 4 << 20
+
+func walkFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.StringSliceFlag{Name: "exclude", KeepSpace: true, Usage: "leave out what matches `GLOB`, a line as in .gitignore; may be repeated"},
+		&cli.StringSliceFlag{Name: "exclude-file", KeepSpace: true, Usage: "read such lines from `FILE`; may be repeated"},
+		&cli.BoolFlag{Name: "one-file-system", Usage: "do not go into other file systems"},
+	}
+}
+
+func backupVerb() command {
+	return command{
+		name: "BACKUP", args: "PATH [DEGREE]", about: "make a snapshot of a file or directory",
+		details: `DEGREE is a number of copies (1 to 16, 3 by default), or data and parity shards
+such as 4+2 (32 at most), each on another member. Only what the ring does not
+have yet is sent, so an interrupted backup resumes. PATH "-" reads standard input.
+Exits 3 if the degree was not reached or files were skipped.`,
+		examples: []string{
+			"--local peer1 BACKUP README.md 3",
+			"peer1 BACKUP ~/photos 4+2 --exclude '*.{tmp,bak}'",
+			"peer1 BACKUP - --name /dumps/db.sql < db.sql",
+		},
+		flags: append(walkFlags(), &cli.StringFlag{Name: "name", Usage: "keep standard input under the path `NAME`"}),
+		run:   runBackup,
+	}
+}
+
+func runBackup(c *call) error {
+	args, fromStdin := c.args, c.args[0] == "-"
+	if fromStdin != c.flags.IsSet("name") {
+		return c.misuse(`the PATH "-" and --name NAME go together, to back up standard input`)
+	}
+	if fromStdin {
+		args = append([]string{c.flags.String("name")}, args[1:]...)
+	}
+	req, err := c.backupRequest(args)
+	switch {
+	case err != nil:
+	case fromStdin:
+		err = c.needStdin()
+	default:
+		err = mustExist(req.Path)
+	}
+	if err != nil {
+		return err
+	}
+	result, err := askLong(c, "Backing up", func(peer *client.Client, progress func(client.Progress)) (client.BackupResult, error) {
+		if fromStdin {
+			return peer.BackupFrom(c.ctx, req, c.stdin, progress)
+		}
+		return peer.Backup(c.ctx, req, progress)
+	})
+	if err != nil {
+		return err
+	}
+	c.problems("skipped", result.Skipped)
+	return c.show(result, result.Outcome, func() {
+		if len(result.Missing) > 0 {
+			c.line("Backed up %s in part, as snapshot %s", result.Path, result.Snapshot)
+		} else {
+			c.line("Backed up %s at degree %s, as snapshot %s", result.Path, result.Degree, result.Snapshot)
+		}
+		c.line("%s, %s: %s read, %s new to the ring", count(result.Files, "file"), size(result.Bytes), size(result.BytesRead), size(result.BytesNew))
+	})
+}
+
+func mustExist(path client.Path) error {
+	_, err := os.Lstat(string(path))
+	if cause, ok := errors.AsType[*fs.PathError](err); ok {
+		return fmt.Errorf("cannot back up %s: %w", path, cause.Err)
+	}
+	return err
+}
+
+// backupRequest reads PATH [DEGREE] and the flags of walkFlags.
+func (c *call) backupRequest(args []string) (req client.BackupRequest, err error) {
+	req.OneFileSystem = c.flags.Bool("one-file-system")
+	if req.Path, err = c.path(args[0]); err != nil {
+		return req, err
+	}
+	if len(args) > 1 {
+		if req.Degree, err = client.ParseDegree(args[1]); err != nil {
+			return req, err
+		}
+	}
+	// The last line that matches decides, so those given directly come last.
+	for _, file := range c.flags.StringSlice("exclude-file") {
+		text, err := textfile.Read(file, maxExcludeFile)
+		if err != nil {
+			return req, fmt.Errorf("--exclude-file: %w", err)
+		}
+		for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' }) {
+			req.Excludes = append(req.Excludes, client.Path(line))
+		}
+	}
+	for _, pattern := range c.flags.StringSlice("exclude") {
+		req.Excludes = append(req.Excludes, client.Path(pattern))
+	}
+	return req, nil
+}

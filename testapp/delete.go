@@ -1,0 +1,88 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/settings"
+)
+
+func keepFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.IntFlag{Name: "keep-last", Base: 10, Usage: "keep the newest `N` snapshots"},
+		&cli.IntFlag{Name: "keep-daily", Base: 10, Usage: "keep the newest of each of the last `N` days that have one"},
+		&cli.IntFlag{Name: "keep-weekly", Base: 10, Usage: "keep the newest of each of the last `N` weeks that have one"},
+		&cli.IntFlag{Name: "keep-monthly", Base: 10, Usage: "keep the newest of each of the last `N` months that have one"},
+		&cli.StringFlag{Name: "keep-within", Usage: "keep all within `DURATION` of the newest, such as 36h, 30d or 1y"},
+	}
+}
+
+// retention reads the flags of keepFlags. It is nil if none is given.
+func (c *call) retention() (*client.Retention, error) {
+	given := false
+	for _, flag := range keepFlags() {
+		name := flag.Names()[0]
+		given = given || c.flags.IsSet(name)
+		if _, isCount := flag.(*cli.IntFlag); isCount && c.flags.Int(name) < 0 {
+			return nil, c.misuse("--%s cannot be negative", name)
+		}
+	}
+	if !given {
+		return nil, nil
+	}
+	keep := client.Retention{
+		Last: c.flags.Int("keep-last"), Daily: c.flags.Int("keep-daily"),
+		Weekly: c.flags.Int("keep-weekly"), Monthly: c.flags.Int("keep-monthly"),
+	}
+	if c.flags.IsSet("keep-within") {
+		var err error
+		if keep.Within, err = settings.ParseDuration(c.flags.String("keep-within")); err != nil {
+			return nil, c.misuse("--keep-within: %v", err)
+		}
+	}
+	if keep == (client.Retention{}) {
+		return nil, &client.Error{Code: client.Usage, Message: "these rules would keep nothing", Hint: "to remove every snapshot of a path, run DELETE with no --keep flag"}
+	}
+	return &keep, nil
+}
+
+func deleteVerb() command {
+	return command{
+		name: "DELETE", args: "PATH", about: "remove snapshots from the ring",
+		details: `Removes every snapshot of PATH, which need not exist on disk, unless a flag says
+which. With --keep flags, a snapshot stays if any of them keeps it. Holders that
+are away drop their copies when they return. Files on disk are never touched.`,
+		examples: []string{"peer1 DELETE README.md", "peer1 DELETE ~/photos --keep-daily 7 --keep-monthly 12 --dry-run"},
+		flags: append(keepFlags(),
+			snapshotFlag("remove only the snapshot `ID`"),
+			&cli.BoolFlag{Name: "dry-run", Usage: "say what would go, and change nothing"}),
+		run: runDelete,
+	}
+}
+
+func runDelete(c *call) (err error) {
+	req := client.DeleteRequest{DryRun: c.flags.Bool("dry-run")}
+	if req.Selection, err = c.selection(); err != nil {
+		return err
+	}
+	if req.Keep, err = c.retention(); err != nil {
+		return err
+	}
+	if req.Keep != nil && req.Snapshot != "" {
+		return c.misuse("--snapshot and the --keep flags do not go together")
+	}
+	result, err := ask(c, func(peer *client.Client) (client.DeleteResult, error) { return peer.Delete(c.ctx, req) })
+	if err != nil {
+		return err
+	}
+	return c.show(result, result.Outcome, func() {
+		if len(result.Deleted) > 0 {
+			c.snapshotTable(result.Deleted)
+		}
+		format := "Deleted %s of %s and kept %d, which frees %s in %s"
+		if req.DryRun {
+			format = "Would delete %s of %s and keep %d, which would free %s in %s"
+		}
+		c.line(format, count(len(result.Deleted), "snapshot"), req.Path, len(result.Kept), size(result.BytesFreed), count(result.Chunks, "chunk"))
+	})
+}

@@ -1,0 +1,149 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/term"
+
+	"github.com/ringvault/ringvault/client"
+)
+
+// printer writes results to out, whose first failure shows when it is flushed,
+// and all else to messages.
+type printer struct {
+	out      *bufio.Writer
+	messages io.Writer
+	json     bool
+	// answered is set once the one JSON object has been begun.
+	answered bool
+}
+
+// escape makes text from anywhere safe to show.
+func escape(text string) string { return client.Path(text).String() }
+
+// line prints one line. Whatever its parts hold, they cannot steer the terminal.
+func (p *printer) line(format string, args ...any) {
+	p.text(escape(fmt.Sprintf(format, args...)) + "\n")
+}
+
+func (p *printer) text(text string) {
+	_, _ = p.out.WriteString(text) // Flush reports it
+}
+
+func (p *printer) warn(kind, message string) { p.warnText(kind + ": " + escape(message) + "\n") }
+
+func (p *printer) warnText(text string) {
+	_ = p.out.Flush()                       // keeps the order on a terminal; the last Flush reports it
+	_, _ = io.WriteString(p.messages, text) // there is nowhere left to report this
+}
+
+// table prints rows in aligned columns.
+func (p *printer) table(indent string, rows [][]string) {
+	var text strings.Builder
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, cell := range row {
+			cells[i] = escape(cell)
+		}
+		text.WriteString(indent + strings.TrimRight(strings.Join(cells, "\t"), "\t") + "\n")
+	}
+	p.text(align(text.String()))
+}
+
+func align(tabbed string) string {
+	var aligned strings.Builder
+	columns := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
+	// A strings.Builder does not fail.
+	_, _ = io.WriteString(columns, tabbed)
+	_ = columns.Flush()
+	return aligned.String()
+}
+
+func (p *printer) printJSON(value any) error {
+	p.answered = true
+	encoder := json.NewEncoder(p.out)
+	encoder.SetEscapeHTML(false)
+	if err := encoder.Encode(value); err != nil {
+		return err
+	}
+	return p.out.Flush()
+}
+
+// show prints a result, as JSON or else by calling words, and then what its
+// outcome has to say.
+func (p *printer) show(result any, outcome client.Outcome, words func()) error {
+	if !p.json {
+		words()
+	} else if err := p.printJSON(result); err != nil {
+		return err
+	}
+	for _, notice := range outcome.Notices {
+		p.warn("note", notice)
+	}
+	for _, missing := range outcome.Missing {
+		p.warn("incomplete", missing)
+	}
+	if len(outcome.Missing) > 0 {
+		return exitStatus(exitPartial)
+	}
+	return nil
+}
+
+// whole is the outcome of what cannot be done in part.
+var whole client.Outcome
+
+func (p *printer) problems(kind string, problems []client.Problem) {
+	for _, problem := range problems {
+		p.warn(kind, string(problem.Path)+": "+problem.Reason)
+	}
+}
+
+// terminal gives the file behind a stream, if it is a terminal.
+func terminal[Stream any](stream Stream) (*os.File, bool) {
+	file, ok := any(stream).(*os.File)
+	return file, ok && term.IsTerminal(int(file.Fd()))
+}
+
+func size(bytes int64) string {
+	if bytes < 0 {
+		return "-" + humanize.Bytes(uint64(-bytes))
+	}
+	return humanize.Bytes(uint64(bytes))
+}
+
+func capacity(bytes *int64) string {
+	if bytes == nil {
+		return "unlimited"
+	}
+	return size(*bytes)
+}
+
+func count[N int | int64](n N, noun string) string {
+	switch {
+	case n == 1:
+	case strings.HasSuffix(noun, "copy"):
+		noun = strings.TrimSuffix(noun, "y") + "ies"
+	default:
+		noun += "s"
+	}
+	return humanize.Comma(int64(n)) + " " + noun
+}
+
+func when(t time.Time) string {
+	if t.IsZero() {
+		return "never"
+	}
+	return t.Local().Format(time.DateTime)
+}
+
+func describePeer(peer client.Peer) string {
+	return strings.TrimSpace(fmt.Sprintf("%s (%s at %s)", peer.Name, peer.ID.Short(), peer.Address))
+}

@@ -1,0 +1,158 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/home"
+	"github.com/ringvault/ringvault/internal/local"
+	"github.com/ringvault/ringvault/internal/settings"
+	"github.com/ringvault/ringvault/internal/textfile"
+	"github.com/ringvault/ringvault/peer"
+)
+
+func startVerb() command {
+	flags := []cli.Flag{
+		&cli.BoolFlag{Name: "detach", Usage: "run in the background, and return when the peer is ready"},
+		&cli.StringFlag{Name: "join", Usage: "join with `TICKET`, a file that holds one, or the name of a peer of this home; with --recover, the HOST:PORT of any peer"},
+		&cli.BoolFlag{Name: "new-ring", Usage: "found a ring"},
+		&cli.StringFlag{Name: "recover", Usage: "become the member whose recovery kit is in `FILE`"},
+		&cli.BoolFlag{Name: local.ChildFlag, Hidden: true},
+	}
+	for _, key := range settings.Keys {
+		if key.Value == "" {
+			flags = append(flags, &cli.BoolFlag{Name: key.Flag(), Usage: key.About})
+		} else {
+			flags = append(flags, &cli.StringFlag{Name: key.Flag(), Usage: "`" + key.Value + "`: " + key.About})
+		}
+	}
+	return command{
+		name: "START", about: "run a peer",
+		details: `A new peer takes --join, --new-ring or --recover. With none, it joins a running
+peer of its home, or else founds a ring. It listens on loopback unless told
+otherwise. The flags from --listen on are remembered, in ` + settings.FileName + ` in the
+peer's folder. A TICKET or FILE "-" is read from standard input.`,
+		examples: []string{
+			"nas START --detach --new-ring --listen 0.0.0.0:4170 --advertise nas.example:4170",
+			"laptop START --detach --client-only --join ticket.txt",
+			"laptop START --detach --recover kit.txt --join nas.example:4170",
+		},
+		flags: flags,
+		run:   runStart,
+	}
+}
+
+func runStart(c *call) error {
+	overrides, err := c.overrides()
+	if err != nil {
+		return err
+	}
+	run := func(entry local.Entry, log io.Writer, ready func(client.Status)) error {
+		return peer.Run(c.ctx, peer.Options{
+			Home: c.home.Dir, Name: c.name, Settings: overrides,
+			Join: entry.Join, NewRing: entry.NewRing, Kit: entry.Kit, Log: log, Ready: ready,
+		})
+	}
+	if c.flags.Bool(local.ChildFlag) {
+		dir, err := home.Dir(c.home.Dir, c.name)
+		if err != nil {
+			return err
+		}
+		return local.RunChild(dir, func(entry local.Entry, ready func(client.Status)) error { return run(entry, nil, ready) })
+	}
+	entry, err := c.entry()
+	switch {
+	case err != nil:
+		return err
+	case c.flags.Bool("local"):
+		return c.misuse(`--local does not go with START: "testapp up" starts a local ring`)
+	case c.flags.Bool("detach"):
+		status, err := c.home.Start(c.ctx, c.name, entry, overrides)
+		if err != nil {
+			return err
+		}
+		return c.showRunning(status)
+	case c.shell != nil:
+		return c.misuse("in SHELL, START needs --detach")
+	}
+	return run(entry, c.stderr, func(status client.Status) {
+		if c.answered { // JOIN has made the peer start afresh
+			return
+		}
+		if err := c.showRunning(status); err != nil {
+			c.warn("testapp", err.Error())
+		}
+	})
+}
+
+func (c *call) showRunning(status client.Status) error {
+	err := c.show(status, whole, func() {
+		c.line("%s is running at %s, with ID %s, as process %d", status.Name, status.Address, status.ID.Short(), status.PID)
+		c.webPage(status)
+	})
+	if err != nil {
+		return err
+	}
+	return c.out.Flush()
+}
+
+func (p *printer) webPage(status client.Status) {
+	if status.Web != "" {
+		p.line("The web page of %s: %s", status.Name, status.Web)
+	}
+}
+
+func (c *call) overrides() (settings.Overrides, error) {
+	var overrides settings.Overrides
+	for _, key := range settings.Keys {
+		if !c.flags.IsSet(key.Flag()) {
+			continue
+		}
+		text := c.flags.String(key.Flag())
+		if key.Value == "" {
+			text = strconv.FormatBool(c.flags.Bool(key.Flag()))
+		}
+		if err := key.Set(&overrides, text); err != nil {
+			return overrides, &client.Error{Code: client.Usage, Message: fmt.Sprintf("--%s: %v", key.Flag(), err), Hint: client.AsError(err).Hint}
+		}
+	}
+	return overrides, nil
+}
+
+func (c *call) entry() (entry local.Entry, err error) {
+	entry = local.Entry{Join: c.flags.String("join"), NewRing: c.flags.Bool("new-ring")}
+	joins, recovers := c.flags.IsSet("join"), c.flags.IsSet("recover")
+	switch {
+	case entry.NewRing && (joins || recovers):
+		return entry, c.misuse("--new-ring goes with neither --join nor --recover")
+	case recovers && c.flags.String("recover") == "-":
+		entry.Kit, err = c.readStdin("recovery kit")
+	case recovers:
+		if entry.Kit, err = textfile.Read(c.flags.String("recover"), local.MaxCode); err != nil {
+			err = fmt.Errorf("--recover: %w", err)
+		} else if entry.Kit == "" {
+			err = fmt.Errorf("%s is empty: it holds no recovery kit", c.flags.String("recover"))
+		}
+	case joins:
+		entry.Join, err = c.ticket(entry.Join)
+	}
+	return entry, err
+}
+
+func stopVerb() command {
+	return command{
+		name: "STOP", about: "stop a peer, which keeps its chunks",
+		details:  "Returns when the process has gone. SIGTERM stops a peer just as well.",
+		examples: []string{"peer3 STOP"},
+		run: func(c *call) error {
+			if err := c.home.Stop(c.ctx, c.name); err != nil {
+				return err
+			}
+			return c.show(map[string][]string{"stopped": {c.name}}, whole, func() { c.line("Stopped %s", c.name) })
+		},
+	}
+}
