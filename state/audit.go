@@ -41,7 +41,8 @@ func (s *series) recover(lastCommit time.Time) error {
 		if _, err := s.look(n); err != nil {
 			return err
 		}
-		row.suspect = row.info == nil || row.info.ModTime().After(lastCommit)
+		// Equal times count, since a file system's clock is coarse.
+		row.suspect = row.info == nil || !row.info.ModTime().Before(lastCommit)
 	}
 	_, err := s.ledger.scan(keyRange{}, func(e entry) bool {
 		if row := s.ledger.row(e.at.file); e.end() > row.size() {

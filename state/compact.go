@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"path/filepath"
 	"slices"
@@ -185,6 +186,10 @@ func (c *Chunks) gather(frames []entry, arena []byte) (live []entry, parcels []p
 		if errors.Is(err, ErrDamaged) {
 			// As in Read, one bad read does not condemn a copy.
 			l, body, err = c.readFrame(e, arena)
+		}
+		if errors.Is(err, fs.ErrNotExist) {
+			// That is for Audit, which takes the file in again if it comes back.
+			return nil, nil, fs.ErrNotExist
 		}
 		if errors.Is(err, ErrDamaged) {
 			c.store.log.Error("dropping a damaged copy", "chunk", e.ID, "file", c.series.folder.path(e.at.file), "error", err)

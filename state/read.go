@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -30,6 +31,17 @@ func (c *Chunks) withCopy(id chord.ID, report bool, read func(entry) error) erro
 		e, damage := attempt()
 		if !errors.Is(damage, ErrDamaged) {
 			return damage
+		}
+		if errors.Is(damage, os.ErrNotExist) {
+			// The file is given up whole, as by Audit, so that it is taken in again if it comes back.
+			if err := cmp.Or(c.series.inspect(e.at.file), c.series.checkSuspects()); err != nil {
+				return fmt.Errorf("cannot drop the copies of a missing file: %w", err)
+			}
+			if e, damage = attempt(); errors.Is(damage, ErrNotHeld) {
+				return fmt.Errorf("%w: its file is missing", ErrDamaged)
+			} else if !errors.Is(damage, ErrDamaged) {
+				return damage
+			}
 		}
 		c.store.log.Error("dropping a damaged copy", "chunk", id, "file", c.series.folder.path(e.at.file), "error", damage)
 		drop := c.series.drop
