@@ -106,7 +106,11 @@ func (n *Node) hear(p Peer) {
 func (n *Node) hearOf(p Peer) (_ Peer, usable bool) {
 	a := n.memory.byID[p.ID]
 	if a == nil {
-		return p, !n.memory.forgotten(p.ID, n.now)
+		forgotten := n.memory.forgotten(p.ID, n.now)
+		if forgotten {
+			n.probe(p, false)
+		}
+		return p, !forgotten
 	}
 	if a.standing == lost || a.peer != p {
 		n.probe(p, false)

@@ -100,8 +100,13 @@ func (n *Node) conclude(key ID, reported []Peer) bool {
 	switch {
 	case len(successors) == 0:
 		return false
-	case key == self:
+	case key == self && n.closer(successors[0].ID):
 		n.consider(successors[0])
+	case key == self:
+		if reported[0].ID != self {
+			// That ring has no better successor for this node, but it lacks the node.
+			n.send(successors[0], Message{Kind: Notify})
+		}
 	case key.Within(self, successors[0].ID):
 		n.fingers.set(key, successors)
 	}

@@ -23,7 +23,7 @@ func (n *Node) closer(id ID) bool {
 // consider pings p if it would be a better successor. It is adopted only when
 // it answers: taking a dead peer on hearsay can break the ring.
 func (n *Node) consider(p Peer) {
-	if n.closer(p.ID) && !n.memory.forgotten(p.ID, n.now) {
+	if n.closer(p.ID) {
 		n.probe(p, true)
 	}
 }
