@@ -36,7 +36,7 @@ func TestFingersOfFigure4(t *testing.T) {
 	for _, f := range figure2(t, 1).nodes[8].View().Fingers {
 		got = append(got, [3]int{int(f.Start[31]), int(f.End[31]), number(f.Peer)})
 	}
-	want := [][3]int{{9, 9, 14}, {10, 11, 14}, {12, 15, 14}, {16, 23, 21}, {24, 39, 32}, {40, 7, 42}}
+	want := [][3]int{{9, 9, 14}, {10, 11, 14}, {12, 15, 14}, {16, 23, 21}, {24, 39, 32}, {40, 8, 42}}
 	if !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}

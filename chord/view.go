@@ -13,7 +13,7 @@ type View struct {
 }
 
 // Finger is the first known peer at or after Start. Its interval runs from
-// Start to End, both included.
+// Start to End, both included. The last one closes the circle at the node itself.
 type Finger struct {
 	Start ID   `cbor:"1,keyasint" json:"start"`
 	End   ID   `cbor:"2,keyasint" json:"end"`
@@ -35,6 +35,7 @@ func (n *Node) View() View {
 		end := n.space.distance(one, n.space.start(start, i))
 		view.Fingers[i] = Finger{Start: start, End: end, Peer: peers[0]}
 	}
+	view.Fingers[n.cfg.Bits-1].End = self.ID
 	return view
 }
 

@@ -45,6 +45,7 @@ func groups() []group {
 		}},
 		{"The ring", []command{
 			putVerb(), getVerb(), unsetVerb(), putRandomVerb(), lookupVerb(), dumpVerb(), pingVerb(), shellVerb(),
+			simulateCommand(),
 		}},
 	}
 }

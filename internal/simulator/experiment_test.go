@@ -40,7 +40,7 @@ func TestFourNodesOnThreeBits(t *testing.T) {
 		t.Fatal(err)
 	}
 	id := ids(0, 1, 2, 3, 4, 5)
-	want := []Finger{{id[2], id[2], 2}, {id[3], id[4], 3}, {id[5], id[0], 1}}
+	want := []Finger{{id[2], id[2], 2}, {id[3], id[4], 3}, {id[5], id[1], 1}}
 	if got := ring.Table(4).Fingers; !slices.Equal(got, want) {
 		t.Errorf("fingers %v, want %v", got, want)
 	}
