@@ -72,8 +72,12 @@ func (h Home) Start(ctx context.Context, name string, entry Entry, overrides set
 		return client.Status{}, fmt.Errorf("cannot start %s: %w", name, err)
 	}
 	// This goroutine lasts as long as the child, which so never stays a zombie.
-	exited := make(chan error, 1)
-	go func() { exited <- child.Wait() }()
+	exited := make(chan struct{})
+	var exit error
+	go func() {
+		exit = child.Wait()
+		close(exited)
+	}()
 
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
@@ -87,7 +91,8 @@ func (h Home) Start(ctx context.Context, name string, entry Entry, overrides set
 		return client.Status{}, fmt.Errorf("%s did not get ready: %w", name, err)
 	case said == nil:
 		err := kill(child.Process)
-		return client.Status{}, fmt.Errorf("%s ended before it was ready: %w\n%s", name, errors.Join(<-exited, err), bytes.TrimSpace(noise))
+		<-exited
+		return client.Status{}, fmt.Errorf("%s ended before it was ready: %w\n%s", name, errors.Join(exit, err), bytes.TrimSpace(noise))
 	case said.Error != nil:
 		<-exited
 		return client.Status{}, said.Error

@@ -36,7 +36,7 @@ type input struct{ body io.Reader }
 
 func (in input) Read(p []byte) (int, error) {
 	n, err := in.body.Read(p)
-	if err != nil && err != io.EOF { //nolint:errorlint // only io.EOF itself is a clean end
+	if err != nil && err != io.EOF {
 		err = errInputCut
 	}
 	return n, err
