@@ -1,0 +1,58 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"testing"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/ringvault/ringvault/internal/home"
+	"github.com/ringvault/ringvault/internal/local"
+)
+
+func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"testapp": main}) }
+
+// TestScripts runs the command, and its peers, as real processes.
+func TestScripts(t *testing.T) {
+	testscript.Run(t, testscript.Params{
+		Dir: "testdata",
+		Setup: func(env *testscript.Env) error {
+			peers := local.Home{Dir: filepath.Join(env.WorkDir, "home")}
+			env.Setenv(home.Variable, peers.Dir)
+			env.Setenv("GORACE", "atexit_sleep_ms=0")
+			env.Defer(func() {
+				if _, err := peers.Down(context.Background()); err != nil {
+					t.Error(err)
+				}
+			})
+			return nil
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "capture": capture},
+	})
+}
+
+// exits CODE ARGS... runs testapp, and checks its exit code.
+func exits(ts *testscript.TestScript, _ bool, args []string) {
+	code := 0
+	err := ts.Exec("testapp", args[1:]...)
+	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
+		code, err = exit.ExitCode(), nil
+	}
+	if ts.Check(err); strconv.Itoa(code) != args[0] {
+		ts.Fatalf("exit code %d, want %s", code, args[0])
+	}
+}
+
+// capture NAME PATTERN sets a variable to the pattern's group in the last output.
+func capture(ts *testscript.TestScript, _ bool, args []string) {
+	match := regexp.MustCompile(args[1]).FindStringSubmatch(ts.ReadFile("stdout"))
+	if match == nil {
+		ts.Fatalf("no match for %s", args[1])
+	}
+	ts.Setenv(args[0], match[1])
+}
