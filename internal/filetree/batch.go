@@ -57,7 +57,7 @@ type output struct {
 	// temporary is its name while it exists and is not in place.
 	temporary string
 	open      *file
-	sparse    bool
+	holes     int64 // in bytes
 	state     outputState
 	err       error
 }
@@ -105,15 +105,14 @@ func addOutput(ctx context.Context, tree snapshot.Tree, out *output, next func()
 	if content := out.entry.Content; len(content) > 1 || len(content) == 1 && content[0].Kind == snapshot.Continuation {
 		b.handles++
 	}
-	var offset int64
+	var offset, holes int64
 	var last *target
-	sparse := false
 	err = tree.Extents(ctx, out.entry.Content, func(x snapshot.Extent) (enter bool, err error) {
 		switch x.Kind {
 		case snapshot.Continuation:
 			return true, nil
 		case snapshot.Hole:
-			sparse = true
+			holes += x.Length
 		case snapshot.Bytes:
 			// A piece is held back until the next is known. The last takes over
 			// the extra count in waiting, so no earlier batch completes the file.
@@ -133,7 +132,7 @@ func addOutput(ctx context.Context, tree snapshot.Tree, out *output, next func()
 	b.weigh(&out.entry)
 	out.mu.Lock()
 	defer out.mu.Unlock()
-	out.sparse = sparse
+	out.holes = holes
 	if lost, ok := errors.AsType[*snapshot.ContentError](err); ok {
 		out.err = lost
 		return nil

@@ -39,6 +39,14 @@ type place struct {
 
 func (p place) path() string { return p.dir.join(p.name) }
 
+// renameIfAbsent is renameNew where the system cannot do that in one step.
+func (d directory) renameIfAbsent(from, to string) error {
+	if _, err := d.stat(to); err == nil {
+		return fs.ErrExist
+	}
+	return d.rename(from, to)
+}
+
 // cause drops the path from an error, for a Problem has its own.
 func cause(err error) error {
 	switch e := err.(type) { //nolint:errorlint // a wrapped one has more to say than its cause

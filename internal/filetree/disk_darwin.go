@@ -11,6 +11,8 @@ func (d directory) mknod(name string, mode uint32, device int) error {
 	return unix.Mknod(d.join(name), mode, device)
 }
 
+func (d directory) renameNew(from, to string) error { return d.renameIfAbsent(from, to) }
+
 func (p place) shortPath() string { return p.path() }
 
 // startFlush does nothing, because macOS has no such hint.

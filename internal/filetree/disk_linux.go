@@ -14,6 +14,15 @@ func (d directory) mknod(name string, mode uint32, device int) error {
 	return unix.Mknodat(d.fd, d.at(name), mode, device)
 }
 
+// renameNew is a rename that replaces nothing.
+func (d directory) renameNew(from, to string) error {
+	err := retry(func() error { return unix.Renameat2(d.fd, d.at(from), d.fd, d.at(to), unix.RENAME_NOREPLACE) })
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
+		return d.renameIfAbsent(from, to)
+	}
+	return err
+}
+
 // shortPath is a path to the item for calls that take no directory.
 func (p place) shortPath() string {
 	if path := p.path(); len(path) < unix.PathMax {

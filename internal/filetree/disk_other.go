@@ -89,6 +89,7 @@ func (d directory) symlink(name, target string) error      { return os.Symlink(t
 func (d directory) makeNode(string, *snapshot.Entry) error { return errors.ErrUnsupported }
 func (d directory) link(name string, to place) error       { return os.Link(to.path(), d.join(name)) }
 func (d directory) rename(from, to string) error           { return os.Rename(d.join(from), d.join(to)) }
+func (d directory) renameNew(from, to string) error        { return d.renameIfAbsent(from, to) }
 func (d directory) remove(name string) error               { return os.Remove(d.join(name)) }
 func (d directory) removeDir(name string) error            { return os.Remove(d.join(name)) }
 func (d directory) volume() (volume, error)                { return volume{}, nil }

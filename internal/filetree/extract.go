@@ -33,7 +33,7 @@ func Extract(ctx context.Context, tree snapshot.Tree, o ExtractOptions) (Report,
 		}
 	}
 	t := new(tally)
-	w := &writer{tree: tree, tally: t, site: newSite(tree.Root, dest, t)}
+	w := &writer{tree: tree, tally: t, site: newSite(tree.Root, dest, o.Overwrite, t)}
 	stop := t.show(ctx, o.Progress, func(ctx context.Context) int64 { return measureTree(ctx, tree, o.Inside) })
 	err = restore(ctx, w, o.Inside)
 	err = errors.Join(err, w.site.close(err == nil))

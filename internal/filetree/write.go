@@ -35,7 +35,7 @@ func (w *writer) write(ctx context.Context, b *batch) error {
 			return err
 		}
 	}
-	if err := w.finishOutputs(ctx, b.outputs); err != nil {
+	if err := w.finishOutputs(ctx, b); err != nil {
 		return err
 	}
 	for _, out := range b.links {
@@ -100,7 +100,7 @@ func (w *writer) complete(out *output) {
 	if out.err == nil && out.temporary == "" {
 		out.err = w.create(out)
 	}
-	if out.err == nil && out.sparse {
+	if out.err == nil && out.holes > 0 {
 		out.err = out.open.truncate(out.entry.Size)
 	}
 	if out.err == nil {
@@ -115,6 +115,7 @@ func (w *writer) complete(out *output) {
 			out.err, out.open = errors.Join(out.open.flush(), out.open.close()), nil
 		}
 	}
+	w.tally.bytes.Add(out.holes)
 	out.state = complete
 	if out.err != nil || !out.folder.existed {
 		w.place(out)
@@ -123,24 +124,24 @@ func (w *writer) complete(out *output) {
 
 // finishOutputs deals with those that no piece completed, and with those that
 // may replace a file: not even a power cut must cost both the old and the new.
-func (w *writer) finishOutputs(ctx context.Context, outputs []*output) error {
-	for _, out := range outputs {
+func (w *writer) finishOutputs(ctx context.Context, b *batch) error {
+	for _, out := range b.outputs {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 		if out.state == writing {
-			if out.err == nil && (out.waiting > 1 || !out.sparse && out.entry.Size > 0) {
+			if out.err == nil && (out.waiting > 1 || out.holes < out.entry.Size) {
 				out.err = errors.New("some of its pieces were never delivered")
 			}
 			w.complete(out)
 		}
 	}
-	if slices.ContainsFunc(outputs, (*output).replaces) {
+	if slices.ContainsFunc(b.outputs, (*output).replaces) || slices.ContainsFunc(b.links, (*output).replaces) {
 		if err := w.site.sync(); err != nil {
 			return err
 		}
 	}
-	for _, out := range outputs {
+	for _, out := range b.outputs {
 		if out.state == complete {
 			w.place(out)
 		}
@@ -149,7 +150,7 @@ func (w *writer) finishOutputs(ctx context.Context, outputs []*output) error {
 }
 
 func (out *output) replaces() bool {
-	if out.state != complete {
+	if !out.folder.existed || out.state == failed {
 		return false
 	}
 	_, err := out.folder.dir.stat(out.name)
@@ -159,7 +160,7 @@ func (out *output) replaces() bool {
 // place renames a complete output, or removes and reports a failed one.
 func (w *writer) place(out *output) {
 	if out.err == nil {
-		out.err = replace(out.folder.dir, out.temporary, out.name)
+		out.err = w.site.rename(out.folder, out.temporary, out.name)
 	}
 	if out.err != nil {
 		w.tally.problem(out.folder.final(out.name), out.err)
@@ -170,21 +171,6 @@ func (w *writer) place(out *output) {
 	out.state, out.temporary, out.entry.Content, out.entry.Xattrs = placed, "", nil, nil
 	w.tally.files.Add(1)
 	w.restoredBytes.Add(out.entry.Size)
-}
-
-// replace renames over anything but a directory with something in it.
-func replace(dir directory, temporary, name string) error {
-	err := dir.rename(temporary, name)
-	if err == nil {
-		return nil
-	}
-	if st, statErr := dir.stat(name); statErr != nil || st.entry.Type != snapshot.Dir {
-		return err
-	}
-	if err := dir.removeDir(name); err != nil {
-		return fmt.Errorf("a directory is in the way: %w", cause(err))
-	}
-	return dir.rename(temporary, name)
 }
 
 func (w *writer) discard(out *output) {
