@@ -46,10 +46,8 @@ type output struct {
 	folder *folder
 	name   string
 	entry  snapshot.Entry
-	// linkTo is the first name of the same inode, unless this is the first.
-	linkTo *output
-	// copied is the output that took over from this first name when it failed.
-	copied *output
+	// anchor is shared by the names of one inode, and nil if it has only one.
+	anchor *anchor
 
 	mu sync.Mutex // guards the rest
 	// waiting counts unwritten pieces, and 1 more until all are known.

@@ -5,18 +5,19 @@ import (
 	"errors"
 )
 
+// anchor is the latest restored name of an inode, or zero while there is none.
+type anchor struct {
+	folder *folder
+	name   string
+}
+
 // link restores a further name of an inode. Where that cannot be a hard link,
 // it becomes a copy, and later names are linked to that.
 func (w *writer) link(ctx context.Context, out *output) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	first := out.linkTo
-	source := first
-	if first.copied != nil {
-		source = first.copied
-	}
-	if source.state == placed {
+	if source := out.anchor; source.folder != nil {
 		temporary := w.site.temporaryName()
 		linked := false
 		err := source.folder.reach(func(dir directory) error {
@@ -32,7 +33,6 @@ func (w *writer) link(ctx context.Context, out *output) error {
 		}
 		w.site.unset.links.Add(1)
 	}
-	first.copied = out
 	return w.copy(ctx, out)
 }
 

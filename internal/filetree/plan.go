@@ -18,7 +18,7 @@ type planner struct {
 	inside  string
 	batches chan<- *batch
 	batch   *batch
-	links   snapshot.Links[*output]
+	links   snapshot.Links[*anchor]
 
 	// top is the folder above the destination, which has the name topName in it.
 	// It is nil until there is something to restore.
@@ -110,8 +110,11 @@ func (p *planner) entry(ctx context.Context, path string, e snapshot.Entry) (err
 	// Only a malformed tree has entries beneath this one.
 	p.blocked, p.blockedErr = path, errors.New("the snapshot puts it beneath what is no directory")
 	out := &output{folder: in, name: name, entry: e}
-	if first, ok := p.links.Earlier(e.Origin, out); ok {
-		out.linkTo = first
+	further := false
+	if e.Origin.Links > 1 {
+		out.anchor, further = p.links.Earlier(e.Origin, new(anchor))
+	}
+	if further {
 		p.batch.links = append(p.batch.links, out)
 		p.batch.weigh(&e)
 	} else if err := addOutput(ctx, p.tree, out, func() (*batch, error) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync/atomic"
 
 	"github.com/ringvault/ringvault/chunker"
@@ -167,8 +168,11 @@ func (w *writer) place(out *output) {
 		w.discard(out)
 		return
 	}
-	// A first name is kept for its links, which need none of this.
-	out.state, out.temporary, out.entry.Content, out.entry.Xattrs = placed, "", nil, nil
+	out.state, out.temporary = placed, ""
+	if out.anchor != nil {
+		// The clone lets go of the whole path, as an anchor may stay to the end.
+		*out.anchor = anchor{out.folder, strings.Clone(out.name)}
+	}
 	w.tally.files.Add(1)
 	w.restoredBytes.Add(out.entry.Size)
 }

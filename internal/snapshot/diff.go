@@ -30,8 +30,8 @@ func Diff(ctx context.Context, from, to Tree, each func(path, change string) err
 	if err != nil {
 		return err
 	}
-	left := from.cursor("", func(c child) (bool, error) { return !after[c.id], nil })
-	right := to.cursor("", func(c child) (bool, error) { return !before[c.id], nil })
+	left := from.cursor("", func(c child) (bool, error) { return c.level != 0 || !after[c.id], nil })
+	right := to.cursor("", func(c child) (bool, error) { return c.level != 0 || !before[c.id], nil })
 	for {
 		a, err := left.peek(ctx)
 		if err != nil && !atEnd(err) {
