@@ -3,7 +3,8 @@
 package chord
 
 import (
-	"bytes"
+	"cmp"
+	"encoding/binary"
 	"encoding/hex"
 	"fmt"
 )
@@ -18,10 +19,22 @@ func (id ID) String() string { return hex.EncodeToString(id[:]) }
 func (id ID) Short() string { return hex.EncodeToString(id[:4]) }
 
 // Compare orders IDs as numbers.
-func (id ID) Compare(other ID) int { return bytes.Compare(id[:], other[:]) }
+func (id ID) Compare(other ID) int {
+	for at := 0; at < len(id); at += 8 {
+		if a, b := binary.BigEndian.Uint64(id[at:]), binary.BigEndian.Uint64(other[at:]); a != b {
+			return cmp.Compare(a, b)
+		}
+	}
+	return 0
+}
 
 // Within reports whether id lies on the arc (from, to]. Equal ends mean the whole ring.
 func (id ID) Within(from, to ID) bool {
+	// The first 64 bits nearly always decide, and routing is mostly this test.
+	x, a, b := binary.BigEndian.Uint64(id[:]), binary.BigEndian.Uint64(from[:]), binary.BigEndian.Uint64(to[:])
+	if x != a && x != b && a != b {
+		return x-a < b-a
+	}
 	if from.Compare(to) < 0 {
 		return from.Compare(id) < 0 && id.Compare(to) <= 0
 	}

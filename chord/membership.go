@@ -104,7 +104,7 @@ func (n *Node) hear(p Peer) {
 // hearOf weighs another node's report of p, and gives the address to use. What
 // contradicts the node's own experience is put to the peer itself.
 func (n *Node) hearOf(p Peer) (_ Peer, usable bool) {
-	a := n.memory.byID[p.ID]
+	a := n.memory.find(p.ID)
 	if a == nil {
 		forgotten := n.memory.forgotten(p.ID, n.now)
 		if forgotten {
@@ -145,8 +145,8 @@ func (n *Node) mergeMisplaced() {
 // mergeAtRandom finds what stabilization cannot see: a second ring among the
 // known peers, or one ring that winds round the IDs twice.
 func (n *Node) mergeAtRandom() {
-	if peers := n.memory.with(trusted); len(peers) > 0 {
-		n.queueMerge(peers[n.rand.IntN(len(peers))])
+	if p, ok := n.memory.anyTrusted(); ok {
+		n.queueMerge(p)
 	}
 }
 

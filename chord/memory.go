@@ -37,38 +37,62 @@ type farewell struct {
 // memory is the bounded set of peers that a node has known. Through it a ring
 // heals after a partition, which the tables alone forget.
 type memory struct {
-	rand      *rand.Rand
-	all       []*acquaintance // a map's order would make runs differ
-	byID      map[ID]*acquaintance
+	rand *rand.Rand
+	all  []acquaintance
+	// tags has a few bits of each ID in all. Every message looks up several
+	// peers, and scanning these takes a fraction of a map's time and room.
+	tags      []uint16
 	farewells []farewell
 	recalls   int64
 }
 
+func tag(id ID) uint16 { return uint16(id[0]^id[30])<<8 | uint16(id[1]^id[31]) }
+
+func (m *memory) index(id ID) int {
+	want := tag(id)
+	for at, t := range m.tags {
+		if t == want && m.all[at].peer.ID == id {
+			return at
+		}
+	}
+	return -1
+}
+
+// find returns the entry for id, or nil. It is valid until an entry comes or goes.
+func (m *memory) find(id ID) *acquaintance {
+	if at := m.index(id); at >= 0 {
+		return &m.all[at]
+	}
+	return nil
+}
+
 // note returns the entry for p's ID. A new one starts with the given standing.
 func (m *memory) note(p Peer, s standing) *acquaintance {
-	if a := m.byID[p.ID]; a != nil {
+	if a := m.find(p.ID); a != nil {
 		return a
 	}
-	a := &acquaintance{peer: p, standing: s}
-	if len(m.all) < maxKnown {
-		m.all = append(m.all, a)
+	at := len(m.all)
+	if at < maxKnown {
+		m.all, m.tags = append(m.all, acquaintance{}), append(m.tags, 0)
 	} else {
-		at := m.victim()
-		delete(m.byID, m.all[at].peer.ID)
-		m.all[at] = a
+		at = m.victim()
 	}
-	m.byID[p.ID] = a
-	return a
+	m.all[at], m.tags[at] = acquaintance{peer: p, standing: s}, tag(p.ID)
+	return &m.all[at]
 }
 
 // victim picks the entry to give up. Lost peers may keep half of the memory,
 // since during a partition they are the only trace of the other side.
 func (m *memory) victim() int {
-	count, oldest := 0, 0
-	for at, a := range m.all {
-		if a.standing == lost {
-			if count == 0 || a.alive < m.all[oldest].alive {
-				oldest = at
+	at := m.rand.IntN(len(m.all))
+	if m.all[at].standing != lost {
+		return at
+	}
+	count, oldest := 0, at
+	for i := range m.all {
+		if a := &m.all[i]; a.standing == lost {
+			if a.alive < m.all[oldest].alive {
+				oldest = i
 			}
 			count++
 		}
@@ -76,7 +100,6 @@ func (m *memory) victim() int {
 	if count > maxKnown/2 {
 		return oldest
 	}
-	at := m.rand.IntN(len(m.all))
 	for m.all[at].standing == lost {
 		at = (at + 1) % len(m.all)
 	}
@@ -84,7 +107,7 @@ func (m *memory) victim() int {
 }
 
 func (m *memory) lose(p Peer) {
-	if slices.ContainsFunc(m.farewells, func(f farewell) bool { return f.id == p.ID }) && m.byID[p.ID] == nil {
+	if slices.ContainsFunc(m.farewells, func(f farewell) bool { return f.id == p.ID }) && m.find(p.ID) == nil {
 		return
 	}
 	if a := m.note(p, lost); a.peer == p {
@@ -95,8 +118,9 @@ func (m *memory) lose(p Peer) {
 // forget drops id, and disbelieves reports of it until the given tick: other
 // nodes' lists still name it for a while.
 func (m *memory) forget(id ID, until int64) {
-	delete(m.byID, id)
-	m.all = slices.DeleteFunc(m.all, func(a *acquaintance) bool { return a.peer.ID == id })
+	if at := m.index(id); at >= 0 {
+		m.all, m.tags = slices.Delete(m.all, at, at+1), slices.Delete(m.tags, at, at+1)
+	}
 	m.welcome(id)
 	if len(m.farewells) == maxForgotten {
 		m.farewells = slices.Delete(m.farewells, 0, 1)
@@ -114,7 +138,7 @@ func (m *memory) forgotten(id ID, now int64) bool {
 }
 
 func (m *memory) with(s standing) []Peer {
-	var peers []Peer
+	peers := make([]Peer, 0, len(m.all))
 	for _, a := range m.all {
 		if a.standing == s {
 			peers = append(peers, a.peer)
@@ -123,12 +147,23 @@ func (m *memory) with(s standing) []Peer {
 	return peers
 }
 
+// anyTrusted picks a peer that is believed alive.
+func (m *memory) anyTrusted() (Peer, bool) {
+	first := m.rand.IntN(max(len(m.all), 1))
+	for i := range m.all {
+		if a := &m.all[(first+i)%len(m.all)]; a.standing == trusted {
+			return a.peer, true
+		}
+	}
+	return Peer{}, false
+}
+
 // nextToRecall picks a peer that is not trusted. All get their turn, but the
 // last ones seen alive get more, so that the long dead do not delay a merge.
 func (m *memory) nextToRecall() (Peer, bool) {
 	var absent []*acquaintance
-	for _, a := range m.all {
-		if a.standing != trusted {
+	for i := range m.all {
+		if a := &m.all[i]; a.standing != trusted {
 			absent = append(absent, a)
 		}
 	}

@@ -43,7 +43,7 @@ func New(cfg Config) *Node {
 		rand:    random,
 		phase:   int64(random.Int32()),
 		fingers: fingerTable{self: id, space: space(cfg.Bits)},
-		memory:  memory{rand: random, byID: map[ID]*acquaintance{}},
+		memory:  memory{rand: random},
 	}
 }
 

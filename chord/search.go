@@ -47,7 +47,7 @@ func (n *Node) endSearch(s *search) {
 func (n *Node) sendFind(s *search) { n.send(s.asked, Message{Kind: Find, Key: new(s.key)}) }
 
 func (n *Node) onFind(m Message) {
-	reply := Message{Kind: Found, Key: m.Key}
+	reply := Message{Kind: Found, Key: m.Key, Peers: make([]Peer, 0, searchBreadth)}
 	if route := n.Route(*m.Key); route.Mine {
 		reply.Peers = append([]Peer{n.cfg.Self}, n.successors[:min(len(n.successors), 1)]...)
 		reply.Final = uint8(len(reply.Peers))

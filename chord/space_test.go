@@ -22,6 +22,11 @@ func TestArithmeticAgreesWithBigNumbers(t *testing.T) {
 		if value(s.distance(a, b)).Cmp(distance) != 0 || s.interval(a, b) != distance.BitLen()-1 {
 			t.Errorf("%d bits: wrong distance or interval from %v to %v", s, a, b)
 		}
+		if c := s.start(b, random.IntN(int(s))); a != b && a != c {
+			if want := value(s.distance(a, c)).Cmp(distance) <= 0; c.Within(a, b) != want {
+				t.Errorf("%d bits: %v within (%v, %v] is not %v", s, c, a, b, want)
+			}
+		}
 		for i := range int(s) {
 			start := new(big.Int).Lsh(big.NewInt(1), uint(i))
 			if value(s.start(a, i)).Cmp(start.Add(start, value(a)).Mod(start, size)) != 0 {

@@ -50,7 +50,7 @@ func (n *Node) onState(m Message) {
 
 // follow makes the sender of a State the successor and takes over its list.
 func (n *Node) follow(m Message) {
-	n.setSuccessors(n.extend([]Peer{m.From}, m.Peers))
+	n.setSuccessors(n.extend(m.From, m.Peers))
 	if m.Predecessor != nil {
 		n.consider(*m.Predecessor)
 	}
@@ -60,11 +60,15 @@ func (n *Node) follow(m Message) {
 	}
 }
 
-// extend continues a list of at least one successor with the peers that its
-// last one reports, as far as they go clockwise without passing this node. If
-// they run out first, the present list makes up the length.
-func (n *Node) extend(list, reported []Peer) []Peer {
-	list = slices.Grow(list, n.cfg.Successors)
+// extend lists a successor and the peers that it reports, as far as they go
+// clockwise without passing this node. If they run out first, the present list
+// makes up the length.
+func (n *Node) extend(first Peer, reported []Peer) []Peer {
+	if r := n.cfg.Successors; len(n.successors) == r && len(reported) >= r-1 &&
+		n.successors[0] == first && slices.Equal(n.successors[1:], reported[:r-1]) {
+		return n.successors // as in every round of a quiet ring
+	}
+	list := append(make([]Peer, 0, n.cfg.Successors), first)
 	fits := func(p Peer) bool {
 		return len(list) < n.cfg.Successors && between(list[len(list)-1].ID, p.ID, n.cfg.Self.ID)
 	}

@@ -61,8 +61,12 @@ func (w *network) checkRing() error {
 }
 
 func (w *network) checkFingers(n *node) error {
+	var want *node
 	for i, finger := range n.View().Fingers {
-		if want := w.members.successor(finger.Start); finger.Peer != want.peer {
+		if want == nil || !finger.Start.Within(n.peer.ID, want.peer.ID) {
+			want = w.members.successor(finger.Start)
+		}
+		if finger.Peer != want.peer {
 			return fmt.Errorf("finger %d of node %d is not node %d", i+1, n.number, want.number)
 		}
 	}
