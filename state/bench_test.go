@@ -42,7 +42,7 @@ func BenchmarkPut(b *testing.B) {
 // piece, and adds them a chunk at a time. Then it finds them all, as the next backup would.
 func BenchmarkPieceIndex(b *testing.B) {
 	const perChunk = 2000
-	for _, pieces := range []int{100_000, 1_000_000, 4_000_000} {
+	for _, pieces := range []int{100_000, 1_000_000} {
 		b.Run(fmt.Sprint(pieces), func(b *testing.B) {
 			var peak uint64
 			var stats runtime.MemStats
