@@ -27,10 +27,10 @@ func code(data, parity int) (reedsolomon.Encoder, error) {
 }
 
 // Split cuts a chunk into data shards and adds parity shards. The data shards
-// share the chunk's memory. The spare capacity of chunk is overwritten, and
-// holds the parity if it is large enough. With one data shard, the result is
-// the chunk alone: copies need no code.
-func Split(chunk []byte, data, parity int) ([][]byte, error) {
+// share the chunk's memory, and a few bytes of its spare capacity may be
+// zeroed. The parity goes into room if that is large enough. With one data
+// shard, the result is the chunk alone: copies need no code.
+func Split(chunk []byte, data, parity int, room []byte) ([][]byte, error) {
 	if data == 1 {
 		return [][]byte{chunk}, nil
 	}
@@ -38,11 +38,19 @@ func Split(chunk []byte, data, parity int) ([][]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	shards, err := enc.Split(chunk)
-	if err == nil {
-		err = enc.Encode(shards)
+	size := (len(chunk) + data - 1) / data
+	chunk = append(chunk, make([]byte, size*data-len(chunk))...)
+	if len(room) < size*parity {
+		room = make([]byte, size*parity)
 	}
-	if err != nil {
+	shards := make([][]byte, 0, data+parity)
+	for i := range data {
+		shards = append(shards, chunk[i*size:(i+1)*size:(i+1)*size])
+	}
+	for i := range parity {
+		shards = append(shards, room[i*size:(i+1)*size:(i+1)*size])
+	}
+	if err := enc.Encode(shards); err != nil {
 		return nil, fmt.Errorf("cannot erasure-code the chunk: %w", err)
 	}
 	return shards, nil

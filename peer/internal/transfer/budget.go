@@ -34,20 +34,31 @@ type Buffer struct {
 
 func class(n int) int { return max(bits.Len(uint(max(n, 1)-1)), smallestClass) - smallestClass }
 
+func weight(n int) int64 { return 1 << (class(n) + smallestClass) }
+
 // Take waits until n bytes are free.
 func (b *Budget) Take(ctx context.Context, n int) (*Buffer, error) {
-	c := class(n)
-	size := 1 << (c + smallestClass)
-	buf := &Buffer{budget: b, weight: min(int64(size), b.size)}
+	return b.take(ctx, n, weight(n))
+}
+
+// TakeWith takes n bytes, which may be none, and pays for another buffer too
+// until they are released. One wait for both keeps two takers from each holding half.
+func (b *Budget) TakeWith(ctx context.Context, other *Buffer, n int) (*Buffer, error) {
+	return b.take(ctx, n, weight(n)+other.weight)
+}
+
+func (b *Budget) take(ctx context.Context, n int, weight int64) (*Buffer, error) {
+	buf := &Buffer{budget: b, weight: min(weight, b.size)}
 	if err := b.bytes.Acquire(ctx, buf.weight); err != nil {
 		return nil, context.Cause(ctx)
 	}
-	if c >= len(pools) {
+	c := class(n)
+	if n == 0 || c >= len(pools) {
 		buf.Bytes = make([]byte, n)
 		return buf, nil
 	}
 	if buf.memory, _ = pools[c].Get().(*[]byte); buf.memory == nil {
-		buf.memory = new(make([]byte, size))
+		buf.memory = new(make([]byte, 1<<(c+smallestClass)))
 	}
 	buf.Bytes = (*buf.memory)[:n]
 	return buf, nil

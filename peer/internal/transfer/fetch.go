@@ -81,10 +81,11 @@ type Gathering struct {
 	faults []string
 }
 
-// NewGathering has the data shards land end to end in buf, which must have the chunk's Room.
+// NewGathering has the shards land end to end in buf, which must have the
+// chunk's Room. Parity shards beyond its end get memory of their own.
 func (m *Mover) NewGathering(c Chunk, buf []byte) *Gathering {
 	g := &Gathering{m: m, chunk: c, part: protocol.Range{Chunk: c.ID}, length: c.Degree.BodyLength(c.Length), Shards: make([][]byte, c.Degree.Distinct())}
-	for i := range int(c.Degree.Data) {
+	for i := range min(len(g.Shards), len(buf)/g.length) {
 		g.Shards[i] = buf[i*g.length : i*g.length : (i+1)*g.length]
 	}
 	return g

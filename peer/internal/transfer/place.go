@@ -19,9 +19,8 @@ const maxRounds = 24
 // Shipment is a chunk in want of takers.
 type Shipment struct {
 	Descriptor protocol.Descriptor
-	// Bodies gives the distinct bodies by shard, of which only those asked for
-	// need be there. It is called only once takers are found.
-	Bodies func(ctx context.Context, shards []protocol.Shard) ([][]byte, error)
+	// Bodies gives the distinct bodies by shard. It is called only once takers are found.
+	Bodies func(ctx context.Context) ([][]byte, error)
 	Held   []protocol.Holding
 	Avoid  []chord.ID
 	// Only asks for one body of this shard to be placed, however many are missing.
@@ -80,11 +79,7 @@ func (m *Mover) Place(ctx context.Context, s Shipment) (Delivery, error) {
 
 // upload sends each shard to its taker, or one copy down the chain of all takers.
 func (m *Mover) upload(ctx context.Context, s Shipment, takers []protocol.Holding, d *Delivery) (failed []chord.ID, err error) {
-	var shards []protocol.Shard
-	for _, t := range takers {
-		shards = append(shards, t.Shard)
-	}
-	bodies, err := s.Bodies(ctx, shards)
+	bodies, err := s.Bodies(ctx)
 	if err != nil {
 		return nil, err
 	}

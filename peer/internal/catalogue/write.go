@@ -1,0 +1,212 @@
+package catalogue
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+// Prepare brings the catalogue up to date, and makes sure that this peer is its writer.
+func (c *Catalogue) Prepare(ctx context.Context) error {
+	_, err := c.write(ctx, 0, nil)
+	return err
+}
+
+// Commit lists chunks, and then a snapshot if one is given. The entries are kept
+// at least as safely as a chunk of the degree. It counts the other members that have them.
+func (c *Catalogue) Commit(ctx context.Context, degree protocol.Degree, chunks []Chunk, snapshot *Snapshot) (keepers int, err error) {
+	var entries []entry
+	for some := range slices.Chunk(chunks, chunksPerEntry) {
+		entries = append(entries, entry{Chunks: some})
+	}
+	if snapshot != nil {
+		if len(entries) == 0 {
+			entries = append(entries, entry{})
+		}
+		entries[len(entries)-1].Snapshot = snapshot
+	}
+	// One more than the losses to survive, and one that may fall on the owner.
+	return c.write(ctx, degree.Parity+2, entries)
+}
+
+// Forget ends snapshots.
+func (c *Catalogue) Forget(ctx context.Context, ids []SnapshotID) error {
+	var entries []entry
+	for some := range slices.Chunk(ids, idsPerEntry) {
+		entries = append(entries, entry{Forgotten: some})
+	}
+	_, err := c.write(ctx, 0, entries)
+	return err
+}
+
+// Drop notes that chunks are to be deleted. It must come before their
+// tombstones, or a recovered peer could reuse a chunk that is about to go.
+func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
+	var entries []entry
+	for some := range slices.Chunk(ids, idsPerEntry) {
+		entries = append(entries, entry{Dropped: some})
+	}
+	_, err := c.write(ctx, 0, entries)
+	return err
+}
+
+func (c *Catalogue) write(ctx context.Context, copies uint8, entries []entry) (keepers int, err error) {
+	if err := c.turn.Take(ctx); err != nil {
+		return 0, err
+	}
+	defer c.turn.Pass()
+	if err := c.prepare(ctx); err != nil {
+		return 0, err
+	}
+	keepers = math.MaxInt
+	for _, e := range entries {
+		if len(e.Forgotten)+len(e.Dropped) > 0 && c.Condition().Gap > 0 {
+			return 0, errors.New("the catalogue has a gap")
+		}
+		e.PreviousEpoch = c.series.top.epoch
+		// A gap blocks deletion, so no entry is kept less safely than those before it.
+		rec, err := seal(c.Keys, name{c.series.top.number + 1, c.role.Epoch}, max(copies, c.series.copies, 1), e)
+		if err != nil {
+			return 0, err
+		}
+		// A write that seems to fail may have reached the ring. The entry is noted
+		// first and sent again, so that its number never gets other content.
+		b, err := rec.MarshalBinary()
+		if err == nil {
+			err = c.notes.Put(pendingKey, b)
+		}
+		if err != nil {
+			return 0, err
+		}
+		n, err := c.append(ctx, rec)
+		if err != nil {
+			return 0, err
+		}
+		keepers = min(keepers, n)
+	}
+	return keepers, nil
+}
+
+func (c *Catalogue) prepare(ctx context.Context) error {
+	m, err := c.refresh(ctx)
+	if err != nil {
+		return err
+	}
+	if c.role.Superseded {
+		return ErrSuperseded
+	}
+	if c.role.Epoch == 0 || c.role.Heir || m.epoch > c.role.Epoch {
+		if err := c.takeOver(ctx, m); err != nil {
+			return err
+		}
+	}
+	if m.head < c.series.top.number {
+		// The ring has lost records, or never got the last head.
+		if _, err := c.republish(ctx, m.head); err != nil {
+			return err
+		}
+	}
+	stored, err := c.notes.Get(pendingKey)
+	if err != nil || stored == nil {
+		return err
+	}
+	var pending protocol.Record
+	if err := pending.UnmarshalBinary(stored); err != nil || pending.Verify() != nil {
+		// What the entry said is unknown. A new epoch keeps clear of it.
+		return errors.Join(c.takeOver(ctx, m), c.notes.Delete(pendingKey))
+	}
+	if !c.series.has(nameOf(pending)) {
+		_, err = c.append(ctx, pending)
+	}
+	return err
+}
+
+// takeOver starts an epoch above all that are known. The clock only serves to
+// keep it apart from epochs that cannot be seen just now.
+func (c *Catalogue) takeOver(ctx context.Context, m marks) error {
+	epoch := max(m.epoch+1, c.series.highestEpoch()+1, c.role.Epoch+1, uint64(max(time.Now().UnixMilli(), 0)))
+	if _, err := c.publish(ctx, c.writer(epoch)); err != nil {
+		return err
+	}
+	return c.setRole(func(r *role) { r.Epoch, r.Heir = epoch, false })
+}
+
+func (c *Catalogue) writer(epoch uint64) protocol.Record {
+	return protocol.Record{Kind: protocol.KindWriter, Copies: 1, Version: epoch, Value: c.Ring.Self.Peer.ID[:]}.Signed(c.Keys.Signing())
+}
+
+func (c *Catalogue) head(n name, copies uint8) protocol.Record {
+	return protocol.Record{Kind: protocol.KindHead, Copies: copies, Version: n.number, Value: binary.BigEndian.AppendUint64(nil, n.epoch)}.Signed(c.Keys.Signing())
+}
+
+// append stores the head after the entry: a head without its entry would be a gap for ever.
+func (c *Catalogue) append(ctx context.Context, rec protocol.Record) (keepers int, err error) {
+	if keepers, err = c.publish(ctx, rec); err != nil {
+		return 0, err
+	}
+	if err := c.adopt([]protocol.Record{rec}, nil); err != nil {
+		return 0, err
+	}
+	// Readers look past the head, and the next write mends it, so the entry stands without it.
+	if _, err := c.publish(ctx, c.head(nameOf(rec), rec.Copies), c.writer(c.role.Epoch)); err != nil {
+		c.Ring.Log.Debug("the catalogue's head is behind", "cause", err)
+	}
+	return keepers, nil
+}
+
+// publish counts the other members that have the least kept of the records, and fails if none does.
+func (c *Catalogue) publish(ctx context.Context, recs ...protocol.Record) (keepers int, err error) {
+	receipts, err := c.Records.Put(ctx, recs...)
+	if err != nil {
+		return 0, fmt.Errorf("cannot write the catalogue: %w", err)
+	}
+	keepers = math.MaxInt
+	for _, r := range receipts {
+		keepers = min(keepers, len(slices.DeleteFunc(r.Members, func(m protocol.MemberID) bool { return m == c.Ring.Self.Member })))
+	}
+	if keepers == 0 {
+		return 0, errors.New("cannot write the catalogue: no other peer stored it")
+	}
+	return keepers, nil
+}
+
+// Republish stores every entry on the ring again, and counts the other members that have the least kept.
+func (c *Catalogue) Republish(ctx context.Context) (keepers int, err error) {
+	if err := c.turn.Take(ctx); err != nil {
+		return 0, err
+	}
+	defer c.turn.Pass()
+	return c.republish(ctx, 0)
+}
+
+func (c *Catalogue) republish(ctx context.Context, after uint64) (keepers int, err error) {
+	keepers = math.MaxInt
+	var batch []protocol.Record
+	flush := func() error {
+		n, err := c.publish(ctx, batch...)
+		keepers, batch = min(keepers, n), nil
+		return err
+	}
+	err = c.each(func(rec protocol.Record, _ entry) error {
+		if nameOf(rec).number > after {
+			if batch = append(batch, rec); len(batch) == entriesPerRead {
+				return flush()
+			}
+		}
+		return nil
+	})
+	if err == nil {
+		err = flush()
+	}
+	if err == nil && c.series.top.number > 0 {
+		_, err = c.publish(ctx, c.head(c.series.top, c.series.copies))
+	}
+	return keepers, err
+}

@@ -1,0 +1,176 @@
+package holder
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+const (
+	// scrubRate caps the background scrub's reads, in bytes a second.
+	scrubRate = 16 << 20
+	// scrubSteps is how often in one pass the scrub wakes and notes its place.
+	scrubSteps = 4096
+)
+
+var scrubKey = []byte("place")
+
+// scrubPlace is how far a pass has come. Chunks are read in the order of their
+// IDs, each when the pass's time has reached its share of the ring, so a peer
+// that was off catches up.
+type scrubPlace struct {
+	Started int64    `cbor:"1,keyasint"`
+	After   chord.ID `cbor:"2,keyasint"`
+}
+
+// Scrubber reads held bodies to find rot. It is safe for concurrent use.
+type Scrubber struct {
+	// Bad counts the damaged copies found.
+	Bad atomic.Int64
+
+	h        *Holder
+	shelf    *state.Shelf
+	position atomic.Uint64
+}
+
+// NewScrubber keeps its place in shelf.
+func NewScrubber(h *Holder, shelf *state.Shelf) *Scrubber { return &Scrubber{h: h, shelf: shelf} }
+
+// Progress is the fraction of the background pass that is done.
+func (s *Scrubber) Progress() float64 { return float64(s.position.Load()) / math.MaxUint64 }
+
+// Run scrubs in the background until ctx ends.
+func (s *Scrubber) Run(ctx context.Context) {
+	t := s.h.Ring.Timing
+	limit := rate.NewLimiter(scrubRate, protocol.MaxChunk)
+	for pause := t.Settle; timing.Pause(ctx, pause, nil); pause = max(t.Scrub/scrubSteps, t.Tick) {
+		if err := s.step(ctx, limit); err != nil && ctx.Err() == nil {
+			s.h.Ring.Log.Warn("the scrub could not go on", "cause", err)
+		}
+	}
+}
+
+func (s *Scrubber) step(ctx context.Context, limit *rate.Limiter) error {
+	stored, err := s.shelf.Get(scrubKey)
+	if err != nil {
+		return err
+	}
+	now := time.Now()
+	place, err := protocol.Unmarshal[scrubPlace](stored)
+	if err != nil || place.Started > now.UnixNano() {
+		place.Started = now.UnixNano() // the first pass, or the clock was set back
+	}
+	share := float64(now.UnixNano()-place.Started) / float64(s.h.Ring.Timing.Scrub)
+	var until chord.ID // zero is the end of the ring
+	if share < 1 {
+		binary.BigEndian.PutUint64(until[:], uint64(share*(1<<63))<<1|1)
+	}
+	if share < 1 && until.Compare(place.After) <= 0 {
+		return s.save(place)
+	}
+	var failed error
+	saved := now
+	err = s.h.Chunks.Scan(place.After, until, func(c state.Copy) bool {
+		if failed = limit.WaitN(ctx, int(c.Size)); failed != nil {
+			return false
+		}
+		if _, err := s.check(ctx, c); err != nil {
+			s.h.Ring.Log.Warn("the scrub cannot read a copy", "chunk", c.ID.Short(), "cause", err)
+		}
+		if place.After = c.ID; time.Since(saved) > time.Minute {
+			saved, failed = time.Now(), s.save(place)
+		}
+		return failed == nil
+	})
+	if err = errors.Join(err, failed); err == nil {
+		if place.After = until; share >= 1 {
+			place.Started = now.UnixNano()
+		}
+	}
+	return errors.Join(err, s.save(place))
+}
+
+func (s *Scrubber) save(place scrubPlace) error {
+	s.position.Store(binary.BigEndian.Uint64(place.After[:]))
+	b, err := protocol.Marshal(place)
+	if err != nil {
+		return err
+	}
+	return s.shelf.Put(scrubKey, b)
+}
+
+func (s *Scrubber) check(ctx context.Context, c state.Copy) (bad bool, err error) {
+	buf, err := s.h.serving.Take(ctx, int(c.Size))
+	if err != nil {
+		return false, err
+	}
+	defer buf.Release()
+	switch _, _, _, err = s.h.read(ctx, c.ID, buf.Bytes); {
+	case errors.Is(err, state.ErrDamaged):
+		s.Bad.Add(1)
+		return true, nil
+	case errors.Is(err, protocol.ErrNotHeld):
+		return false, nil
+	}
+	return false, err
+}
+
+// All checks every copy now, and waits for bad ones to be replaced.
+func (s *Scrubber) All(ctx context.Context, progress func(client.Progress)) (result client.ScrubResult, err error) {
+	degrees := map[chord.ID]protocol.Degree{}
+	var copies []state.Copy
+	err = s.h.Chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
+		copies, degrees[c.ID] = append(copies, c), c.Degree
+		return true
+	})
+	if err != nil {
+		return result, err
+	}
+	total := s.h.Chunks.Used()
+	bad, err := s.h.Chunks.Audit()
+	if err != nil {
+		return result, err
+	}
+	s.h.reportRemoved(ctx, bad...)
+	for _, c := range copies {
+		damaged, err := s.check(ctx, c)
+		if err != nil {
+			return result, err
+		}
+		if damaged {
+			bad = append(bad, c.ID)
+		}
+		result.Checked, result.Bytes = result.Checked+1, result.Bytes+int64(c.Size)
+		progress(client.Progress{Bytes: result.Bytes, TotalBytes: total})
+	}
+	result.Bad = len(bad)
+	counts, err := s.h.Mover.AwaitRepair(ctx, bad)
+	for i, c := range counts {
+		if int(c.Perceived) >= degrees[bad[i]].Total() && c.Perceived > 0 {
+			result.Replaced++
+		}
+	}
+	if ctx.Err() != nil {
+		return result, err
+	}
+	if result.Replaced < result.Bad {
+		why := "too few other peers can be reached"
+		if err != nil {
+			why = err.Error()
+		}
+		result.Missing = append(result.Missing, fmt.Sprintf("%d bad copies are not replaced yet: %s", result.Bad-result.Replaced, why))
+	}
+	return result, nil
+}
