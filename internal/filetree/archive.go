@@ -34,14 +34,16 @@ type job struct {
 	leave *directory
 }
 
-// archiver is a pipeline: the walk queues items in order, workers read the
-// files among them in any order, and the tree is built from the queue.
+// archiver is a pipeline: the walk queues items in order, the files among
+// them are compared with the parent and then read by workers in any order, and
+// the tree is built from the queue.
 type archiver struct {
 	tally   *tally
 	reader  *reader
 	parent  *parent
 	volumes map[uint64]uint32
 	queue   chan *job
+	files   chan *job
 	work    chan *job
 }
 
@@ -68,7 +70,7 @@ func Archive(ctx context.Context, sink snapshot.Sink, o ArchiveOptions) (Summary
 		}
 		a := archiver{
 			tally: t, reader: r, parent: newParent(o, t), volumes: make(map[uint64]uint32),
-			queue: make(chan *job, queueLength), work: make(chan *job, queueLength),
+			queue: make(chan *job, queueLength), files: make(chan *job, queueLength), work: make(chan *job, queueLength),
 		}
 		stop := t.show(ctx, o.Progress, s.measure)
 		// Two more than can be in Put, so that some wait for the disk meanwhile.
@@ -107,7 +109,7 @@ func (a *archiver) run(ctx context.Context, s *scope, workers int) (sum Summary,
 	group, running := errgroup.WithContext(ctx)
 	group.Go(func() error {
 		defer close(a.queue)
-		defer close(a.work)
+		defer close(a.files)
 		w := walker{scope: s, tally: a.tally}
 		w.visit = func(path string, at place, st status) error { return a.visit(running, path, at, st) }
 		w.leave = func(d directory) {
@@ -117,6 +119,7 @@ func (a *archiver) run(ctx context.Context, s *scope, workers int) (sum Summary,
 		}
 		return w.walk(running)
 	})
+	group.Go(func() error { return a.compare(running) })
 	for range workers {
 		group.Go(func() error { return a.readFiles(running) })
 	}
@@ -150,8 +153,8 @@ func (a *archiver) visit(ctx context.Context, path string, at place, st status) 
 		if path == "" {
 			a.tally.totalBytes.Store(e.Size)
 		}
-		j.previous, j.done = a.parent.unchanged(ctx, path, e), make(chan bool, 1)
-		if err := send(ctx, a.work, j); err != nil {
+		j.done = make(chan bool, 1)
+		if err := send(ctx, a.files, j); err != nil {
 			return err
 		}
 		return send(ctx, a.queue, j)
@@ -167,6 +170,17 @@ func (a *archiver) visit(ctx context.Context, path string, at place, st status) 
 		a.tally.problem(at.path(), err)
 	}
 	return send(ctx, a.queue, j)
+}
+
+func (a *archiver) compare(ctx context.Context) error {
+	defer close(a.work)
+	for j := range a.files {
+		j.previous = a.parent.unchanged(ctx, j.path, &j.entry)
+		if err := send(ctx, a.work, j); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (a *archiver) readFiles(ctx context.Context) error {

@@ -160,8 +160,9 @@ func TestFileThatChangesWhileRead(t *testing.T) {
 func TestVanishedFileIsNamed(t *testing.T) {
 	f := newFixture(t)
 	f.files("a", "gone", "z")
-	// The parent is first consulted for "a", when the names are listed already.
+	// The parent is consulted after the names are listed, and before any is read.
 	o := after(f.snapshot())
+	o.ParentStarted = time.Time{}
 	o.Parent.Source = hookedSource{f.store, func([]byte) error { return os.Remove(f.src + "/gone") }}
 	sum, _ := f.archive(o)
 	f.wantProblems(sum.Problems, "src/gone")

@@ -106,6 +106,10 @@ func (d directory) open(name string) (*file, error) {
 	if errors.Is(err, unix.EPERM) {
 		fd, err = d.openAt(name, flags)
 	}
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		// A file server holds a lease on it, which the kernel breaks in bounded time.
+		fd, err = d.openAt(name, flags&^unix.O_NONBLOCK)
+	}
 	return &file{fd}, err
 }
 

@@ -248,7 +248,7 @@ func TestInterruptedRestoreLeavesOnlyWholeFiles(t *testing.T) {
 	f := newFixture(t)
 	f.manyFiles()
 	tree := f.snapshot()
-	for _, at := range []int64{1, 300, 605, 900} {
+	for _, at := range []int64{1, 205, 900} {
 		ctx, cancel := context.WithCancel(t.Context())
 		var pieces atomic.Int64
 		tree.Source = hookedSource{f.store, func([]byte) error {

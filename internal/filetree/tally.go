@@ -100,6 +100,12 @@ func (t *tally) show(ctx context.Context, report func(Progress), measure func(co
 
 // send is a channel send that ends with ctx.
 func send[T any](ctx context.Context, to chan<- T, value T) error {
+	// Most sends find room, and this form is several times cheaper.
+	select {
+	case to <- value:
+		return nil
+	default:
+	}
 	select {
 	case to <- value:
 		return nil

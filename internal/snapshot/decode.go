@@ -32,6 +32,9 @@ type child struct {
 
 const anyLevel = -1
 
+// typicalRecord is a little under the bytes that a small file takes in a leaf.
+const typicalRecord = 64
+
 // decoder reads fields until the first error, and zeros after it.
 type decoder struct {
 	rest []byte
@@ -188,6 +191,7 @@ func decodeNode(data []byte, want child) (node, error) {
 	var first string
 	switch tag := d.tag(); tag {
 	case tagLeaf:
+		n.items = make([]item, 0, min(len(data)/typicalRecord, maxRecords))
 		for more := true; more; more = len(d.rest) > 0 {
 			n.items = append(n.items, item{d.path(), d.entry()})
 		}

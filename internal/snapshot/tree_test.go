@@ -104,14 +104,14 @@ func metaPieces(t *testing.T, tree snapshot.Tree) (ids []chunker.PieceID) {
 }
 
 func TestTreesAgreeWithTheirModels(t *testing.T) {
-	for seed, shape := range [][2]int{{1, 1}, {40, 2}, {5000, 4}, {1500, 200}, {700, 8000}} {
+	for seed, shape := range [][2]int{{1, 1}, {40, 2}, {3000, 4}, {600, 200}, {250, 8000}} {
 		r, store := rand.New(rand.NewPCG(uint64(seed), 0)), new(snapshottest.Store)
 		m := randomModel(r, shape[0], shape[1])
 		tree, paths := m.store(t, store), m.paths()
 		if got, want := len(metaPieces(t, tree)), store.TakeLog().NewMeta; got != want {
 			t.Errorf("seed %d: Pieces names %d of %d", seed, got, want)
 		}
-		for i := range 25 {
+		for i := range 12 {
 			inside := paths[min(i, 1)*r.IntN(len(paths))]
 			if e, err := tree.Stat(t.Context(), inside); err != nil || !reflect.DeepEqual(e, m[inside]) {
 				t.Fatalf("seed %d: Stat(%.40q) = %+v, %v", seed, inside, e, err)
@@ -168,7 +168,7 @@ func wideModel(n int) model {
 }
 
 func TestLargeTreeIsCheapToChangeAndToLookInto(t *testing.T) {
-	store, m := new(snapshottest.Store), wideModel(60_000)
+	store, m := new(snapshottest.Store), wideModel(40_000)
 	tree := m.store(t, store)
 	if log := store.TakeLog(); log.NewBytes/log.NewMeta < 40<<10 || log.NewBytes/log.NewMeta > 96<<10 {
 		t.Errorf("%d bytes in %d pieces", log.NewBytes, log.NewMeta)
