@@ -155,7 +155,7 @@ func TestAnyDataShardsAreEnough(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		data, parity := rapid.IntRange(2, 16).Draw(t, "data"), rapid.IntRange(1, 16).Draw(t, "parity")
 		chunk := noise(6, rapid.IntRange(1, 9000).Draw(t, "length"))
-		want := must(Split(bytes.Clone(chunk), data, parity), nil)
+		want := must(Split(bytes.Clone(chunk), data, parity, nil))
 		got := slices.Clone(want)
 		for _, i := range rapid.SliceOfNDistinct(rapid.IntRange(0, len(want)-1), parity, parity, rapid.ID).Draw(t, "lost") {
 			got[i] = nil
@@ -171,7 +171,7 @@ func TestAnyDataShardsAreEnough(t *testing.T) {
 
 // Stored backups depend on each of these values.
 func TestVectorsOfFormatVersion1(t *testing.T) {
-	shards := must(Split([]byte("ringvault vector"), 4, 2), nil)
+	shards := must(Split([]byte("ringvault vector"), 4, 2, nil))
 	ids, lengths := cut(t, testKeys, noise(7, 2<<20))
 	path := testKeys.NamePath("/a")
 	for _, v := range []struct{ what, got, want string }{

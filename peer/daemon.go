@@ -1,0 +1,206 @@
+package peer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/settings"
+	"github.com/ringvault/ringvault/peer/internal/admission"
+	"github.com/ringvault/ringvault/peer/internal/control"
+	"github.com/ringvault/ringvault/peer/internal/identity"
+	"github.com/ringvault/ringvault/peer/internal/inspect"
+	"github.com/ringvault/ringvault/peer/internal/pairs"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+// kitAddresses is how many peers a kit names. Each makes it longer to copy.
+const kitAddresses = 6
+
+// daemon answers the requests that concern the peer as a whole. It implements control.Daemon.
+type daemon struct {
+	*site
+	*parts
+	end context.CancelCauseFunc
+	// changing is held by RECLAIM, LEAVE and JOIN.
+	changing timing.Turn
+	webURL   string
+}
+
+func (d *daemon) status() client.Status {
+	self := d.transport.Self()
+	return client.Status{
+		Name: d.Name, ID: client.ID(self.Peer), Address: d.ring.Self.Peer.Addr, PID: os.Getpid(), Web: d.webURL,
+		Member: client.ID(self.Member), Ring: client.ID(self.Ring), Zone: d.ring.Self.Zone, Admin: self.Admin, ClientOnly: d.ring.ClientOnly,
+	}
+}
+
+func (d *daemon) Status(context.Context) (client.Status, error) { return d.status(), nil }
+
+func (d *daemon) Stop(context.Context) error {
+	d.end(errStopped)
+	return nil
+}
+
+func (d *daemon) Scrub(ctx context.Context, progress control.Progress) (client.ScrubResult, error) {
+	return d.scrubber.All(ctx, progress)
+}
+
+func (d *daemon) Reclaim(ctx context.Context, req client.ReclaimRequest, progress control.Progress) (client.ReclaimResult, error) {
+	if req.Capacity < client.Unlimited {
+		return client.ReclaimResult{}, &client.Error{Code: client.Usage, Message: "a capacity cannot be negative"}
+	}
+	if err := d.changing.Take(ctx); err != nil {
+		return client.ReclaimResult{}, err
+	}
+	defer d.changing.Pass()
+	remember := func() error {
+		_, err := settings.Update(d.dir, settings.Overrides{Capacity: &req.Capacity})
+		return err
+	}
+	// On a full disk the setting can be written only after room was made.
+	unwritten := remember()
+	d.settings.Capacity = req.Capacity
+	d.lender.SetCapacity(req.Capacity)
+	result, err := d.lender.Shed(ctx, req.Force, progress)
+	if err == nil && unwritten != nil {
+		if err := remember(); err != nil {
+			result.Missing = append(result.Missing, fmt.Sprintf("the capacity holds only until the peer restarts: %v", err))
+		}
+	}
+	return result, err
+}
+
+func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress control.Progress) (result client.ReclaimResult, err error) {
+	if err := d.changing.Take(ctx); err != nil {
+		return result, err
+	}
+	defer d.changing.Pass()
+	hasBackups := len(d.catalogue.Snapshots()) > 0
+	if hasBackups && !d.notebook.Read().KitPrinted && !req.Force {
+		return result, &client.Error{Message: "this member has backups in the ring, and no recovery kit with which to get them back after leaving", Hint: "print one with KIT, or DELETE the backups"}
+	}
+	d.lender.SetCapacity(0)
+	result, err = d.lender.Shed(ctx, req.Force, progress)
+	if err == nil && len(result.Missing) == 0 && !d.alone() {
+		if err = d.records.HandOver(ctx); err != nil && req.Force {
+			result.Notices, err = append(result.Notices, err.Error()), nil
+		}
+	}
+	if err == nil && len(result.Missing) == 0 {
+		err = d.presence.Depart(ctx)
+	}
+	if err != nil || len(result.Missing) > 0 {
+		d.lender.SetCapacity(d.settings.Capacity)
+		result.Capacity, result.Missing = d.lender.Limit(), append(result.Missing, "the peer has not left")
+		return result, err
+	}
+	if hasBackups {
+		result.Notices = append(result.Notices, "this member's own backups stay in the ring; START --recover with its kit gets them back")
+	}
+	d.end(errStopped)
+	return result, nil
+}
+
+// alone reports whether the ring has no other member.
+func (d *daemon) alone() bool {
+	for _, m := range d.ring.Roster.Members() {
+		if m.Member != d.ring.Self.Member && !m.Left && !m.Revoked {
+			return false
+		}
+	}
+	return len(d.ring.Successors()) == 0
+}
+
+func (d *daemon) Kit(ctx context.Context) (client.KitResult, error) {
+	members, err := d.inspector.Members(ctx)
+	if err != nil {
+		return client.KitResult{}, err
+	}
+	kit := protocol.Kit{Ring: d.transport.Self().Ring, Secret: d.id.Secret}
+	for _, status := range []string{"up", "down"} {
+		for _, m := range members.Members {
+			if m.Status == status && m.ID != client.ID(d.ring.Self.Member) && len(kit.Addresses) < kitAddresses {
+				kit.Addresses = append(kit.Addresses, m.Address)
+			}
+		}
+	}
+	code, err := kit.Text()
+	if err != nil {
+		return client.KitResult{}, err
+	}
+	text := fmt.Sprintf("ringvault recovery kit for %s, made on %s.\nWhoever has it can read and delete these backups. Keep it away from this machine.\nTo recover: testapp NEW_NAME START --recover THIS_FILE\n\n%s",
+		d.Name, time.Now().Format(time.DateOnly), code)
+	return client.KitResult{Kit: text}, d.notebook.Update(func(m *identity.Memory) { m.KitPrinted = true })
+}
+
+func (d *daemon) Join(ctx context.Context, ticket string) (client.Status, error) {
+	if err := d.changing.Take(ctx); err != nil {
+		return client.Status{}, err
+	}
+	defer d.changing.Pass()
+	if !d.alone() || d.db.Chunks().Count() > 0 || len(d.catalogue.Snapshots()) > 0 {
+		return client.Status{}, &client.Error{Message: d.Name + " is in a ring with others already", Hint: "only a peer that is alone and has no backups can join; start a new one with --join"}
+	}
+	if parsed, err := protocol.ParseTicket(ticket); err == nil && parsed.Ring == d.transport.Self().Ring {
+		return client.Status{}, errors.New("the ticket is for the ring that the peer is in already")
+	}
+	id, peers, err := d.redeem(ctx, identity.NewSecret(), ticket, d.ring.Self.Peer.Addr)
+	if err != nil {
+		return client.Status{}, err
+	}
+	credentials, err := id.Credentials(d.Name)
+	if err != nil {
+		return client.Status{}, err
+	}
+	// The old roster would never agree with the new ring's.
+	var stamps []protocol.Stamp
+	err = d.db.Records().Stamps(protocol.Span{Roster: true}, func(s protocol.Stamp, _ uint8) bool {
+		stamps = append(stamps, s)
+		return true
+	})
+	if err == nil {
+		err = d.become(id, identity.Memory{Peers: peers})
+	}
+	if err != nil {
+		return client.Status{}, err
+	}
+	defer d.end(errRejoin)
+	status := d.status()
+	status.ID, status.Member, status.Ring, status.Admin = client.ID(credentials.Peer), client.ID(credentials.Member), client.ID(credentials.Ring), credentials.Admin
+	return status, d.db.Records().Remove(stamps...)
+}
+
+// ringService implements control.Ring.
+type ringService struct {
+	*admission.Door
+	*inspect.Inspector
+	pairs.Store
+}
+
+func (r ringService) Revoke(ctx context.Context, name string) (result client.RevokeResult, err error) {
+	m, err := r.Find(name)
+	if err != nil {
+		return result, err
+	}
+	reached, err := r.Door.Revoke(ctx, m.Member)
+	if err != nil {
+		return result, err
+	}
+	m.Revoked = true
+	result.Member = inspect.Public(m)
+	others := len(slices.DeleteFunc(r.Ring.Roster.Peers(), func(p chord.Peer) bool { return p.ID == r.Ring.Self.Peer.ID }))
+	switch {
+	case reached == 0 && others > 0:
+		result.Missing = append(result.Missing, "no other peer could be told yet; keep this one running until they are back")
+	case reached < others:
+		result.Notices = append(result.Notices, fmt.Sprintf("%d of %d peers are off, and learn of it when they return", others-reached, others))
+	}
+	return result, nil
+}

@@ -1,0 +1,244 @@
+package owner
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/filetree"
+	"github.com/ringvault/ringvault/internal/snapshot"
+	"github.com/ringvault/ringvault/peer/internal/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+const (
+	maxPath = 4096
+	// maxPasses bounds how often a backup goes over its files because chunks turned out lost.
+	maxPasses = 3
+)
+
+// errChunksLost ends a pass whose pieces are not all restorable.
+var errChunksLost = errors.New("holders were lost while it ran")
+
+// CheckBackup refuses a request that is wrong whatever the disk and the ring hold.
+func CheckBackup(req client.BackupRequest) error {
+	if err := checkPath(req.Path); err != nil {
+		return err
+	}
+	if _, err := Degree(req.Degree); err != nil {
+		return err
+	}
+	if err := filetree.CheckExcludes(excludes(req)); err != nil {
+		return &client.Error{Code: client.Usage, Message: err.Error()}
+	}
+	return nil
+}
+
+func checkPath(path client.Path) error {
+	if !filepath.IsAbs(string(path)) || len(path) > maxPath {
+		return &client.Error{Code: client.Usage, Message: fmt.Sprintf("the path %q is not absolute, or longer than %d bytes", string(path), maxPath)}
+	}
+	return nil
+}
+
+func excludes(req client.BackupRequest) (lines []string) {
+	for _, line := range req.Excludes {
+		lines = append(lines, string(line))
+	}
+	return lines
+}
+
+// Backup makes a snapshot of req.Path, or of stream if that is not nil.
+func (o *Owner) Backup(ctx context.Context, req client.BackupRequest, stream io.Reader, progress func(client.Progress)) (client.BackupResult, error) {
+	if err := CheckBackup(req); err != nil {
+		return client.BackupResult{}, err
+	}
+	degree, err := Degree(req.Degree)
+	if err != nil {
+		return client.BackupResult{}, err
+	}
+	b := backup{o: o, degree: degree, options: filetree.ArchiveOptions{
+		Keys: o.Keys, Path: filepath.Clean(string(req.Path)), Stream: stream, Excludes: excludes(req),
+		OneFileSystem: req.OneFileSystem, LeaveOut: []string{o.home}, Progress: relay(progress),
+	}}
+	if err := b.run(ctx); err != nil {
+		return client.BackupResult{}, fmt.Errorf("cannot back up %s: %w", req.Path, o.explain(ctx, err))
+	}
+	if !o.kitPrinted() {
+		b.result.Notices = append(b.result.Notices, "without a recovery kit these backups die with this machine: print one with KIT and keep it elsewhere")
+	}
+	return b.result, nil
+}
+
+// backup is one run of BACKUP.
+type backup struct {
+	o       *Owner
+	degree  protocol.Degree
+	options filetree.ArchiveOptions
+	result  client.BackupResult
+}
+
+func (b *backup) run(ctx context.Context) error {
+	o := b.o
+	if _, err := os.Lstat(b.options.Path); b.options.Stream == nil && errors.Is(err, fs.ErrNotExist) {
+		return &client.Error{Code: client.NotFound, Message: "no such file or directory"}
+	}
+	if err := o.backups.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer o.backups.Release(1)
+	if err := o.Catalogue.Prepare(ctx); err != nil {
+		return err
+	}
+	if _, err := o.FillIndex(ctx); err != nil {
+		return err
+	}
+	// Files can be read again if a reused chunk turns out lost. A stream cannot, so for it all is checked first.
+	doubtful := o.Doubtful()
+	if b.options.Stream != nil {
+		doubtful = append(doubtful, o.Live(stock.Restorable)...)
+	}
+	if err := o.Census(ctx, doubtful, nil); err != nil {
+		return err
+	}
+	var first state.Serial
+	if all := o.Index.All(); len(all) > 0 {
+		first = all[len(all)-1].Serial + 1
+	}
+	if err := o.chores.begin(o.fileID(b.options.Path), first); err != nil {
+		return err
+	}
+	defer o.untidy.Ring()
+	for pass := 1; ; pass++ {
+		if err := b.pass(ctx); !errors.Is(err, errChunksLost) || pass == maxPasses || b.options.Stream != nil {
+			return err
+		}
+	}
+}
+
+func (b *backup) pass(ctx context.Context) error {
+	o, started := b.o, time.Now()
+	before := o.history(b.options.Path)
+	if len(before.snapshots) > 0 {
+		parent := before.newest()
+		b.options.Parent, b.options.ParentStarted = &snapshot.Tree{Source: o.NewSource(), Root: parent.Root}, time.Unix(0, parent.Started)
+	}
+	packer := o.NewPacker(ctx, before.file, b.degree)
+	defer packer.Close()
+	summary, err := filetree.Archive(ctx, packer, b.options)
+	if err != nil {
+		return cmp.Or(packer.Cause(), err)
+	}
+	chunks, err := packer.Flush()
+	if err != nil {
+		return err
+	}
+	b.result.BytesRead += summary.BytesRead
+	b.result.BytesNew += packer.Sealed.Load()
+	if err := b.topUp(ctx, chunks); err != nil {
+		return err
+	}
+	snap := catalogue.Snapshot{
+		Path: []byte(b.options.Path), Root: summary.Root, Degree: b.degree, Started: started.UnixNano(),
+		Files: summary.Files, Bytes: summary.Bytes, Skipped: summary.ProblemCount,
+	}
+	rand.Read(snap.ID[:])
+	keepers, err := o.Catalogue.Commit(ctx, b.degree, stock.Uncatalogued(chunks), &snap)
+	if err != nil {
+		return err
+	}
+	b.report(snap, summary, chunks, keepers, packer.Full.Load())
+	if err := b.note(ctx, before, snap, chunks); err != nil {
+		o.Ring.Log.Warn("the snapshot is stored, but its list of chunks for STATE is not", "cause", err)
+	}
+	return nil
+}
+
+// topUp has chunks that are below the degree repaired, and counts them again.
+func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
+	unrestorable := func(c state.OwnChunk) bool { return !stock.Restorable(c) }
+	var short []state.OwnChunk
+	var ids []chord.ID
+	for _, c := range chunks {
+		if !stock.Meets(c, b.degree) {
+			short, ids = append(short, c), append(ids, c.ID)
+		}
+	}
+	if len(short) > 0 && !slices.ContainsFunc(short, unrestorable) {
+		if _, err := b.o.Mover.AwaitRepair(ctx, ids); err != nil {
+			b.o.Ring.Log.Debug("cannot have chunks repaired", "cause", err)
+		}
+		if err := b.o.Census(ctx, short, nil); err != nil {
+			return err
+		}
+		copy(chunks, b.o.Chunks(stock.Serials(chunks)))
+	}
+	if slices.ContainsFunc(short, unrestorable) {
+		return errChunksLost
+	}
+	return nil
+}
+
+func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunks []state.OwnChunk, keepers int, full bool) {
+	r := &b.result
+	r.Snapshot, r.Path, r.Degree = client.SnapshotID(snap.ID.String()), client.Path(snap.Path), publicDegree(b.degree)
+	r.Files, r.Bytes, r.Skipped, r.Notices = summary.Files, summary.Bytes, publicProblems(summary.Problems), summary.Notices
+	if summary.ProblemCount > 0 {
+		r.Missing = append(r.Missing, plural(summary.ProblemCount, "file was", "files were")+" skipped or kept changing")
+	}
+	short := slices.DeleteFunc(slices.Clone(chunks), func(c state.OwnChunk) bool { return stock.Meets(c, b.degree) })
+	switch {
+	case len(short) > 0:
+		weakest := slices.MinFunc(short, func(a, b state.OwnChunk) int { return spare(a) - spare(b) })
+		why := "too few other peers are up"
+		if full {
+			why += " and have room"
+		}
+		r.Missing = append(r.Missing, fmt.Sprintf("degree %s is not reached: %d of %d chunks are on as few as %s, because %s; the ring adds the rest when peers join or return",
+			b.degree, len(short), len(chunks), plural(int(weakest.Perceived), "peer", "peers"), why))
+	case keepers <= int(b.degree.Parity):
+		r.Missing = append(r.Missing, fmt.Sprintf("the snapshot's entry in the catalogue is on only %s; the ring adds the rest when peers return", plural(keepers, "other peer", "other peers")))
+	}
+}
+
+// spare is how many more bodies a chunk can lose.
+func spare(c state.OwnChunk) int { return int(c.Perceived) - int(c.Degree.Data) }
+
+// note adds the snapshot's chunks to the needs of its path. If older snapshots
+// may now be served by the new chunks, their trees are walked instead.
+func (b *backup) note(ctx context.Context, before history, snap catalogue.Snapshot, chunks []state.OwnChunk) error {
+	o := b.o
+	if _, err := o.chores.end(before.file); err != nil {
+		return err
+	}
+	old, current, err := o.needs.known(before)
+	if err != nil {
+		return err
+	}
+	if len(before.snapshots) > 0 && before.newest().Degree != snap.Degree ||
+		slices.ContainsFunc(o.Chunks(old), func(c state.OwnChunk) bool { return !stock.Restorable(c) }) {
+		current = false
+	}
+	after := before
+	after.snapshots = append(slices.Clone(before.snapshots), snap)
+	if old = append(old, stock.Serials(chunks)...); current {
+		return o.needs.remember(after, old)
+	}
+	if err := o.needs.doubt(after, old); err != nil {
+		return err
+	}
+	_, err = o.needs.of(ctx, after)
+	return err
+}

@@ -1,0 +1,193 @@
+// Package owner is a member's own backups, as paths and snapshots: it makes,
+// lists, restores, verifies and deletes them.
+package owner
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/filetree"
+	"github.com/ringvault/ringvault/peer/internal/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+// maxJobs bounds the backups that run at once, and the restores. Further ones wait.
+const maxJobs = 4
+
+// Config sets up an Owner.
+type Config struct {
+	Stock *stock.Stock
+	DB    *state.DB
+	// Home is left out of every backup.
+	Home string
+	// KitPrinted reports whether the user has been given a recovery kit.
+	KitPrinted func() bool
+}
+
+// Owner is safe for concurrent use.
+type Owner struct {
+	*stock.Stock
+	home       string
+	kitPrinted func() bool
+
+	needs             *needs
+	chores            *chores
+	backups, restores *semaphore.Weighted
+	// collecting is held by the one deletion that may run.
+	collecting timing.Turn
+	untidy     timing.Bell
+	recounts   chan chan bool
+}
+
+// New does no I/O.
+func New(cfg Config) *Owner {
+	return &Owner{
+		Stock: cfg.Stock, home: cfg.Home, kitPrinted: cfg.KitPrinted,
+		needs:      &needs{stock: cfg.Stock, shelf: cfg.DB.Shelf("needs"), turn: timing.NewTurn()},
+		chores:     &chores{shelf: cfg.DB.Shelf("chores")},
+		backups:    semaphore.NewWeighted(maxJobs),
+		restores:   semaphore.NewWeighted(maxJobs),
+		collecting: timing.NewTurn(),
+		recounts:   make(chan chan bool),
+	}
+}
+
+// Run reads a lost catalogue and index back, and finishes what was broken off, until ctx ends.
+func (o *Owner) Run(ctx context.Context) {
+	var all sync.WaitGroup
+	defer all.Wait()
+	all.Go(func() { o.serveRecounts(ctx) })
+	t := o.Ring.Timing
+	for pause := t.Round; ; pause = min(2*pause, t.Rebalance) {
+		changed := o.Ring.Changed()
+		err := o.Catalogue.Refresh(ctx)
+		if err == nil {
+			_, err = o.FillIndex(ctx)
+		}
+		if err == nil {
+			break
+		}
+		o.Ring.Log.Debug("cannot read the catalogue yet", "cause", err)
+		if !timing.Pause(ctx, t.Tick, nil) || !timing.Pause(ctx, pause, changed) {
+			return
+		}
+	}
+	for ctx.Err() == nil {
+		untidy := o.untidy.Next()
+		if err := o.tidy(ctx); err != nil && ctx.Err() == nil {
+			o.Ring.Log.Warn("cannot delete the chunks that no snapshot needs; it will be tried again", "cause", err)
+		}
+		timing.Pause(ctx, t.Rebalance, untidy)
+	}
+}
+
+// consult brings the catalogue and the index up to date for reading. A local
+// copy that was never lost is good without the ring.
+func (o *Owner) consult(ctx context.Context) (outcome client.Outcome, err error) {
+	limited := ctx
+	if before := o.Catalogue.Condition(); before == (catalogue.Condition{}) {
+		var cancel context.CancelFunc
+		limited, cancel = context.WithTimeout(ctx, o.Ring.Timing.Glance)
+		defer cancel()
+	}
+	err = o.Catalogue.Refresh(limited)
+	condition := o.Catalogue.Condition()
+	if condition.Stale {
+		return outcome, fmt.Errorf("the list of backups has yet to be read back from the ring: %w", o.explain(ctx, err))
+	}
+	if condition.Gap > 0 {
+		outcome.Missing = append(outcome.Missing, gapText(condition))
+	}
+	return outcome, context.Cause(ctx)
+}
+
+func gapText(c catalogue.Condition) string {
+	return fmt.Sprintf("entry %d of the catalogue is on no reachable peer, so snapshots may be missing; start the peers that are off", c.Gap)
+}
+
+// explain adds the next step to errors that have one.
+func (o *Owner) explain(ctx context.Context, err error) error {
+	hint := ""
+	_, tooFew := errors.AsType[*stock.TooFewError](err)
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, protocol.ErrRevoked), errors.Is(err, catalogue.ErrAlone) && o.revoked(ctx):
+		return &client.Error{Message: "this member was revoked, so the ring no longer serves it"}
+	case errors.Is(err, catalogue.ErrAlone):
+		hint = "backups live on other peers: start one, or add one with INVITE and START --join"
+	case errors.Is(err, catalogue.ErrSuperseded):
+		hint = "use the recovered peer, or recover again with START --recover under a new name"
+	case tooFew:
+		hint = "start or add peers, lend more space with RECLAIM, or choose a smaller degree"
+	default:
+		return err
+	}
+	return &client.Error{Message: err.Error(), Hint: hint}
+}
+
+// revoked asks a few members, since a peer that was shut out may never have got the news.
+func (o *Owner) revoked(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, o.Ring.Timing.Glance)
+	defer cancel()
+	peers := o.Ring.Roster.Peers()
+	asked := rand.Perm(len(peers))[:min(len(peers), 8)]
+	answers := make(chan error, len(asked))
+	for _, i := range asked {
+		go func() {
+			_, err := protocol.Ping.Call(ctx, o.Ring.Transport, peers[i], protocol.None{})
+			answers <- err
+		}()
+	}
+	revoked := false
+	for range asked {
+		revoked = errors.Is(<-answers, protocol.ErrRevoked) || revoked
+	}
+	return revoked
+}
+
+func (o *Owner) fileID(path string) protocol.FileID { return o.Keys.NamePath(path) }
+
+func publicDegree(d protocol.Degree) client.Degree {
+	return client.Degree{Data: int(d.Data), Parity: int(d.Parity)}
+}
+
+// Degree checks a degree that a user asked for. Zero means three copies.
+func Degree(d client.Degree) (protocol.Degree, error) {
+	if d == (client.Degree{}) {
+		d = client.Degree{Data: 1, Parity: 2}
+	}
+	degree := protocol.Degree{Data: uint8(d.Data), Parity: uint8(d.Parity)}
+	if publicDegree(degree) != d || !degree.Valid() {
+		return degree, &client.Error{Code: client.Usage, Message: "a degree is 1 to 16 copies, or data+parity shards that add up to 32 at most"}
+	}
+	return degree, nil
+}
+
+func publicProblems(problems []filetree.Problem) []client.Problem {
+	public := make([]client.Problem, len(problems))
+	for i, p := range problems {
+		public[i] = client.Problem{Path: client.Path(p.Path), Reason: p.Reason}
+	}
+	return public
+}
+
+func relay(progress func(client.Progress)) func(filetree.Progress) {
+	return func(p filetree.Progress) { progress(client.Progress(p)) }
+}
+
+func plural[N int | int64](n N, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
+}

@@ -1,0 +1,187 @@
+package owner
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/snapshot"
+	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+const maxLostFiles = 1000
+
+var errEnough = errors.New("the list is full")
+
+// Verify asks the holders of a path's chunks, or of all, and starts repairs.
+func (o *Owner) Verify(ctx context.Context, req client.VerifyRequest, progress func(client.Progress)) (client.VerifyResult, error) {
+	outcome, err := o.consult(ctx)
+	if err != nil {
+		return client.VerifyResult{}, err
+	}
+	histories := slices.DeleteFunc(o.histories(), func(h history) bool { return req.Path != "" && !related(h.path, string(req.Path)) })
+	if len(histories) == 0 && req.Path != "" {
+		return client.VerifyResult{}, noBackup(req.Path)
+	}
+	v := verification{o: o, readData: req.ReadData, progress: progress, checked: map[state.Serial]state.OwnChunk{}}
+	v.result.Outcome, v.result.Health = outcome, client.Healthy
+	if err := v.run(ctx, histories); err != nil {
+		return client.VerifyResult{}, fmt.Errorf("cannot verify: %w", o.explain(ctx, err))
+	}
+	return v.result, nil
+}
+
+// verification is one run of VERIFY.
+type verification struct {
+	o        *Owner
+	readData bool
+	progress func(client.Progress)
+	result   client.VerifyResult
+	// checked keeps this run's own counts, which STATE's may overwrite in the index.
+	checked          map[state.Serial]state.OwnChunk
+	read, total, bad atomic.Int64
+}
+
+func (v *verification) run(ctx context.Context, histories []history) error {
+	needed := map[state.Serial]bool{}
+	for _, h := range histories {
+		serials, err := v.path(ctx, h)
+		if err != nil {
+			return err
+		}
+		for _, serial := range serials {
+			needed[serial] = true
+		}
+	}
+	r := &v.result
+	var degraded []chord.ID
+	for serial := range needed {
+		switch c, known := v.checked[serial]; {
+		case !known:
+		case !stock.Restorable(c):
+			r.Lost++
+		case !stock.Whole(c):
+			degraded = append(degraded, c.ID)
+		}
+	}
+	r.Chunks, r.Degraded, r.BadCopies = len(needed), len(degraded), int(v.bad.Load())
+	if len(degraded) > 0 {
+		text := fmt.Sprintf("%d of %d chunks are below their degree; repair has been started", r.Degraded, r.Chunks)
+		if _, err := v.o.Mover.StartRepair(ctx, degraded); err != nil {
+			text = fmt.Sprintf("%d of %d chunks are below their degree, and repair could not be started: %v", r.Degraded, r.Chunks, err)
+		}
+		r.Missing = append(r.Missing, text)
+	}
+	if len(histories) > 0 && !v.o.Catalogue.Condition().Superseded {
+		if _, err := v.o.Catalogue.Republish(ctx); err != nil {
+			r.Missing = append(r.Missing, err.Error())
+		}
+	}
+	if len(r.Missing) > 0 {
+		r.Health = client.Degraded
+	}
+	if r.Lost > 0 || len(r.LostFiles) > 0 {
+		r.Health, r.Missing = client.Lost, append(r.Missing, fmt.Sprintf("%d of %d chunks cannot be read from the peers that answer", r.Lost, r.Chunks))
+	}
+	return context.Cause(ctx)
+}
+
+func (v *verification) path(ctx context.Context, h history) ([]state.Serial, error) {
+	lost := func(serial state.Serial) bool { c, known := v.checked[serial]; return known && !stock.Restorable(c) }
+	serials, unreadable := v.o.needs.of(ctx, h)
+	if err := v.check(ctx, serials); err != nil {
+		return nil, err
+	}
+	if slices.ContainsFunc(serials, lost) {
+		if err := v.o.needs.doubt(h, serials); err != nil {
+			return nil, err
+		}
+		serials, unreadable = v.o.needs.of(ctx, h)
+		if err := v.check(ctx, serials); err != nil {
+			return nil, err
+		}
+	}
+	if slices.ContainsFunc(serials, func(s state.Serial) bool { c, known := v.checked[s]; return known && !lost(s) && !stock.Whole(c) }) {
+		v.result.DegradedPaths = append(v.result.DegradedPaths, client.Path(h.path))
+	}
+	if unreadable == nil && !slices.ContainsFunc(serials, lost) {
+		return serials, nil
+	}
+	before := len(v.result.LostFiles)
+	if err := v.nameLost(ctx, h, lost); err != nil && !errors.Is(err, errEnough) {
+		return nil, err
+	}
+	if unreadable != nil && len(v.result.LostFiles) == before {
+		v.result.LostFiles = append(v.result.LostFiles, client.Problem{Path: client.Path(h.path), Reason: unreadable.Error()})
+	}
+	return serials, nil
+}
+
+func (v *verification) check(ctx context.Context, serials []state.Serial) error {
+	chunks := slices.DeleteFunc(v.o.Chunks(serials), func(c state.OwnChunk) bool { _, done := v.checked[c.Serial]; return done })
+	var sift func(state.OwnChunk, []protocol.Holding) []protocol.Holding
+	if v.readData {
+		for _, c := range chunks {
+			v.total.Add(int64(c.Length))
+		}
+		sift = func(c state.OwnChunk, held []protocol.Holding) []protocol.Holding {
+			held = slices.DeleteFunc(held, func(h protocol.Holding) bool { return !v.readable(ctx, c, h) })
+			v.progress(client.Progress{Bytes: v.read.Add(int64(c.Length)), TotalBytes: v.total.Load()})
+			return held
+		}
+	}
+	err := v.o.Census(ctx, chunks, sift)
+	for _, c := range chunks {
+		v.checked[c.Serial] = c
+	}
+	return err
+}
+
+func (v *verification) readable(ctx context.Context, c state.OwnChunk, h protocol.Holding) bool {
+	err := v.o.ReadBody(ctx, c, h)
+	if errors.Is(err, protocol.ErrWrongBody) || errors.Is(err, protocol.ErrNotHeld) {
+		v.bad.Add(1)
+		v.o.Ring.Log.Warn("a holder has a bad copy", "peer", v.o.Ring.Roster.Name(h.Peer.ID), "chunk", c.ID.Short())
+		if _, err := overlay.SendOne(ctx, v.o.Ring, protocol.Removed, protocol.Removal{Chunk: c.ID, Holder: h.Peer.ID}); err != nil {
+			v.o.Ring.Log.Debug("REMOVED did not arrive", "cause", err)
+		}
+	}
+	return err == nil
+}
+
+// nameLost lists the files that need a lost chunk, each with the newest snapshot in which it does.
+func (v *verification) nameLost(ctx context.Context, h history, lost func(state.Serial) bool) error {
+	var failed error
+	pieceLost := func(id chunker.PieceID) bool {
+		places, err := v.o.Index.Places(id, nil)
+		if err != nil {
+			failed = err
+		}
+		return !slices.ContainsFunc(places, func(p state.Place) bool { return !lost(p.Chunk) })
+	}
+	named, source := map[string]bool{}, v.o.NewSource()
+	for _, s := range slices.Backward(h.snapshots) {
+		err := snapshot.Tree{Source: source, Root: s.Root}.Damaged(ctx, pieceLost, func(path string) error {
+			if len(v.result.LostFiles) >= maxLostFiles {
+				return errEnough
+			}
+			if !named[path] {
+				named[path] = true
+				v.result.LostFiles = append(v.result.LostFiles, client.Problem{Path: item{snapshot: s}.path(path), Reason: "in snapshot " + s.ID.String() + " it needs a chunk that cannot be read"})
+			}
+			return nil
+		})
+		if err = errors.Join(err, failed); err != nil {
+			return err
+		}
+	}
+	return nil
+}

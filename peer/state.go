@@ -1,0 +1,80 @@
+package peer
+
+import (
+	"context"
+	"fmt"
+	"sync"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/state"
+)
+
+// State gives the ring a moment to bring the perceived degrees up to date, and never waits longer.
+func (d *daemon) State(ctx context.Context) (client.State, error) {
+	s := client.State{Peer: d.status(), Schedules: d.schedules.All()}
+	glance, cancel := context.WithTimeout(ctx, d.timing.Glance)
+	defer cancel()
+	var asking sync.WaitGroup
+	asking.Go(func() { s.Stale = !d.owner.Recount(glance) })
+	if !d.ring.ClientOnly {
+		asking.Go(func() { d.announcer.Refresh(glance) })
+		asking.Go(func() { d.neighbour.Refresh(glance) })
+	}
+	asking.Wait()
+	if err := d.owner.Describe(&s); err != nil {
+		return s, err
+	}
+	s.Capacity, s.Used = d.lender.Limit(), d.db.Chunks().Used()
+	s.Repair = d.directory.Backlog()
+	s.Repair.BytesSent = d.holder.RepairBytes.Load()
+	d.describeSuccessor(&s)
+	d.warn(&s)
+	return s, d.describeStored(&s)
+}
+
+func (d *daemon) describeStored(s *client.State) error {
+	from, known := d.ring.Arc()
+	s.Stored = make([]client.StoredChunk, 0, d.db.Chunks().Count())
+	return d.db.Chunks().Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
+		role := "replica"
+		if known && c.ID.Within(from, d.ring.Self.Peer.ID) {
+			role = "primary"
+		}
+		s.Stored = append(s.Stored, client.StoredChunk{
+			ID: client.ID(c.ID), FileID: client.ID(c.File), Number: c.Number, Size: int64(c.Size), Shard: int(c.Shard),
+			Degree: client.Degree{Data: int(c.Degree.Data), Parity: int(c.Degree.Parity)}, Perceived: int(c.Standing.Perceived), Role: role,
+		})
+		return true
+	})
+}
+
+func (d *daemon) describeSuccessor(s *client.State) {
+	successor, items := d.neighbour.Successor()
+	if successor == (chord.Peer{}) {
+		return
+	}
+	s.Successor, s.SuccessorChunks = new(d.inspector.Named(successor)), make([]client.SuccessorChunk, len(items))
+	for i, item := range items {
+		s.SuccessorChunks[i] = client.SuccessorChunk{ID: client.ID(item.Chunk), FileID: client.ID(item.File), Number: item.Number}
+	}
+}
+
+func (d *daemon) warn(s *client.State) {
+	switch {
+	case d.ring.Roster.Admit(d.transport.Self().Membership) != nil:
+		s.Warnings = append(s.Warnings, "this member was revoked")
+	case d.ring.ClientOnly:
+	case s.Successor == nil && !d.alone():
+		s.Warnings = append(s.Warnings, "no other peer of the ring can be reached")
+	case s.Capacity != nil && s.Used > *s.Capacity:
+		s.Warnings = append(s.Warnings, "more is held than the capacity allows; it goes as soon as other peers can take it")
+	case d.db.Chunks().Room() == 0 && (s.Capacity == nil || s.Used < *s.Capacity):
+		s.Warnings = append(s.Warnings, "the disk is full up to its reserve, so this peer takes no more chunks")
+	}
+	for _, schedule := range s.Schedules {
+		if last := schedule.Last; last != nil && last.Snapshot == "" {
+			s.Warnings = append(s.Warnings, fmt.Sprintf("the last run of schedule %d failed", schedule.ID))
+		}
+	}
+}
