@@ -79,7 +79,7 @@ Try it on this machine:
 	for _, g := range groups() {
 		fmt.Fprintf(&text, "\n%s:\n", g.title)
 		for _, cmd := range g.commands {
-			text.WriteString(helpEntry(strings.Replace(cmd.synopsis(), "add|list|remove ", "", 1), cmd.about, 30))
+			text.WriteString(helpEntry(cmd.synopsis(), cmd.about, 30))
 		}
 	}
 	fmt.Fprintf(&text, "\nFlags of every command:\n%s\nExit codes: %s.\n", flagHelp(commonFlags()), exitCodes)

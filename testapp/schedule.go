@@ -12,7 +12,7 @@ import (
 
 func scheduleVerb() command {
 	return command{
-		name: "SCHEDULE", args: "[add|list|remove ...]", about: "have the peer run backups by itself",
+		name: "SCHEDULE", args: "[ACTION...]", about: "have the peer run backups by itself",
 		details: `  SCHEDULE add CRON PATH [DEGREE]
   SCHEDULE list
   SCHEDULE remove ID

@@ -109,7 +109,8 @@ func (h Home) Join(ctx context.Context, name, target string) (client.Status, err
 		if err != nil {
 			return client.Status{}, err
 		}
-		invitation, err := inviter.Invite(ctx, client.InviteRequest{ValidFor: time.Hour})
+		// Peers of one home are one user's, so each is made an admin, as by START.
+		invitation, err := inviter.Invite(ctx, client.InviteRequest{Admin: true, ValidFor: time.Hour})
 		if err != nil {
 			return client.Status{}, err
 		}
