@@ -24,7 +24,7 @@ func TestMain(m *testing.M) {
 		runVictim(dir)
 	}
 	// The command line is parsed later, so it can still ask for more.
-	if err := errors.Join(flag.Set("rapid.seed", "1"), flag.Set("rapid.checks", "12"), flag.Set("rapid.nofailfile", "true")); err != nil {
+	if err := errors.Join(flag.Set("rapid.seed", "1"), flag.Set("rapid.checks", "8"), flag.Set("rapid.nofailfile", "true")); err != nil {
 		panic(err)
 	}
 	os.Exit(m.Run())

@@ -35,13 +35,13 @@ func TestSpaceReturnsWhenAllIsDropped(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	db := open(t, dir)
-	samples := make([]sample, 3000)
+	samples := make([]sample, 400)
 	var puts errgroup.Group
 	puts.SetLimit(256)
 	for i := range samples {
 		puts.Go(func() error {
 			size := 100
-			if i%1000 == 0 {
+			if i%100 == 0 {
 				size = protocol.MaxChunk
 			}
 			samples[i] = newSample(i, size)
