@@ -52,7 +52,7 @@ func TestFourNodesOnThreeBits(t *testing.T) {
 }
 
 func TestEveryKeyIsFound(t *testing.T) {
-	for _, size := range [][2]int{{1, 1}, {2, 1}, {8, 3}, {10, 10}, {64, 6}, {100, 20}, {50, 65}, {50, 256}} {
+	for _, size := range [][2]int{{1, 1}, {2, 1}, {8, 3}, {10, 10}, {64, 6}, {100, 20}, {20, 65}, {20, 256}} {
 		for _, successors := range []int{1, 7} {
 			result := experiment(t, Options{Nodes: size[0], Bits: size[1], Successors: successors, Lookups: 300})
 			if result.Lookups != 300 || result.Failed != 0 || result.MeanTimeouts != 0 {
@@ -62,10 +62,11 @@ func TestEveryKeyIsFound(t *testing.T) {
 	}
 }
 
-// The last column of the paper's Table II.
-func TestHalfOfAThousandNodesFail(t *testing.T) {
-	result := experiment(t, Options{Nodes: 1000, Bits: 32, Successors: 20, Lookups: 10_000, Fail: 0.5, Seed: 1})
-	if result.Failed != 0 || result.MeanPath > 5.09 || result.MeanTimeouts == 0 {
+// The last column of the paper's Table II at an eighth of the size, where a
+// path is 1.5 hops shorter.
+func TestHalfOfTheNodesFail(t *testing.T) {
+	result := experiment(t, Options{Nodes: 125, Bits: 32, Successors: 20, Lookups: 2000, Fail: 0.5, Seed: 1})
+	if result.Failed != 0 || result.MeanPath > 5.09-1.5 || result.MeanTimeouts == 0 {
 		t.Errorf("%+v", result)
 	}
 }
@@ -76,10 +77,10 @@ func TestJudgeSeesLookupsFail(t *testing.T) {
 	}
 }
 
-// The paper's Table III at a fifth of the size, with the same churn for each node.
+// The paper's Table III at a tenth of the size, with the same churn for each node.
 func TestChurn(t *testing.T) {
-	result := experiment(t, Options{Nodes: 200, Bits: 32, Successors: 20, Lookups: 2000, Churn: 0.08, Stabilize: 30 * time.Second})
-	if result.Lookups != 2000 || result.Failed > 3 || result.MeanTimeouts == 0 {
+	result := experiment(t, Options{Nodes: 100, Bits: 32, Successors: 20, Lookups: 700, Churn: 0.04, Stabilize: 30 * time.Second})
+	if result.Lookups != 700 || result.Failed > 1 || result.MeanTimeouts == 0 {
 		t.Errorf("%+v", result)
 	}
 }

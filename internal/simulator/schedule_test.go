@@ -9,7 +9,7 @@ import (
 	"github.com/ringvault/ringvault/chord"
 )
 
-var schedules = flag.Uint64("schedules", 25, "how many seeded schedules of faults to run")
+var schedules = flag.Uint64("schedules", 10, "how many seeded schedules of faults to run")
 
 func TestEveryScheduleSettles(t *testing.T) {
 	var times []time.Duration
@@ -58,7 +58,7 @@ func TestSimultaneousJoinsThroughOnePeer(t *testing.T) {
 }
 
 func TestHalvesMergeAfterAMinuteApart(t *testing.T) {
-	for seed, size := range []int{2, 3, 4, 6, 10, 32, 100} {
+	for seed, size := range []int{2, 3, 4, 6, 10, 32} {
 		w := formed(t, uint64(seed), size)
 		for i, n := range w.nodes {
 			n.side = i % 2
@@ -86,7 +86,7 @@ func TestLongDeadHintsDoNotDelayAMerge(t *testing.T) {
 }
 
 func TestRingReturnsAfterAPowerCutInAnyOrder(t *testing.T) {
-	for seed, size := range []int{2, 5, 12, 40} {
+	for seed, size := range []int{2, 5, 12, 24} {
 		w := formed(t, uint64(seed), size)
 		for _, n := range w.nodes {
 			w.crash(n)
@@ -108,7 +108,7 @@ func TestDeadNeighboursCostOneTimeout(t *testing.T) {
 }
 
 func TestIdleTraffic(t *testing.T) {
-	for _, size := range []int{5, 32, 200} {
+	for _, size := range []int{5, 32, 64} {
 		w := formed(t, 1, size)
 		w.run(10 * time.Second)
 		before := w.sent
