@@ -1,0 +1,48 @@
+package peer_test
+
+import (
+	"flag"
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/testring"
+)
+
+func TestMain(m *testing.M) {
+	// These tests mostly wait for peers to notice things, so more of them than cores can run at once.
+	if err := flag.Set("test.parallel", "5"); err != nil {
+		panic(err)
+	}
+	testring.Main(m)
+}
+
+// holdersAfter names the running peers but the owner, in ring order from the owner on.
+func holdersAfter(r *testring.Ring, owner string) []string {
+	names := r.Running()
+	i := slices.Index(names, owner)
+	return slices.Concat(names[i+1:], names[:i])
+}
+
+func awaitHealth(r *testring.Ring, owner string, want client.Health) {
+	r.Await(fmt.Sprintf("%s calls its backups %s", owner, want), func() error {
+		if s := r.State(owner); s.Health != want || s.Stale {
+			return fmt.Errorf("they are %s, stale %v", s.Health, s.Stale)
+		}
+		return nil
+	})
+}
+
+func awaitEmpty(r *testring.Ring) {
+	r.Await("no peer holds a chunk", func() error {
+		if held := r.Held(); len(held) > 0 {
+			return fmt.Errorf("%d are held", len(held))
+		}
+		return nil
+	})
+}
+
+func backUp(r *testring.Ring, owner string, args ...string) client.BackupResult {
+	return testring.JSON[client.BackupResult](r, 0, append([]string{owner, "BACKUP"}, args...)...)
+}
