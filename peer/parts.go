@@ -56,6 +56,7 @@ type parts struct {
 // assemble takes over socket. With an error, it has closed all that it opened.
 func (s *site) assemble(id identity.Identity, socket *net.UDPConn, address string) (_ *parts, err error) {
 	p := &parts{id: id}
+	s.timing.RepairAfter = s.settings.RepairAfter
 	credentials, err := id.Credentials(s.Name)
 	if err == nil {
 		p.schedules, err = schedule.Open(s.dir)

@@ -1,0 +1,270 @@
+package peer_test
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/testring"
+)
+
+func TestRingHealsWithoutItsOwner(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		degree      string
+		first, then [2]int
+		overhead    float64
+	}{
+		{"3", [2]int{0, 1}, [2]int{2, 3}, 3},
+		{"4+2", [2]int{3, 4}, [2]int{0, 7}, 1.55},
+	} {
+		t.Run(c.degree, func(t *testing.T) {
+			t.Parallel()
+			r := testring.Up(t, 10)
+			data := testring.Random(10, 32<<20)
+			path := r.Write("f", data)
+			sealed := backUp(r, "peer1", path, c.degree).BytesNew
+			chunks, held, holders := r.Chunks("peer1"), r.Held(), holdersAfter(r, "peer1")
+			if err := held.AtDegree(chunks, true); err != nil || float64(held.Bytes()) > c.overhead*float64(sealed) {
+				t.Fatalf("%d bytes are held for %d: %v", held.Bytes(), sealed, err)
+			}
+			lost := r.State(holders[c.first[0]]).Used + r.State(holders[c.first[1]]).Used
+
+			r.Kill("peer1", holders[c.first[0]], holders[c.first[1]])
+			r.AwaitDegree(chunks)
+			r.Await("the holders know the degree", func() error {
+				for id, bodies := range r.Held() {
+					for name, body := range bodies {
+						if body.Perceived != chunks[id].Total() {
+							return fmt.Errorf("%s perceives %d", name, body.Perceived)
+						}
+					}
+				}
+				return nil
+			})
+			if made := r.Held().Bytes() - (held.Bytes() - lost); float64(made) > 1.1*float64(lost) {
+				t.Errorf("repair made %d bytes for %d that were lost", made, lost)
+			}
+
+			r.Kill(holders[c.then[0]], holders[c.then[1]])
+			r.Start("peer1")
+			r.Restores("peer1", path, data)
+		})
+	}
+}
+
+func TestReturningHolderCountsAgainAndSurplusGoes(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 4)
+	data := testring.Random(11, 16<<20)
+	path := r.Write("f", data)
+	backUp(r, "peer1", path, "2")
+	chunks, holders := r.Chunks("peer1"), holdersAfter(r, "peer1")
+	slices.SortFunc(holders, func(a, b string) int { return int(r.State(b).Used - r.State(a).Used) })
+	back := r.State(holders[0]).Stored
+	r.Kill(holders[0])
+	r.AwaitDegree(chunks)
+	r.Start(holders[0])
+	r.Await("its copies count again", func() error {
+		if i := slices.IndexFunc(r.State(holders[0]).Stored, func(c client.StoredChunk) bool { return c.Perceived != 3 }); i >= 0 {
+			return errors.New("a chunk is not perceived thrice")
+		}
+		return nil
+	})
+	// All give up what they can at once. None may rely on another that does the same.
+	var all sync.WaitGroup
+	for _, name := range holders {
+		all.Go(func() { r.Run(nil, name, "RECLAIM", "0") })
+	}
+	all.Wait()
+	if err := r.Held().AtDegree(chunks, false); err != nil {
+		t.Fatal(err)
+	}
+	for _, name := range holders {
+		r.Run(nil, name, "RECLAIM", "0")
+	}
+	if err := r.Held().AtDegree(chunks, true); err != nil || len(back) == 0 {
+		t.Fatalf("of %d surplus copies: %v", len(back), err)
+	}
+	r.Restores("peer1", path, data)
+}
+
+func TestChunksAndRecordsMoveToANewcomerAndFromALeaver(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 3)
+	data := testring.Random(12, 24<<20)
+	path := r.Write("f", data)
+	backUp(r, "peer1", path, "2")
+	r.Must("peer2", "PUT", "colour", "green")
+	chunks := r.Chunks("peer1")
+	r.Up(6)
+	order := holdersAfter(r, "peer1")
+	r.Await("each chunk is on the first two holders after its ID", func() error {
+		held := r.Held()
+		for id := range chunks {
+			first := slices.Index(order, testring.JSON[client.LookupResult](r, 0, "peer1", "LOOKUP", id.String()).Peer.Name)
+			for i := range 2 {
+				if _, ok := held[id][order[(max(first, 0)+i)%len(order)]]; !ok {
+					return fmt.Errorf("chunk %s is elsewhere", id)
+				}
+			}
+		}
+		return held.AtDegree(chunks, true)
+	})
+	for _, name := range []string{"peer2", "peer3"} {
+		r.Must(name, "LEAVE")
+		r.Gone(name)
+		if err := r.Held().AtDegree(chunks, false); err != nil {
+			t.Fatal(err)
+		}
+	}
+	r.Says(1, "left", "peer2", "START", "--detach")
+	r.Restores("peer1", path, data)
+	r.Kill("peer1")
+	r.Says(0, "green", "peer6", "GET", "colour")
+}
+
+func TestNoOverlapOfHandoversLosesAChunk(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 7)
+	files := map[string][]byte{}
+	for i, degree := range []string{"1", "2", "2+1"} {
+		data := testring.Random(uint64(20+i), 5<<20)
+		files[r.Write(degree, data)] = data
+		backUp(r, "peer1", degree, degree)
+	}
+	chunks := r.Chunks("peer1")
+	dice := rand.New(rand.NewPCG(1, 2))
+	for round := range 5 {
+		holders := holdersAfter(r, "peer1")
+		slices.Sort(holders)
+		dice.Shuffle(len(holders), func(i, j int) { holders[i], holders[j] = holders[j], holders[i] })
+		newcomer, left := fmt.Sprint("new", round), testring.Result{}
+		var all sync.WaitGroup
+		all.Go(func() { left = r.Run(nil, holders[0], "LEAVE") })
+		for _, name := range holders[1:] {
+			size := []string{"0", "0", "5MB", "unlimited"}[dice.IntN(4)]
+			all.Go(func() {
+				if result := r.Run(nil, name, "RECLAIM", size); result.Code != 0 && result.Code != 3 {
+					t.Errorf("RECLAIM %s on %s: %+v", size, name, result)
+				}
+			})
+		}
+		r.Start(newcomer, "--join", "peer1")
+		if all.Wait(); left.Code == 0 {
+			r.Gone(holders[0])
+		} else if left.Code != 3 {
+			t.Errorf("LEAVE: %+v", left)
+		}
+		for path, data := range files {
+			r.Restores("peer1", path, data)
+		}
+	}
+	r.AwaitDegree(chunks)
+}
+
+func TestHolderAwayDuringDeleteSpreadsNothing(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 5)
+	path := r.Write("f", testring.Random(13, 12<<20))
+	backUp(r, "peer1", path, "3")
+	away := holdersAfter(r, "peer1")[:2]
+	r.Kill(away...)
+	r.Must("peer1", "DELETE", path)
+	r.Kill("peer1")
+	for _, name := range away {
+		r.Start(name)
+	}
+	awaitEmpty(r)
+	for _, name := range r.Running() {
+		if sent := r.State(name).Repair.BytesSent; sent > 0 && slices.Contains(away, name) {
+			t.Errorf("%s spread %d bytes of deleted chunks", name, sent)
+		}
+	}
+}
+
+func chunkFile(t *testing.T, r *testring.Ring, name string) (path string, size int64) {
+	t.Helper()
+	for file, length := range r.Files(name) {
+		if filepath.Base(filepath.Dir(file)) == "chunks" && length > size {
+			path, size = file, length
+		}
+	}
+	if size == 0 {
+		t.Fatal(name, "has no chunk file")
+	}
+	return path, size
+}
+
+// rot changes bytes in every other 64 KiB of a holder's bodies, and nothing of bbolt's own.
+func rot(t *testing.T, r *testring.Ring, name string) {
+	t.Helper()
+	path, _ := chunkFile(t, r, name)
+	content, err := os.ReadFile(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for at := 1<<20 + 2000; at < len(content)-64 && err == nil; at += 128 << 10 {
+		if !slices.Contains(content[at-16:at+16], 0) {
+			_, err = f.WriteAt([]byte{^content[at]}, int64(at))
+		}
+	}
+	if err = errors.Join(err, f.Close()); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestRotIsFoundAndReplaced(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 4)
+	data := testring.Random(14, 12<<20)
+	path := r.Write("f", data)
+	backUp(r, "peer1", path, "3")
+	whole := func() {
+		t.Helper()
+		r.Await("every copy reads well", func() error {
+			if result := r.Run(nil, "peer1", "VERIFY", "--read-data"); result.Code != 0 {
+				return fmt.Errorf("%+v", result)
+			}
+			return nil
+		})
+	}
+
+	rot(t, r, "peer2")
+	if s := testring.JSON[client.ScrubResult](r, 0, "peer2", "SCRUB"); s.Bad == 0 || s.Replaced != s.Bad {
+		t.Errorf("SCRUB: %+v", s)
+	}
+	r.Must("peer1", "VERIFY", "--read-data")
+
+	rot(t, r, "peer3")
+	if v := testring.JSON[client.VerifyResult](r, 3, "peer1", "VERIFY", "--read-data"); v.Degraded == 0 {
+		t.Errorf("VERIFY: %+v", v)
+	}
+	whole()
+
+	rot(t, r, "peer2")
+	rot(t, r, "peer4")
+	r.Restores("peer1", path, data)
+	whole()
+
+	// A file that is cut short under a running peer, one that goes while it is off, and a lost state.db.
+	file, size := chunkFile(t, r, "peer2")
+	gone, _ := chunkFile(t, r, "peer3")
+	r.Kill("peer3", "peer4")
+	if err := errors.Join(os.Truncate(file, size/2), os.Remove(gone), os.Remove(filepath.Join(r.Dir("peer4"), "state.db"))); err != nil {
+		t.Fatal(err)
+	}
+	r.Up(4)
+	whole()
+	r.Restores("peer1", path, data)
+}
