@@ -131,6 +131,7 @@ func (s *site) assembleHolder(p *parts) {
 
 // work starts what runs in the background once the peer is in its ring.
 func (p *parts) work(ctx context.Context, running *sync.WaitGroup) {
+	p.ring.Open()
 	loops := []func(context.Context){p.presence.Run, p.records.Run, p.owner.Run}
 	if !p.ring.ClientOnly {
 		loops = append(loops, p.directory.Run, p.holder.Run, p.lender.Run, p.announcer.Run, p.scrubber.Run, p.neighbour.Run)

@@ -48,6 +48,9 @@ type Overlay struct {
 	local   map[any]any
 	outbox  chan chord.Message
 	changed timing.Bell
+	opened  chan struct{}
+	// Open says that the peer has looked for its ring, and may answer for itself if it found none.
+	Open func()
 
 	mu          sync.Mutex // guards the fields below
 	node        *chord.Node
@@ -65,6 +68,8 @@ func New(cfg Config) *Overlay {
 		outbox: make(chan chord.Message, maxQueued),
 		node:   chord.New(chord.Config{Self: cfg.Self.Peer, Seed: rand.Uint64()}),
 	}
+	o.opened = make(chan struct{})
+	o.Open = sync.OnceFunc(func() { close(o.opened) })
 	if !cfg.ClientOnly {
 		Answer(o, protocol.Chord, o.receive)
 	}
@@ -131,6 +136,20 @@ func (o *Overlay) drive(step func(*chord.Node) []chord.Message) {
 	if successors := o.node.Successors(); predecessor != o.predecessor || !slices.Equal(successors, o.successors) {
 		o.predecessor, o.successors = predecessor, slices.Clone(successors)
 		o.changed.Ring()
+	}
+	if len(o.successors) > 0 {
+		o.Open()
+	}
+}
+
+// awaitOpen holds back messages that neighbours send to a peer that has just
+// restarted. With empty tables it would take itself for the whole ring.
+func (o *Overlay) awaitOpen(ctx context.Context) error {
+	select {
+	case <-o.opened:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	}
 }
 

@@ -40,6 +40,9 @@ func Receive[Item protocol.Keyed, Result any](o *Overlay, m protocol.RoutedMetho
 			return nil, fmt.Errorf("%s has %d items, and the limit is %d", m, len(msg.Items), m.Batch)
 		}
 		defer r.Waiting()()
+		if err := o.awaitOpen(ctx); err != nil {
+			return nil, err
+		}
 		results := make([]Result, len(msg.Items))
 		return results, forward(ctx, o, m, msg, results)
 	})

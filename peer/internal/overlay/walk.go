@@ -19,6 +19,9 @@ func Onward[T, Result any](ctx context.Context, o *Overlay, m protocol.Method[pr
 	if len(walk.Path) >= walkLimit {
 		return last, nil
 	}
+	if err := o.awaitOpen(ctx); err != nil {
+		return last, err
+	}
 	var tried []chord.Peer
 	for len(tried) < maxDetours {
 		// The list is read afresh, since a dead successor makes room for another.

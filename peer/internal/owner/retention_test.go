@@ -1,0 +1,44 @@
+package owner
+
+import (
+	"testing"
+	"time"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/catalogue"
+)
+
+func TestRetained(t *testing.T) {
+	regular := []string{"2025-12-31 10:00:00", "2026-01-30 10:00:00", "2026-02-01 09:00:00", "2026-02-02 09:00:00", "2026-02-02 23:00:00", "2026-02-04 08:00:00"}
+	setBack := []string{"2026-03-01 10:00:00", "2026-03-02 10:00:00", "2020-01-01 10:00:00"}
+	for _, c := range []struct {
+		times []string
+		rules client.Retention
+		want  string
+	}{
+		{regular, client.Retention{Last: 2}, "....kk"},
+		{regular, client.Retention{Daily: 3}, "..k.kk"},
+		{regular, client.Retention{Weekly: 3}, "k.k..k"},
+		{regular, client.Retention{Monthly: 2}, ".k...k"},
+		{regular, client.Retention{Within: 47 * time.Hour}, "...kkk"},
+		{regular, client.Retention{Last: 1, Monthly: 99}, "kk...k"},
+		{setBack, client.Retention{Daily: 1}, "..k"},
+		{setBack, client.Retention{Within: time.Hour}, "kkk"},
+	} {
+		var snapshots []catalogue.Snapshot
+		for _, text := range c.times {
+			at, err := time.Parse(time.DateTime, text)
+			if err != nil {
+				t.Fatal(err)
+			}
+			snapshots = append(snapshots, catalogue.Snapshot{Started: at.UnixNano()})
+		}
+		got := ""
+		for _, keep := range retained(snapshots, c.rules, time.UTC) {
+			got += map[bool]string{true: "k", false: "."}[keep]
+		}
+		if got != c.want {
+			t.Errorf("%+v keeps %s, want %s", c.rules, got, c.want)
+		}
+	}
+}
