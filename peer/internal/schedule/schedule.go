@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -77,6 +78,12 @@ func next(spec string, now time.Time) (at time.Time, err error) {
 	parsed, err := cron.ParseStandard(spec)
 	if err != nil {
 		return at, err
+	}
+	// The parser would make a second of a pause that is shorter, or negative.
+	if _, pause, every := strings.Cut(spec, "@every "); every {
+		if d, err := time.ParseDuration(pause); err != nil || d < time.Second {
+			return at, errors.New("its pause is less than a second")
+		}
 	}
 	if at = parsed.Next(now); at.IsZero() {
 		err = errors.New("its time never comes")
