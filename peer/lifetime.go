@@ -15,6 +15,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/identity"
 	"github.com/ringvault/ringvault/peer/internal/schedule"
 	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/peer/internal/web"
 )
 
 // The causes with which a peer ends itself.
@@ -25,6 +26,14 @@ var (
 
 // runOnce runs the peer in one ring.
 func (s *site) runOnce(ctx context.Context) (err error) {
+	// A port in use must be found before a ticket is spent or a setting remembered.
+	var door *web.Door
+	if s.settings.Web != "" {
+		if door, err = s.openWeb(); err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, door.Close()) }()
+	}
 	socket, address, err := s.listen()
 	if err != nil {
 		return err
@@ -54,6 +63,10 @@ func (s *site) runOnce(ctx context.Context) (err error) {
 	defer end(nil)
 	d := &daemon{site: s, parts: p, end: end, changing: timing.NewTurn()}
 	services := control.Services{Daemon: d, Backups: p.owner, Ring: ringService{p.door, p.inspector, p.pairs}, Schedules: p.schedules}
+	if door != nil {
+		services = s.journal.Track(services)
+		d.serveWeb(work, door, &running)
+	}
 	server, err := control.Serve(s.dir, services, s.log)
 	if err != nil {
 		return err

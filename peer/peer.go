@@ -16,6 +16,7 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
 	"github.com/ringvault/ringvault/internal/settings"
+	"github.com/ringvault/ringvault/peer/internal/activity"
 	"github.com/ringvault/ringvault/peer/internal/identity"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
@@ -69,7 +70,7 @@ func run(ctx context.Context, opts Options, t timing.Timing) (err error) {
 	if opts.Log != nil {
 		out = io.MultiWriter(opts.Log, logFile)
 	}
-	s.log = slog.New(slog.NewTextHandler(out, &slog.HandlerOptions{Level: s.settings.LogLevel}))
+	s.log = slog.New(slog.NewMultiHandler(slog.NewTextHandler(out, &slog.HandlerOptions{Level: s.settings.LogLevel}), s.journal.Handler()))
 	if s.notebook, err = identity.OpenNotebook(s.dir); errors.Is(err, protocol.ErrNewerFormat) {
 		return err
 	} else if err != nil {
@@ -99,4 +100,7 @@ type site struct {
 	timing   timing.Timing
 	notebook *identity.Notebook
 	log      *slog.Logger
+	journal  activity.Journal
+	// webPort is 0 until the web page has been opened.
+	webPort int
 }

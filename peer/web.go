@@ -1,0 +1,79 @@
+package peer
+
+import (
+	"context"
+	"net"
+	"strconv"
+	"sync"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/metrics"
+	"github.com/ringvault/ringvault/peer/internal/overview"
+	"github.com/ringvault/ringvault/peer/internal/web"
+)
+
+// openWeb opens the port of the web page, which must be set.
+func (s *site) openWeb() (*web.Door, error) {
+	address := s.settings.Web
+	// After JOIN, the page is where it was, even if the system chose its port.
+	if host, _, err := net.SplitHostPort(address); err == nil && s.webPort != 0 {
+		address = net.JoinHostPort(host, strconv.Itoa(s.webPort))
+	}
+	door, err := web.Listen(address, s.dir)
+	if err != nil {
+		return nil, err
+	}
+	if s.webPort = door.Port(); !door.Loopback() {
+		s.log.Warn("the web page is open to the network without TLS, so its token and downloads can be overheard", "address", address)
+	}
+	return door, nil
+}
+
+// serveWeb serves the page and the metrics until ctx ends.
+func (d *daemon) serveWeb(ctx context.Context, door *web.Door, running *sync.WaitGroup) {
+	d.webURL = door.URL()
+	watch := overview.New(watched{d}, &d.journal)
+	running.Go(func() { watch.Run(ctx) })
+	running.Go(func() {
+		cfg := web.Config{Watch: watch, Journal: &d.journal, Backups: d.owner, Metrics: metrics.Handler(watch, &d.journal), Log: d.log}
+		if err := door.Serve(ctx, cfg); err != nil {
+			d.log.Error("the web page is no longer served", "cause", err)
+		}
+	})
+}
+
+// watched implements overview.Source. Unlike STATE, it lists nothing that the peer holds for others.
+type watched struct{ d *daemon }
+
+func (w watched) Count(ctx context.Context) (client.State, error) {
+	d := w.d
+	s := client.State{Stale: !d.owner.Recount(ctx), Capacity: d.lender.Limit(), Used: d.db.Chunks().Used()}
+	// In both cases there may be snapshots of which this peer knows nothing.
+	if c := d.catalogue.Condition(); c.Gap > 0 || c.Superseded {
+		s.Stale = true
+	}
+	if err := d.owner.Describe(&s); err != nil {
+		return s, err
+	}
+	if successors := d.ring.Successors(); len(successors) > 0 {
+		s.Successor = new(d.inspector.Named(successors[0]))
+	}
+	d.warn(&s)
+	return s, nil
+}
+
+func (w watched) Members(ctx context.Context) (client.MembersResult, error) {
+	return w.d.inspector.Members(ctx)
+}
+
+func (w watched) Local() overview.Local {
+	d := w.d
+	l := overview.Local{
+		Peer: d.status(), Capacity: d.lender.Limit(), Used: d.db.Chunks().Used(), Held: d.db.Chunks().Count(),
+		Repair: d.directory.Backlog(), Schedules: d.schedules.All(),
+		Lookups: d.ring.Lookups.Load(), Hops: d.ring.Hops.Load(), Sent: d.mover.Sent.Load(), Received: d.mover.Received.Load(),
+		Scrubbed: d.scrubber.Progress(), BadCopies: d.scrubber.Bad.Load(),
+	}
+	l.Repair.BytesSent = d.holder.RepairBytes.Load()
+	return l
+}
