@@ -17,10 +17,12 @@ import (
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"testapp": main}) }
 
-// TestScripts runs the command, and its peers, as real processes.
-func TestScripts(t *testing.T) {
+func TestScripts(t *testing.T) { runScripts(t, "testdata") }
+
+// runScripts runs the command, and its peers, as real processes.
+func runScripts(t *testing.T, dir string) {
 	testscript.Run(t, testscript.Params{
-		Dir: "testdata",
+		Dir: dir,
 		Setup: func(env *testscript.Env) error {
 			peers := local.Home{Dir: filepath.Join(env.WorkDir, "home")}
 			env.Setenv(home.Variable, peers.Dir)

@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"syscall"
+	"time"
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
@@ -82,7 +83,7 @@ func (h Home) Start(ctx context.Context, name string, entry Entry, overrides set
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	killed := make(chan error, 1)
-	spare := context.AfterFunc(ctx, func() { killed <- kill(child.Process) })
+	spare := context.AfterFunc(ctx, func() { killed <- terminate(child.Process, exited) })
 	said, noise := readReport(output)
 	switch {
 	case !spare():
@@ -98,6 +99,17 @@ func (h Home) Start(ctx context.Context, name string, entry Entry, overrides set
 		return client.Status{}, said.Error
 	}
 	return said.Status, nil
+}
+
+// terminate gives a peer the chance to clean up after a start that it has not finished.
+func terminate(process *os.Process, exited <-chan struct{}) error {
+	if process.Signal(syscall.SIGTERM) == nil {
+		select {
+		case <-exited:
+		case <-time.After(statusTimeout):
+		}
+	}
+	return kill(process)
 }
 
 func kill(process *os.Process) error {

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -23,7 +24,8 @@ const (
 	// MaxPeers keeps a slip of the finger from filling the machine with processes.
 	MaxPeers = 256
 
-	repairAfter = 3 * time.Second
+	repairAfter  = 3 * time.Second
+	resumeAtOnce = 16
 )
 
 // Ring is a whole ring on this machine.
@@ -94,17 +96,9 @@ func (h Home) exclusively(ctx context.Context, do func() error) error {
 }
 
 func (h Home) up(ctx context.Context, n int) (Ring, error) {
-	known, err := home.Peers(h.Dir)
-	if err != nil {
-		return Ring{}, err
-	}
 	ring := Ring{Outcome: client.Outcome{Missing: []string{}, Notices: []string{}}}
-	for number := 1; number <= n; number++ {
-		name := peerName(number)
-		status, err := h.Status(ctx, name)
-		if hasCode(err, client.NotRunning) {
-			status, err = h.startInRing(ctx, name, !slices.Contains(known, name), ring.Peers)
-		}
+	for i, outcome := range h.startAll(ctx, n) {
+		name, status, err := peerName(i+1), outcome.status, outcome.err
 		switch {
 		case hasCode(err, client.Left):
 			ring.Notices = append(ring.Notices, name+" has left the ring, and stays down")
@@ -126,14 +120,58 @@ func (h Home) up(ctx context.Context, n int) (Ring, error) {
 	return ring, h.AwaitWhole(ctx, ring.Peers)
 }
 
-func (h Home) startInRing(ctx context.Context, name string, isNew bool, running []client.Status) (client.Status, error) {
+type started struct {
+	status client.Status
+	err    error
+}
+
+// startAll first resumes the peers that have run before, together, or each
+// would wait for neighbours that are still down. New ones then join in turn.
+func (h Home) startAll(ctx context.Context, n int) []started {
+	outcomes := make([]started, n)
+	isNew := make([]bool, n)
+	var resuming sync.WaitGroup
+	places := make(chan struct{}, resumeAtOnce)
+	for i := range outcomes {
+		// Settings are first written when a peer has got into its ring.
+		_, err := os.Stat(filepath.Join(h.Dir, peerName(i+1), settings.FileName))
+		if isNew[i] = err != nil; !isNew[i] {
+			places <- struct{}{}
+			resuming.Go(func() {
+				outcomes[i] = h.startInRing(ctx, peerName(i+1), false, "")
+				<-places
+			})
+		}
+	}
+	resuming.Wait()
+	for i := range outcomes {
+		if isNew[i] {
+			inviter := ""
+			if at := slices.IndexFunc(outcomes, func(o started) bool { return o.status.Admin }); at >= 0 {
+				inviter = peerName(at + 1)
+			}
+			outcomes[i] = h.startInRing(ctx, peerName(i+1), true, inviter)
+		}
+		if err := outcomes[i].err; err != nil && !hasCode(err, client.Left) {
+			return outcomes[:i+1]
+		}
+	}
+	return outcomes
+}
+
+func (h Home) startInRing(ctx context.Context, name string, isNew bool, inviter string) started {
+	status, err := h.Status(ctx, name)
+	if !hasCode(err, client.NotRunning) {
+		return started{status, err}
+	}
 	var entry Entry
 	overrides := settings.Overrides{RepairAfter: new(repairAfter)}
 	switch {
-	case isNew && len(running) == 0:
+	case isNew && inviter == "":
 		overrides.Web = new("127.0.0.1:0")
 	case isNew:
-		entry.Join = running[0].Name
+		entry.Join = inviter
 	}
-	return h.Start(ctx, name, entry, overrides)
+	status, err = h.Start(ctx, name, entry, overrides)
+	return started{status, err}
 }
