@@ -82,7 +82,7 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 		return result, err
 	}
 	defer d.changing.Pass()
-	hasBackups := len(d.catalogue.Snapshots()) > 0
+	hasBackups := d.mayHaveBackups()
 	if hasBackups && !d.notebook.Read().KitPrinted && !req.Force {
 		return result, &client.Error{Message: "this member has backups in the ring, and no recovery kit with which to get them back after leaving", Hint: "print one with KIT, or DELETE the backups"}
 	}
@@ -106,6 +106,12 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 	}
 	d.end(errStopped)
 	return result, nil
+}
+
+// mayHaveBackups is true also while the catalogue is not known in full.
+func (d *daemon) mayHaveBackups() bool {
+	condition := d.catalogue.Condition()
+	return len(d.catalogue.Snapshots()) > 0 || condition.Stale || condition.Gap > 0 || condition.Unheard > 0
 }
 
 // alone reports whether the ring has no other member.
@@ -145,15 +151,18 @@ func (d *daemon) Join(ctx context.Context, ticket string) (client.Status, error)
 		return client.Status{}, err
 	}
 	defer d.changing.Pass()
-	if !d.alone() || d.db.Chunks().Count() > 0 || len(d.catalogue.Snapshots()) > 0 {
+	if !d.alone() || d.db.Chunks().Count() > 0 || d.mayHaveBackups() {
 		return client.Status{}, &client.Error{Message: d.Name + " is in a ring with others already", Hint: "only a peer that is alone and has no backups can join; start a new one with --join"}
 	}
 	if parsed, err := protocol.ParseTicket(ticket); err == nil && parsed.Ring == d.transport.Self().Ring {
 		return client.Status{}, errors.New("the ticket is for the ring that the peer is in already")
 	}
-	id, peers, err := d.redeem(ctx, identity.NewSecret(), ticket, d.ring.Self.Peer.Addr)
+	id, peers, err := d.redeem(ctx, d.id.Secret, ticket, d.ring.Self.Peer.Addr)
 	if err != nil {
 		return client.Status{}, err
+	}
+	if d.catalogue.Condition().Written {
+		id.PeerSeed = d.id.PeerSeed // the catalogue names this peer as its writer
 	}
 	credentials, err := id.Credentials(d.Name)
 	if err != nil {
@@ -171,7 +180,7 @@ func (d *daemon) Join(ctx context.Context, ticket string) (client.Status, error)
 	if err != nil {
 		return client.Status{}, err
 	}
-	defer d.end(errRejoin)
+	defer d.end(errRestart)
 	status := d.status()
 	status.ID, status.Member, status.Ring, status.Admin = client.ID(credentials.Peer), client.ID(credentials.Member), client.ID(credentials.Ring), credentials.Admin
 	return status, d.db.Records().Remove(stamps...)

@@ -21,10 +21,10 @@ import (
 // The causes with which a peer ends itself.
 var (
 	errStopped = errors.New("the peer is stopping")
-	errRejoin  = errors.New("the peer is moving to another ring")
+	errRestart = errors.New("the peer is starting afresh")
 )
 
-// runOnce runs the peer in one ring.
+// runOnce runs the peer until it stops, moves to another ring, or must open its storage again.
 func (s *site) runOnce(ctx context.Context) (err error) {
 	// A port in use must be found before a ticket is spent or a setting remembered.
 	var door *web.Door
@@ -74,16 +74,24 @@ func (s *site) runOnce(ctx context.Context) (err error) {
 	running.Go(func() {
 		schedule.Runner{Table: p.schedules, Backups: services.Backups, Reachable: p.catalogue.Refresh, Log: s.log}.Run(work)
 	})
+	running.Go(func() {
+		// A peer that went on announcing chunks which it cannot serve would keep them from being repaired.
+		for timing.Pause(ctx, 2*s.timing.Round, nil) {
+			if p.db.Failure() != nil {
+				end(errRestart)
+			}
+		}
+	})
 	s.log.Info("the peer is running", "name", s.Name, "id", p.ring.Self.Peer.ID.Short(), "address", address)
 	if s.Ready != nil {
 		s.Ready(d.status())
 	}
 	<-ctx.Done()
 	s.log.Info("the peer stops")
-	if err := server.Close(); err != nil || !errors.Is(context.Cause(ctx), errRejoin) {
+	if err := server.Close(); err != nil || !errors.Is(context.Cause(ctx), errRestart) {
 		return err
 	}
-	return errRejoin
+	return errRestart
 }
 
 // arrive takes the peer into its ring. Only settings with which it got there are remembered.

@@ -82,7 +82,7 @@ func run(ctx context.Context, opts Options, t timing.Timing) (err error) {
 	for {
 		err := s.runOnce(ctx)
 		switch {
-		case errors.Is(err, errRejoin):
+		case errors.Is(err, errRestart):
 			s.Options = Options{Home: s.Home, Name: s.Name}
 		case ctx.Err() != nil && errors.Is(err, context.Cause(ctx)):
 			return nil

@@ -3,6 +3,7 @@ package peer_test
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -267,4 +268,39 @@ func TestRotIsFoundAndReplaced(t *testing.T) {
 	r.Up(4)
 	whole()
 	r.Restores("peer1", path, data)
+}
+
+func TestShardThatIsThereTwiceMakesWayForAMissingOne(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 5)
+	backUp(r, "peer1", r.Write("f", testring.Random(15, 1000)), "2+1")
+	chunks := r.Chunks("peer1")
+	var holders []string
+	for _, bodies := range r.Held() {
+		holders = slices.Sorted(maps.Keys(bodies))
+	}
+	r.Kill(holders[0])
+	r.AwaitDegree(chunks)
+	r.Start(holders[0])
+	r.Kill(holders[1])
+	r.AwaitDegree(chunks)
+}
+
+func TestPeerWhoseDatabaseGoesWhileItRunsRebuildsIt(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 2)
+	data := testring.Random(16, 1<<20)
+	backUp(r, "peer1", r.Write("f", data), "1")
+	file := filepath.Join(r.Dir("peer2"), "state.db")
+	if err := os.Remove(file); err != nil {
+		t.Fatal(err)
+	}
+	r.Await("it is back", func() error {
+		_, err := os.Stat(file)
+		if result := r.Run(nil, "peer1", "VERIFY", "--read-data"); result.Code != 0 {
+			return errors.New(result.Stderr)
+		}
+		return err
+	})
+	r.Restores("peer1", "f", data)
 }

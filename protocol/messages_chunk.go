@@ -119,6 +119,8 @@ type Removal struct {
 	Holder chord.ID `cbor:"2,keyasint"`
 	// Died says that the holder's predecessor speaks for it. The body may come back.
 	Died bool `cbor:"3,keyasint,omitempty"`
+	// False says that the holder claims a body that it could not show.
+	False bool `cbor:"4,keyasint,omitempty"`
 }
 
 // RingKey implements Keyed.
@@ -200,6 +202,8 @@ type Order struct {
 	Held  []Holding `cbor:"2,keyasint,omitempty"`
 	// To is where a released body should go first. Without it, only a surplus body is dropped.
 	To *chord.Peer `cbor:"3,keyasint,omitempty"`
+	// Avoid lists peers whose word on the chunk is not to be taken.
+	Avoid []chord.ID `cbor:"4,keyasint,omitempty"`
 }
 
 // Item is a held chunk as the holder's predecessor knows it.

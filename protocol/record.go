@@ -101,6 +101,12 @@ func (r Record) Verify() error {
 	return nil
 }
 
+// Buries reports whether the record is the owner's tombstone of the chunk that d describes.
+func (r Record) Buries(d Descriptor) bool {
+	id := d.ID()
+	return r.Kind == KindTombstone && bytes.Equal(r.Name, id[:]) && r.Author == d.Owner && r.Verify() == nil
+}
+
 // Everywhere reports whether the record is part of the roster, which every peer keeps.
 func (r Record) Everywhere() bool { return r.Kind == KindMember || r.Kind == KindRevocation }
 

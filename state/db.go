@@ -130,6 +130,17 @@ func (db *DB) Close() error {
 // crash, until a Close.
 func (db *DB) Rebuilt() bool { return db.rebuilt }
 
+// Failure says why state.db is out of use, or gives nil. Only closing and
+// opening the folder again, which rebuilds the file if need be, ends that.
+func (db *DB) Failure() error {
+	db.store.writing.Lock()
+	defer db.store.writing.Unlock()
+	if db.store.checkInPlace() == nil {
+		return nil
+	}
+	return db.store.healthy()
+}
+
 // Chunks gives the bodies held for others.
 func (db *DB) Chunks() *Chunks { return db.chunks }
 

@@ -42,7 +42,7 @@ func (s *store) healthy() error {
 func (s *store) giveUp(cause error) error {
 	err := fmt.Errorf("cannot use %s until the peer is restarted: %w", s.path(), cause)
 	if s.failure.CompareAndSwap(nil, &err) {
-		s.log.Error("state.db is out of use; a restart checks it and rebuilds it if need be", "error", cause)
+		s.log.Error("state.db is out of use until it is opened again, checked, and rebuilt if need be", "error", cause)
 	}
 	return err
 }

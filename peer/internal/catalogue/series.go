@@ -5,6 +5,9 @@ import (
 	"slices"
 )
 
+// maxTips bounds the past writers whose ends are looked at.
+const maxTips = 12
+
 // series is what the known entries add up to. It is not safe for concurrent use.
 type series struct {
 	// epochs has the epochs in which each number is known.
@@ -12,7 +15,10 @@ type series struct {
 	// awaited has entries that others name, but that are not known.
 	awaited map[name]bool
 	// top is the last entry heard of, known or not.
-	top       name
+	top name
+	// ends has the last known number of each epoch.
+	ends      map[uint64]uint64
+	count     int
 	copies    uint8
 	snapshots map[SnapshotID]placed
 	forgotten map[SnapshotID]bool
@@ -24,7 +30,7 @@ type placed struct {
 }
 
 func newSeries() *series {
-	return &series{epochs: map[uint64][]uint64{}, awaited: map[name]bool{}, snapshots: map[SnapshotID]placed{}, forgotten: map[SnapshotID]bool{}}
+	return &series{ends: map[uint64]uint64{}, epochs: map[uint64][]uint64{}, awaited: map[name]bool{}, snapshots: map[SnapshotID]placed{}, forgotten: map[SnapshotID]bool{}}
 }
 
 func (s *series) has(n name) bool { return slices.Contains(s.epochs[n.number], n.epoch) }
@@ -41,6 +47,7 @@ func (s *series) await(n name) {
 
 func (s *series) add(n name, copies uint8, e entry) {
 	s.epochs[n.number] = append(s.epochs[n.number], n.epoch)
+	s.ends[n.epoch], s.count = max(s.ends[n.epoch], n.number), s.count+1
 	s.await(n)
 	s.await(name{n.number - 1, e.PreviousEpoch})
 	delete(s.awaited, n)
@@ -71,6 +78,19 @@ func (s *series) gaps(after uint64, limit int) (numbers []uint64) {
 	return numbers
 }
 
+// tips lists the numbers at which an unknown entry could continue what is
+// known: after the top, and wherever a writer took over, since it may not have
+// seen its predecessor's last entries.
+func (s *series) tips() []uint64 {
+	tips := []uint64{s.top.number + 1, 1}
+	epochs := slices.Sorted(maps.Keys(s.ends))
+	for _, epoch := range epochs[max(len(epochs)-maxTips, 0):] {
+		tips = append(tips, s.ends[epoch]+1)
+	}
+	slices.Sort(tips)
+	return slices.Compact(tips)
+}
+
 func (s *series) list() []Snapshot {
 	all := slices.SortedFunc(maps.Values(s.snapshots), func(a, b placed) int { return a.at.compare(b.at) })
 	list := make([]Snapshot, len(all))
@@ -80,9 +100,6 @@ func (s *series) list() []Snapshot {
 	return list
 }
 
-func (s *series) highestEpoch() (highest uint64) {
-	for _, epochs := range s.epochs {
-		highest = max(highest, slices.Max(epochs))
-	}
-	return max(highest, s.top.epoch)
+func (s *series) highestEpoch() uint64 {
+	return slices.Max(append(slices.Collect(maps.Keys(s.ends)), s.top.epoch))
 }

@@ -67,8 +67,8 @@ func (c *Catalogue) write(ctx context.Context, copies uint8, entries []entry) (k
 	}
 	keepers = math.MaxInt
 	for _, e := range entries {
-		if len(e.Forgotten)+len(e.Dropped) > 0 && c.Condition().Gap > 0 {
-			return 0, errors.New("the catalogue has a gap")
+		if len(e.Forgotten)+len(e.Dropped) > 0 && (c.Condition().Gap > 0 || c.role.Unconfirmed) {
+			return 0, errors.New("the catalogue is not known to be complete")
 		}
 		e.PreviousEpoch = c.series.top.epoch
 		// A gap blocks deletion, so no entry is kept less safely than those before it.
@@ -151,7 +151,7 @@ func (c *Catalogue) append(ctx context.Context, rec protocol.Record) (keepers in
 	if keepers, err = c.publish(ctx, rec); err != nil {
 		return 0, err
 	}
-	if err := c.adopt([]protocol.Record{rec}, nil); err != nil {
+	if err := c.adopt([]protocol.Record{rec}, map[chord.ID]bool{}); err != nil {
 		return 0, err
 	}
 	// Readers look past the head, and the next write mends it, so the entry stands without it.

@@ -147,6 +147,10 @@ func (d *Directory) claimed(_ context.Context, from protocol.Identity, c protoco
 func (d *Directory) stored(_ context.Context, _ []chord.Peer, receipts []protocol.Receipted) ([]protocol.Verdict, error) {
 	verdicts := make([]protocol.Verdict, len(receipts))
 	for i, r := range receipts {
+		// STORED is routed, so its sender is unknown. What is passed over here is announced later.
+		if m, _ := d.ring.Roster.Member(r.Holding.Member); m.Peer != r.Holding.Peer || m.Zone != r.Holding.Zone || !r.Descriptor.Degree.Valid() {
+			continue
+		}
 		id := r.Descriptor.ID()
 		tombstone, err := d.records.Tombstone(id, r.Descriptor.Owner)
 		if verdicts[i].Tombstone = tombstone; err == nil && tombstone == nil {
@@ -176,6 +180,9 @@ func (d *Directory) removed(_ context.Context, _ []chord.Peer, removals []protoc
 			switch h := l.holders[r.Holder]; {
 			case h == nil:
 			case !r.Died:
+				if e := l.entries[r.Chunk]; e != nil && r.False {
+					e.doubt = &doubt{of: r.Holder, until: now.Add(2 * l.timing.Shun)}
+				}
 				l.strike(r.Chunk, h, now)
 			// A holder that is heard here is not dead, whatever its predecessor sees.
 			case !h.away && (now.Sub(h.heard) > l.timing.Round || d.ring.Transport.Suspect(h.Peer)):

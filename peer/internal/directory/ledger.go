@@ -57,6 +57,22 @@ type entry struct {
 	hold time.Time
 	// blockedBy is the failed repair that this one would only repeat.
 	blockedBy *block
+	doubt     *doubt
+}
+
+// doubt keeps a false claim from counting until the chunk has been repaired. It
+// runs out, since anyone can send the REMOVED that raises it.
+type doubt struct {
+	of    chord.ID
+	until time.Time
+}
+
+// doubted lists the peer whose claim does not count, if there is one.
+func (e *entry) doubted(now time.Time) []chord.ID {
+	if e.doubt == nil || now.After(e.doubt.until) {
+		return nil
+	}
+	return []chord.ID{e.doubt.of}
 }
 
 // ledger lists the holders of each chunk on this peer's arc. It does no I/O,
@@ -193,7 +209,10 @@ func (l *ledger) enter(id chord.ID, d protocol.Descriptor, now time.Time) *entry
 }
 
 func (l *ledger) claim(id chord.ID, e *entry, h *holder, shard protocol.Shard, now time.Time) protocol.Standing {
-	if int(shard) >= e.degree.Distinct() || h.Member == e.owner.Value() {
+	if int(shard) >= e.degree.Distinct() || h.Member == e.owner.Value() || slices.Contains(e.doubted(now), h.Peer.ID) {
+		if len(e.claims) == 0 {
+			l.forget(id)
+		}
 		return protocol.Standing{}
 	}
 	i := e.claimOf(h)

@@ -49,18 +49,25 @@ func (d *Directory) repair(ctx context.Context) {
 func (d *Directory) mend(ctx context.Context, id chord.ID) error {
 	var e *entry
 	var claimed []protocol.Holding
+	order := protocol.Order{Chunk: id}
 	d.with(func(l *ledger, now time.Time) {
 		// A holder may have returned since the triage.
 		if found := l.wanting[id]; found != nil && l.phase(id, found, now) == due {
-			e, claimed = found, found.live()
+			e, claimed, order.Avoid = found, found.live(), found.doubted(now)
 			e.mending = true
 		}
 	})
 	if e == nil {
 		return nil
 	}
-	confirmed := d.confirm(ctx, id, claimed)
-	held, err := d.order(ctx, id, e.degree, confirmed)
+	order.Held = d.confirm(ctx, id, claimed)
+	held, err := d.order(ctx, order, e.degree)
+	stuck := err == nil && len(order.Held) == len(claimed) && len(placement.Missing(e.degree, held)) > 0
+	if twin, ok := d.twin(e.degree, held); stuck && ok {
+		// A peer holds one shard of a chunk, so one that is there twice takes up the place of one that is missing.
+		_, err = overlay.Call(ctx, d.ring, protocol.Release, twin, protocol.Order{Chunk: id})
+		stuck = false
+	}
 	d.with(func(l *ledger, now time.Time) {
 		if e.mending = false; l.entries[id] != e {
 			return
@@ -74,7 +81,7 @@ func (d *Directory) mend(ctx context.Context, id chord.ID) error {
 		switch {
 		case e.short.IsZero():
 			d.ring.Log.Debug("repaired a chunk", "chunk", id.Short())
-		case err == nil && len(confirmed) == len(claimed) && len(placement.Missing(e.degree, held)) > 0:
+		case stuck:
 			l.blockClass(e, now)
 		case err != nil:
 			e.blockedBy = &block{until: now.Add(l.timing.Retry / 2)}
@@ -83,6 +90,18 @@ func (d *Directory) mend(ctx context.Context, id chord.ID) error {
 		}
 	})
 	return err
+}
+
+// twin picks a holder whose shard another has too: this peer if it is one, since others do not take its word for a twin.
+func (d *Directory) twin(degree protocol.Degree, held []protocol.Holding) (twin chord.Peer, found bool) {
+	for i, h := range held {
+		for j, other := range held {
+			if !degree.Replicated() && i != j && h.Shard == other.Shard && twin != d.ring.Self.Peer {
+				twin, found = h.Peer, true
+			}
+		}
+	}
+	return twin, found
 }
 
 // confirm asks the claimants, so that one order makes up for all that is lost.
@@ -109,13 +128,14 @@ func (d *Directory) confirm(ctx context.Context, id chord.ID, claimed []protocol
 	return confirmed
 }
 
-func (d *Directory) order(ctx context.Context, id chord.ID, degree protocol.Degree, held []protocol.Holding) ([]protocol.Holding, error) {
+func (d *Directory) order(ctx context.Context, order protocol.Order, degree protocol.Degree) ([]protocol.Holding, error) {
+	held := order.Held
 	if placement.Perceived(degree, held) < int(degree.Data) {
 		return nil, errors.New("too few holders of a chunk answer")
 	}
 	var failures error
 	for _, i := range rand.Perm(len(held))[:min(len(held), maxSources)] {
-		after, err := overlay.Call(ctx, d.ring, protocol.Repair, held[i].Peer, protocol.Order{Chunk: id, Held: held})
+		after, err := overlay.Call(ctx, d.ring, protocol.Repair, held[i].Peer, order)
 		if err == nil {
 			return after, nil
 		}

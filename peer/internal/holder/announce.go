@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"sync"
 
@@ -83,22 +84,7 @@ func (a *Announcer) round(ctx context.Context) (failures error) {
 		arc.done = false
 	}
 	for range maxExchanges {
-		failures = a.survey(ctx)
-		var mu sync.Mutex // guards failures
-		var all sync.WaitGroup
-		for _, arc := range a.arcs {
-			if arc.done {
-				continue
-			}
-			all.Go(func() {
-				if err := a.announce(ctx, arc); err != nil {
-					mu.Lock()
-					defer mu.Unlock()
-					arc.gone, failures = true, errors.Join(failures, err)
-				}
-			})
-		}
-		all.Wait()
+		failures = errors.Join(a.survey(ctx), a.exchange(ctx))
 		if slices.ContainsFunc(a.arcs, func(arc *arc) bool { return arc.gone }) {
 			a.arcs, a.tallied = slices.DeleteFunc(a.arcs, func(arc *arc) bool { return arc.gone }), 0
 		} else if !slices.ContainsFunc(a.arcs, func(arc *arc) bool { return !arc.done }) {
@@ -106,6 +92,29 @@ func (a *Announcer) round(ctx context.Context) (failures error) {
 		}
 	}
 	return failures
+}
+
+// exchange announces to all arcs at once. While one is slow, the others go on hearing from this peer.
+func (a *Announcer) exchange(ctx context.Context) error {
+	failures, over := make([]error, len(a.arcs)), make(chan struct{})
+	var first, all sync.WaitGroup
+	first.Add(len(a.arcs))
+	for i, arc := range a.arcs {
+		all.Go(func() {
+			if !arc.done {
+				failures[i] = a.announce(ctx, arc)
+			}
+			first.Done()
+			for failures[i] == nil && !arc.gone && timing.Pause(ctx, a.h.Ring.Timing.Round, over) && !timing.Rang(over) {
+				failures[i] = a.announce(ctx, arc)
+			}
+			arc.gone = arc.gone || failures[i] != nil
+		})
+	}
+	first.Wait()
+	close(over)
+	all.Wait()
+	return errors.Join(failures...)
 }
 
 // survey brings the tallies up to date, and looks up the arcs of copies that are on none.
@@ -118,8 +127,12 @@ func (a *Announcer) survey(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	// The arcs that are known must not wait long for the others.
+	ctx, cancel := context.WithTimeout(ctx, a.h.Ring.Timing.Stall/2)
+	defer cancel()
 	for len(homeless) > 0 && len(a.arcs) < maxArcs {
-		key := homeless[0].ID
+		// At random, so that a key whose lookup always fails does not hide the rest.
+		key := homeless[rand.IntN(len(homeless))].ID
 		found, failed := a.h.Ring.Lookup(ctx, key)
 		if failed != nil {
 			return failed

@@ -22,14 +22,40 @@ var (
 	errNoTaker = errors.New("no other peer can take it")
 )
 
-// release gives a body up on the responsible peer's order. The order is only advice: handOver has the last word.
-func (h *Holder) release(ctx context.Context, _ protocol.Identity, order protocol.Order) (protocol.None, error) {
+// release gives a body up on the responsible peer's order. The order is only
+// advice, and the checks here hold even if that peer lies about its own bodies.
+func (h *Holder) release(ctx context.Context, from protocol.Identity, order protocol.Order) (protocol.None, error) {
+	arc, err := h.Ring.Lookup(ctx, order.Chunk)
+	if err == nil && arc.Peer.ID != from.Peer {
+		err = errors.New("only the responsible peer may order that")
+	}
+	if err != nil {
+		return protocol.None{}, err
+	}
 	return protocol.None{}, h.handOver(ctx, order.Chunk, func(ctx context.Context, d *departure) error {
-		if order.To == nil {
-			return errNeeded
+		if order.To != nil && d.needed() {
+			done, err := h.Mover.Store(ctx, *order.To, protocol.Upload{Descriptor: d.desc, Shard: d.shard}, d.body)
+			if err != nil {
+				return err
+			}
+			d.confirm(ctx, done.Held)
 		}
-		return d.moveTo(ctx, *order.To)
+		// A chunk that lacks a shard may need the place of one that it has twice.
+		if order.To == nil && !d.desc.Degree.Replicated() && slices.ContainsFunc(d.others, func(twin protocol.Holding) bool {
+			return twin.Shard == d.shard && (twin.Member != from.Member || from.Member == h.Ring.Self.Member)
+		}) {
+			return nil
+		}
+		return onlyIfWhole(ctx, d)
 	})
+}
+
+// onlyIfWhole lets a body go if the chunk is at its degree without it.
+func onlyIfWhole(_ context.Context, d *departure) error {
+	if len(placement.Missing(d.desc.Degree, d.others)) > 0 {
+		return errNeeded
+	}
+	return nil
 }
 
 // departure is one body on its way out.
@@ -43,8 +69,8 @@ type departure struct {
 	doubted []chord.ID
 }
 
-// handOver drops a body if the chunk is at its degree without it, or else once replace has succeeded.
-func (h *Holder) handOver(ctx context.Context, id chord.ID, replace func(context.Context, *departure) error) error {
+// handOver marks a body as leaving, asks the other holders, and drops it unless permit fails.
+func (h *Holder) handOver(ctx context.Context, id chord.ID, permit func(context.Context, *departure) error) error {
 	held, has, err := h.Chunks.Get(id)
 	if err != nil || !has {
 		return err
@@ -69,10 +95,9 @@ func (h *Holder) handOver(ctx context.Context, id chord.ID, replace func(context
 	if err != nil {
 		return err
 	}
-	if d.confirm(ctx, found[0].Held); d.needed() {
-		if err := replace(ctx, d); err != nil {
-			return err
-		}
+	d.confirm(ctx, found[0].Held)
+	if err := permit(ctx, d); err != nil {
+		return err
 	}
 	return h.drop(ctx, id)
 }
@@ -160,19 +185,11 @@ func (d *departure) replaced(fresh []protocol.Holding) bool {
 	return !d.needed() || slices.ContainsFunc(fresh, func(f protocol.Holding) bool { return placement.Has(counted, f.Peer.ID) })
 }
 
-func (d *departure) moveTo(ctx context.Context, to chord.Peer) error {
-	done, err := d.h.Mover.Store(ctx, to, protocol.Upload{Descriptor: d.desc, Shard: d.shard}, d.body)
-	if err != nil {
-		return err
-	}
-	if d.confirm(ctx, done.Held); !d.needed() || done.Fresh && d.replaced(done.Held) {
+// replaceAnywhere puts the body on the next peer that will take it, unless the chunk can do without.
+func replaceAnywhere(ctx context.Context, d *departure) error {
+	if !d.needed() {
 		return nil
 	}
-	return errNeeded
-}
-
-// replaceAnywhere puts the body on the next peer that will take it.
-func replaceAnywhere(ctx context.Context, d *departure) error {
 	bodies := make([][]byte, d.desc.Degree.Distinct())
 	bodies[d.shard] = d.body
 	for range maxReplacements {
@@ -180,11 +197,8 @@ func replaceAnywhere(ctx context.Context, d *departure) error {
 			Descriptor: d.desc, Held: d.others, Avoid: d.doubted, Only: &d.shard,
 			Bodies: func(context.Context) ([][]byte, error) { return bodies, nil },
 		})
-		if err != nil {
+		if err != nil || delivery.Tombstone != nil {
 			return err
-		}
-		if t := delivery.Tombstone; t != nil && t.Kind == protocol.KindTombstone && t.RingKey() == d.desc.ID() && t.Author == d.desc.Owner {
-			return t.Verify()
 		}
 		asked := len(d.others) + len(d.doubted)
 		if d.confirm(ctx, delivery.Held); d.replaced(delivery.Fresh) {

@@ -168,7 +168,7 @@ func (h *Holder) Bury(tombstones []protocol.Record) error {
 	for _, desc := range descriptors {
 		id := desc.ID()
 		for _, t := range signed[id] {
-			if t.Author == desc.Owner && t.Verify() == nil {
+			if t.Buries(desc) {
 				doomed = append(doomed, id)
 				break
 			}

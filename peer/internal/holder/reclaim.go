@@ -100,7 +100,7 @@ func (l *Lender) trim(ctx context.Context) error {
 	copies, err := l.copies()
 	for _, c := range copies {
 		if c.Standing.Surplus && ctx.Err() == nil {
-			if err := l.h.handOver(ctx, c.ID, func(context.Context, *departure) error { return errNeeded }); err != nil {
+			if err := l.h.handOver(ctx, c.ID, onlyIfWhole); err != nil {
 				l.h.Ring.Log.Debug("a surplus copy stays", "chunk", c.ID.Short(), "cause", err)
 			}
 		}

@@ -23,7 +23,7 @@ func (h *Holder) repair(ctx context.Context, _ protocol.Identity, order protocol
 	defer buf.Release()
 	var bodies [][]byte
 	delivery, err := h.Mover.Place(ctx, transfer.Shipment{
-		Descriptor: desc, Held: order.Held,
+		Descriptor: desc, Held: order.Held, Avoid: order.Avoid,
 		Bodies: func(ctx context.Context) (_ [][]byte, err error) {
 			if bodies == nil {
 				bodies, err = h.rebuild(ctx, desc, order.Held, buf.Bytes)

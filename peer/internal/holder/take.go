@@ -183,7 +183,7 @@ func (h *Holder) reportStored(ctx context.Context, desc protocol.Descriptor, sha
 	if err != nil {
 		h.Ring.Log.Debug("STORED did not reach the responsible peer", "chunk", desc.ID().Short(), "cause", err)
 	}
-	if verdict.Tombstone != nil {
+	if verdict.Tombstone != nil && verdict.Tombstone.Buries(desc) {
 		return errors.Join(errDeleted, h.Bury([]protocol.Record{*verdict.Tombstone}))
 	}
 	return nil

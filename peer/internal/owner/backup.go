@@ -171,9 +171,10 @@ func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
 	unrestorable := func(c state.OwnChunk) bool { return !stock.Restorable(c) }
 	var short []state.OwnChunk
 	var ids []chord.ID
-	for _, c := range chunks {
+	var at []int
+	for i, c := range chunks {
 		if !stock.Meets(c, b.degree) {
-			short, ids = append(short, c), append(ids, c.ID)
+			short, ids, at = append(short, c), append(ids, c.ID), append(at, i)
 		}
 	}
 	if len(short) > 0 && !slices.ContainsFunc(short, unrestorable) {
@@ -183,7 +184,10 @@ func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
 		if err := b.o.Census(ctx, short, nil); err != nil {
 			return err
 		}
-		copy(chunks, b.o.Chunks(stock.Serials(chunks)))
+		// Not from the index, where STATE may meanwhile have put what the responsible peers believe.
+		for j, i := range at {
+			chunks[i] = short[j]
+		}
 	}
 	if slices.ContainsFunc(short, unrestorable) {
 		return errChunksLost

@@ -84,7 +84,12 @@ func (o *Owner) prepareToDelete(ctx context.Context) error {
 	if err := o.Catalogue.Prepare(ctx); err != nil {
 		return err
 	}
-	if c := o.Catalogue.Condition(); c.Gap > 0 {
+	if err := o.Catalogue.Confirm(ctx); err != nil {
+		return err
+	}
+	if c := o.Catalogue.Condition(); c.Unheard > 0 {
+		return &client.Error{Message: "the catalogue may be incomplete: " + unheardText(c), Hint: "start those peers, or have them revoked if they are gone for good"}
+	} else if c.Gap > 0 {
 		return &client.Error{
 			Message: fmt.Sprintf("the catalogue is incomplete: entry %d is on no reachable peer, and may be a snapshot that needs the same chunks", c.Gap),
 			Hint:    "start the peers that are off, and try again",
@@ -176,6 +181,9 @@ func (o *Owner) collect(ctx context.Context, result *client.DeleteResult) error 
 	c.Spared = false
 	if err := o.collectUnused(ctx, c); err != nil {
 		return err
+	}
+	if c.Unread > 0 {
+		return fmt.Errorf("%s out of reach, and may be needed", plural(c.Unread, "chunk is", "chunks are"))
 	}
 	if c.Spared {
 		result.Notices = append(result.Notices, "a running backup uses some of the chunks; those that it does not keep go when it ends")

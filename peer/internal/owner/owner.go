@@ -74,6 +74,9 @@ func (o *Owner) Run(ctx context.Context) {
 			_, err = o.FillIndex(ctx)
 		}
 		if err == nil {
+			err = o.Catalogue.Confirm(ctx)
+		}
+		if err == nil && o.Catalogue.Condition().Unheard == 0 {
 			break
 		}
 		o.Ring.Log.Debug("cannot read the catalogue yet", "cause", err)
@@ -94,7 +97,7 @@ func (o *Owner) Run(ctx context.Context) {
 // copy that was never lost is good without the ring.
 func (o *Owner) consult(ctx context.Context) (outcome client.Outcome, err error) {
 	limited := ctx
-	if before := o.Catalogue.Condition(); before == (catalogue.Condition{}) {
+	if before := o.Catalogue.Condition(); !before.Stale && !before.Superseded && before.Gap == 0 {
 		var cancel context.CancelFunc
 		limited, cancel = context.WithTimeout(ctx, o.Ring.Timing.Glance)
 		defer cancel()
@@ -107,7 +110,14 @@ func (o *Owner) consult(ctx context.Context) (outcome client.Outcome, err error)
 	if condition.Gap > 0 {
 		outcome.Missing = append(outcome.Missing, gapText(condition))
 	}
+	if condition.Unheard > 0 {
+		outcome.Notices = append(outcome.Notices, unheardText(condition))
+	}
 	return outcome, context.Cause(ctx)
+}
+
+func unheardText(c catalogue.Condition) string {
+	return fmt.Sprintf("the list of backups was read back from the ring without %s, which may know of later snapshots", plural(c.Unheard, "peer that is off", "peers that are off"))
 }
 
 func gapText(c catalogue.Condition) string {

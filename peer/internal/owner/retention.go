@@ -45,5 +45,12 @@ func retained(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Loc
 			keep[i] = keep[i] || newest-s.Started <= int64(r.Within)
 		}
 	}
+	// Snapshots that could not read their files must not push out the last one that could.
+	for i, s := range slices.Backward(snapshots) {
+		if s.Skipped == 0 {
+			keep[i] = true
+			break
+		}
+	}
 	return keep
 }

@@ -91,6 +91,9 @@ func (o *Owner) Describe(s *client.State) error {
 	if condition.Gap > 0 {
 		s.Warnings = append(s.Warnings, gapText(condition))
 	}
+	if condition.Unheard > 0 {
+		s.Warnings = append(s.Warnings, unheardText(condition))
+	}
 	if condition.Superseded {
 		s.Warnings = append(s.Warnings, catalogue.ErrSuperseded.Error())
 	}

@@ -81,8 +81,10 @@ func (v *verification) run(ctx context.Context, histories []history) error {
 		r.Missing = append(r.Missing, text)
 	}
 	if len(histories) > 0 && !v.o.Catalogue.Condition().Superseded {
-		if _, err := v.o.Catalogue.Republish(ctx); err != nil {
+		if keepers, err := v.o.Catalogue.Republish(ctx); err != nil {
 			r.Missing = append(r.Missing, err.Error())
+		} else if slices.ContainsFunc(histories, func(h history) bool { return keepers <= int(h.newest().Degree.Parity) }) {
+			r.Missing = append(r.Missing, "the catalogue is on only "+plural(keepers, "other peer", "other peers"))
 		}
 	}
 	if len(r.Missing) > 0 {
@@ -150,7 +152,13 @@ func (v *verification) readable(ctx context.Context, c state.OwnChunk, h protoco
 	if errors.Is(err, protocol.ErrWrongBody) || errors.Is(err, protocol.ErrNotHeld) {
 		v.bad.Add(1)
 		v.o.Ring.Log.Warn("a holder has a bad copy", "peer", v.o.Ring.Roster.Name(h.Peer.ID), "chunk", c.ID.Short())
-		if _, err := overlay.SendOne(ctx, v.o.Ring, protocol.Removed, protocol.Removal{Chunk: c.ID, Holder: h.Peer.ID}); err != nil {
+		// An honest holder has dropped the copy by now, and may be given a new one.
+		_, answers, unanswered := v.o.Mover.Ask(ctx, h.Peer, protocol.Question{Chunks: []chord.ID{c.ID}})
+		removal := protocol.Removal{Chunk: c.ID, Holder: h.Peer.ID, False: true}
+		if unanswered == nil && (!answers[0].Held || v.o.ReadBody(ctx, c, h) == nil) {
+			return false
+		}
+		if _, err := overlay.SendOne(ctx, v.o.Ring, protocol.Removed, removal); err != nil {
 			v.o.Ring.Log.Debug("REMOVED did not arrive", "cause", err)
 		}
 	}

@@ -11,7 +11,11 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-const maxListedPairs = 1000
+const (
+	maxListedPairs = 1000
+	// canvassed is a responsible peer and its successor list.
+	canvassed = 8
+)
 
 // read merges what the replicas have, since the responsible peer may be new to its arc.
 func (s *Store) read(ctx context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Found, error) {
@@ -40,6 +44,43 @@ func (s *Store) read(ctx context.Context, _ []chord.Peer, keys []protocol.Key) (
 	}
 	all.Wait()
 	return found, nil
+}
+
+// Canvass is Get from the members that the roster lists after each key, be they
+// in the ring or not. Missed counts the other members that did not answer.
+func (s *Store) Canvass(ctx context.Context, like ...protocol.Record) []protocol.Found {
+	found := make([]protocol.Found, len(like))
+	var mu sync.Mutex // guards found
+	var all sync.WaitGroup
+	for i, want := range like {
+		for _, m := range s.ring.Roster.From(want.RingKey(), canvassed) {
+			if m.Member == s.ring.Self.Member {
+				continue
+			}
+			all.Go(func() {
+				answers, err := overlay.Call(ctx, s.ring, protocol.ReadReplica, m.Peer, []protocol.Key{protocol.Key(want.RingKey())})
+				mu.Lock()
+				defer mu.Unlock()
+				if err != nil || len(answers) != 1 {
+					found[i].Missed++
+					return
+				}
+				found[i].Answered++
+				for _, rec := range genuine(answers[0], want) {
+					found[i].Records = merged(found[i].Records, rec)
+				}
+			})
+		}
+	}
+	all.Wait()
+	return found
+}
+
+// genuine keeps the records that are signed, and of the kind, author and key asked for.
+func genuine(recs []protocol.Record, want protocol.Record) []protocol.Record {
+	return slices.DeleteFunc(recs, func(r protocol.Record) bool {
+		return r.Kind != want.Kind || r.Kind != protocol.KindPair && r.Author != want.Author || r.RingKey() != want.RingKey() || r.Verify() != nil
+	})
 }
 
 func merged(recs []protocol.Record, rec protocol.Record) []protocol.Record {

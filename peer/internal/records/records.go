@@ -70,10 +70,7 @@ func (s *Store) Get(ctx context.Context, like ...protocol.Record) ([]protocol.Fo
 	}
 	found, err := overlay.Send(ctx, s.ring, protocol.GetRecord, keys)
 	for i, want := range like {
-		found[i].Records = slices.DeleteFunc(found[i].Records, func(r protocol.Record) bool {
-			return r.Kind != want.Kind || r.Kind != protocol.KindPair && r.Author != want.Author ||
-				r.Slot().Key != chord.ID(keys[i]) || r.Verify() != nil
-		})
+		found[i].Records = genuine(found[i].Records, want)
 	}
 	return found, err
 }

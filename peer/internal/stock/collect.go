@@ -22,6 +22,8 @@ type Collection struct {
 	Freed  int64
 	// Spared says that a running backup kept some chunks from going.
 	Spared bool
+	// Unread counts the chunks that stay because what they hold is unknown.
+	Unread int
 
 	s *Stock
 	// before has the chunks that were there at the start. Later ones are none of its business.
@@ -61,7 +63,7 @@ func (c *Collection) Unused(ctx context.Context, v *Survey) (moved map[state.Ser
 		switch u := v.used[own.Serial]; {
 		case own.Stage != state.Catalogued, standbys[own.Serial]:
 		case u == nil && own.Pieces == 0 && len(v.used) > 0:
-			// Its table could not be read, so it may have anything.
+			c.Unread++ // its table could not be read, so it may have anything
 		case u == nil:
 			dead = append(dead, own)
 		default:

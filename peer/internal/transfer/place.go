@@ -31,7 +31,7 @@ type Shipment struct {
 type Delivery struct {
 	// Held lists all holders known, and Fresh those that gained their body straight from this peer.
 	Held, Fresh []protocol.Holding
-	// Tombstone, not yet checked, says that the chunk was deleted.
+	// Tombstone says that the owner has deleted the chunk.
 	Tombstone *protocol.Record
 	// Willing counts the peers that hold a body or would take one, and Full those without room.
 	Willing, Full int
@@ -52,6 +52,9 @@ func (m *Mover) Place(ctx context.Context, s Shipment) (Delivery, error) {
 		answer, err := overlay.SendOne(ctx, m.ring, protocol.PutChunk, ask)
 		if err != nil {
 			return d, err
+		}
+		if answer.Tombstone != nil && !answer.Tombstone.Buries(desc) {
+			return d, errors.New("a peer answered PUTCHUNK with a false tombstone")
 		}
 		if d.Tombstone = answer.Tombstone; d.Tombstone != nil {
 			return d, nil

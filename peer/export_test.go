@@ -1,0 +1,4 @@
+package peer
+
+// RunWithTiming lets a test shorten what takes hours.
+var RunWithTiming = run

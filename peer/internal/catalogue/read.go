@@ -1,0 +1,245 @@
+package catalogue
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+// Refresh reads the entries that the ring has and this peer lacks.
+func (c *Catalogue) Refresh(ctx context.Context) error {
+	if err := c.turn.Take(ctx); err != nil {
+		return err
+	}
+	defer c.turn.Pass()
+	_, err := c.refresh(ctx)
+	return err
+}
+
+// marks is what the ring says of the catalogue's writer and length.
+type marks struct {
+	epoch, head uint64
+	writer      chord.ID
+}
+
+func (c *Catalogue) like(kind protocol.Kind, name []byte) protocol.Record {
+	return protocol.Record{Kind: kind, Author: c.Ring.Self.Member, Name: name}
+}
+
+func (c *Catalogue) get(ctx context.Context, like ...protocol.Record) ([]protocol.Found, error) {
+	found, err := c.Records.Get(ctx, like...)
+	if errors.Is(err, overlay.ErrNoRoute) {
+		return nil, ErrAlone
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the catalogue: %w", err)
+	}
+	// This peer's own word is not the ring's.
+	if slices.ContainsFunc(found, func(f protocol.Found) bool { return f.Answered == 0 || f.Answered == 1 && !c.Ring.ClientOnly }) {
+		return nil, ErrAlone
+	}
+	return found, nil
+}
+
+func (c *Catalogue) refresh(ctx context.Context) (m marks, err error) {
+	r := reader{c: c, asked: map[uint64]bool{}}
+	found, err := c.get(ctx, append([]protocol.Record{c.like(protocol.KindWriter, nil), c.like(protocol.KindHead, nil)}, r.next()...)...)
+	if err != nil {
+		return m, err
+	}
+	for _, rec := range found[0].Records {
+		if len(rec.Value) == len(m.writer) {
+			m.epoch, m.writer = rec.Version, chord.ID(rec.Value)
+		}
+	}
+	for _, rec := range found[1].Records {
+		if len(rec.Value) == 8 {
+			m.head = rec.Version
+			c.mu.Lock()
+			c.series.await(name{rec.Version, binary.BigEndian.Uint64(rec.Value)})
+			c.mu.Unlock()
+		}
+	}
+	for found = found[2:]; len(found) > 0; {
+		if err := r.learn(found); err != nil {
+			return m, err
+		}
+		if found, err = c.get(ctx, r.next()...); err != nil {
+			return m, err
+		}
+	}
+	return m, c.setRole(func(r *role) {
+		r.Stale = false
+		r.Superseded = r.Superseded || !r.Heir && m.epoch > 0 && m.epoch >= r.Epoch && m.writer != c.Ring.Self.Peer.ID
+	})
+}
+
+// Confirm makes sure, after the local copy was lost, that peers which are off
+// hide no entries. A snapshot's entry is on more members than the losses that
+// its degree survives, so that many may be away. Condition gives the outcome.
+func (c *Catalogue) Confirm(ctx context.Context) error {
+	c.mu.Lock()
+	unconfirmed, tips := c.role.Unconfirmed, c.series.tips()
+	c.mu.Unlock()
+	if !unconfirmed {
+		return nil
+	}
+	// Peers that are off take seconds to ask, so the turn is taken only afterwards.
+	var like []protocol.Record
+	for _, n := range tips {
+		like = append(like, c.like(protocol.KindCatalogue, name{number: n}.bytes()))
+	}
+	found := c.Records.Canvass(ctx, like...)
+	if err := c.turn.Take(ctx); err != nil {
+		return err
+	}
+	defer c.turn.Pass()
+	known := c.series.count
+	if err := cmp.Or(context.Cause(ctx), (&reader{c: c}).learn(found)); err != nil {
+		return err
+	}
+	if _, err := c.refresh(ctx); err != nil {
+		return err
+	}
+	unheard, tolerated := 0, 0
+	for _, f := range found {
+		if unheard = max(unheard, f.Missed); f.Answered == 0 {
+			return ErrAlone
+		}
+	}
+	if snapshots := c.series.list(); len(snapshots) > 0 && c.series.count == known {
+		tolerated = int(slices.MinFunc(snapshots, func(a, b Snapshot) int { return int(a.Degree.Parity) - int(b.Degree.Parity) }).Degree.Parity)
+	}
+	if unheard <= tolerated {
+		unheard = 0
+	}
+	c.mu.Lock()
+	c.unheard = unheard
+	c.mu.Unlock()
+	return c.setRole(func(r *role) { r.Unconfirmed = unheard > 0 })
+}
+
+// reader is one reading of the ring, by the holder of the turn.
+type reader struct {
+	c     *Catalogue
+	asked map[uint64]bool
+	after uint64
+	// dropped has the chunks that any known entry drops. It is nil until needed.
+	dropped map[chord.ID]bool
+}
+
+// next gives a page of the gaps, or else the tips, that have not been asked for.
+func (r *reader) next() (like []protocol.Record) {
+	numbers := r.c.series.gaps(r.after, entriesPerRead)
+	if len(numbers) > 0 {
+		r.after = numbers[len(numbers)-1]
+	} else {
+		numbers = slices.DeleteFunc(r.c.series.tips(), func(n uint64) bool { return r.asked[n] })
+	}
+	for _, n := range numbers {
+		r.asked[n], like = true, append(like, r.c.like(protocol.KindCatalogue, name{number: n}.bytes()))
+	}
+	return like
+}
+
+// learn takes in entries from the ring.
+func (r *reader) learn(found []protocol.Found) error {
+	var recs []protocol.Record
+	for _, f := range found {
+		recs = append(recs, slices.DeleteFunc(f.Records, func(rec protocol.Record) bool { return r.c.series.has(nameOf(rec)) })...)
+	}
+	if len(recs) == 0 {
+		return nil
+	}
+	// An entry that comes late may list chunks that another has dropped.
+	if r.dropped == nil {
+		r.dropped = map[chord.ID]bool{}
+		err := r.c.each(func(_ protocol.Record, e entry) error {
+			for _, id := range e.Dropped {
+				r.dropped[id] = true
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return r.c.adopt(recs, r.dropped)
+}
+
+// adopt changes the index first: a crash before the entries are kept only has them read again.
+func (c *Catalogue) adopt(recs []protocol.Record, everDropped map[chord.ID]bool) error {
+	entries := make([]entry, len(recs))
+	var dropped []chord.ID
+	var chunks []Chunk
+	for i, rec := range recs {
+		var err error
+		if entries[i], err = open(c.Keys, rec); err != nil {
+			return err
+		}
+		chunks, dropped = append(chunks, entries[i].Chunks...), append(dropped, entries[i].Dropped...)
+	}
+	for _, id := range dropped {
+		everDropped[id] = true
+	}
+	for _, chunk := range chunks {
+		if everDropped[chunk.ID] {
+			dropped = append(dropped, chunk.ID)
+		}
+	}
+	if err := enter(c.DB.Index(), chunks, dropped); err != nil {
+		return err
+	}
+	for i, rec := range recs {
+		b, err := rec.MarshalBinary()
+		if err == nil {
+			err = c.entries.Put(rec.Name, b)
+		}
+		if err != nil {
+			return err
+		}
+		c.mu.Lock()
+		c.series.add(nameOf(rec), rec.Copies, entries[i])
+		c.mu.Unlock()
+	}
+	return nil
+}
+
+// enter makes the index agree with entries. A doomed chunk stays doomed.
+func enter(index *state.Index, chunks []Chunk, dropped []chord.ID) error {
+	stages := map[chord.ID]state.Stage{}
+	for _, c := range chunks {
+		stages[c.ID] = state.Catalogued
+	}
+	for _, id := range dropped {
+		stages[id] = state.Doomed
+	}
+	var unknown []state.OwnChunk
+	for _, c := range chunks {
+		if _, known := index.ByID(c.ID); !known {
+			unknown = append(unknown, state.OwnChunk{ID: c.ID, Degree: c.Degree, Length: c.Length, TableLength: c.TableLength, Tree: c.Tree, Stage: stages[c.ID]})
+		}
+	}
+	if err := index.AddAll(unknown); err != nil {
+		return err
+	}
+	var serials []state.Serial
+	for id := range stages {
+		if c, known := index.ByID(id); known {
+			serials = append(serials, c.Serial)
+		}
+	}
+	return index.Update(serials, func(_ int, c *state.OwnChunk) {
+		if c.Stage != state.Doomed {
+			c.Stage = stages[c.ID]
+		}
+	})
+}
