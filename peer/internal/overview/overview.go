@@ -23,6 +23,8 @@ const (
 	// For unrestTime after a peer came or went, chunks are counted haste times as often.
 	unrestTime = time.Minute
 	haste      = 8
+	// grace is how long a count is still believed while the next is overdue.
+	grace = 5 * time.Second
 )
 
 // Source is the peer that is looked at.
@@ -104,7 +106,7 @@ func (w *Watch) Look(ctx context.Context, patience time.Duration) (o Overview) {
 	c, at := w.count.get(ctx, w.shelfLife)
 	asking.Wait()
 	o.Local, o.Backups, o.Counted = w.source.Local(), c.Backups, at
-	if time.Since(at) > calmLife(c)+measureTime {
+	if time.Since(at) > 2*calmLife(c)+grace {
 		o.Backups.Stale = true
 	}
 	o.Verdict = judge(o.Backups, o.Schedules)

@@ -1,6 +1,6 @@
 // Jobs, schedules and events.
 
-import { badge, empty, html, quiet, show } from "./dom.js";
+import { badge, empty, html, path, quiet, show } from "./dom.js";
 import { bytes, number, plural, when } from "./words.js";
 
 const doing = {
@@ -13,7 +13,7 @@ function jobRow(job) {
   const known = job.total_bytes > 0;
   const done = [known ? `${bytes(job.bytes)} of ${bytes(job.total_bytes)}` : job.bytes > 0 && bytes(job.bytes), job.files > 0 && plural(job.files, "file")];
   return html("li", { class: "row" },
-    html("strong", { class: "name" }, title), quiet(done.filter(Boolean).join(" · ")),
+    path(title), quiet(done.filter(Boolean).join(" · ")),
     html("progress", { "aria-label": title, max: known && job.total_bytes, value: known && job.bytes }));
 }
 
@@ -24,10 +24,10 @@ function repairRow({ running, waiting, blocked }) {
     quiet(phases.map(([n, text]) => `${number(n)} ${text}`).join(" · ")));
 }
 
-function scheduleRow({ path, cron, next, last }) {
+function scheduleRow({ path: name, cron, next, last }) {
   const state = !last ? badge("new", "not run yet") : !last.snapshot ? badge("lost", "failed") : last.partial ? badge("degraded", "done in part") : badge("healthy", "done");
   return html("li", { class: "row" },
-    html("strong", { class: "name" }, path), state,
+    path(name), state,
     quiet(html("code", {}, cron), last && [" · ran ", when(last.time)]), quiet("next ", when(next)),
     last?.error && html("p", { class: "problem" }, last.error));
 }

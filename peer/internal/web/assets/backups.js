@@ -1,7 +1,7 @@
 // The backed-up paths, the history of the chosen one, and the files of the chosen snapshot.
 
 import { linkTo } from "./choice.js";
-import { badge, empty, html, problem, quiet, show, table } from "./dom.js";
+import { badge, empty, html, path, problem, quiet, show, table } from "./dom.js";
 import { bytes, date, degree, number, plural, when } from "./words.js";
 
 // pageSize is that of the peer's answers.
@@ -13,7 +13,7 @@ function backupRow(b, stale, chosen) {
   const facts = [bytes(b.bytes), degree(b.degree), !unsure && b.spare >= 0 && spare,
     b.survives_zone_loss === false && "would not survive a zone's loss", plural(b.snapshots, "snapshot")];
   return html("li", {}, html("a", { class: "row", href: linkTo({ backup: b.ref }), "aria-current": chosen && "true" },
-    html("strong", { class: "name" }, b.name), badge(unsure ? "unconfirmed" : b.health),
+    path(b.name), badge(unsure ? "unconfirmed" : b.health),
     quiet(facts.filter(Boolean).join(" · ")), quiet(when(b.time))));
 }
 

@@ -41,9 +41,10 @@ function roomyLabel(p, at, spread) {
   const held = heldText(p, spread);
   const lines = [p.status === "up" ? fillText(p) : "down", held && `${held} ${held === "1" ? "chunk" : "chunks"}`].filter(Boolean);
   const [across, down] = point(at, 1);
-  const [x, y] = point(at, radius + 42);
-  const anchor = Math.abs(across) < 0.3 ? "middle" : across > 0 ? "start" : "end";
-  const top = y + 5 - 7.5 * lines.length + down * (anchor === "middle" ? 20 : 12);
+  const [discX, discY] = point(at, radius + 27);
+  const side = Math.abs(across) < 0.12 ? 0 : Math.sign(across);
+  const [x, anchor] = [discX + 15 * side, ["end", "middle", "start"][side + 1]];
+  const top = discY + 5 - 7.5 * lines.length + down * (side ? 16 : 22 + 7.5 * lines.length);
   return [
     gauge(p, at, radius + 27, 9),
     svg("text", { class: "label", x, y: top, "text-anchor": anchor }, clip(p.name, 13)),
@@ -96,7 +97,7 @@ export function showRing(o, backup, { answer: spread, error }) {
   const few = peers.length <= roomy;
   const healths = ["healthy", "degraded", "lost"].filter((health) => spread?.sectors.includes(health));
   show("ring",
-    svg("svg", { viewBox: few ? "-295 -245 590 490" : "-275 -275 550 550", class: few ? "roomy" : "spokes", role: "img", "aria-label": `${up} of ${plural(peers.length, "peer")} up. The table below lists them.` },
+    svg("svg", { viewBox: few ? "-305 -245 610 490" : "-275 -275 550 550", class: few ? "roomy" : "spokes", role: "img", "aria-label": `${up} of ${plural(peers.length, "peer")} up. The table below lists them.` },
       svg("g", {}, drawChunks(spread)),
       svg("g", {}, drawPeers(peers, zones, o.self, spread)),
       svg("text", { class: "count", y: 2 }, `${up} of ${peers.length}`),

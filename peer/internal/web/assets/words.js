@@ -13,7 +13,7 @@ export const plural = (n, word) => `${number(n)} ${word}${n === 1 ? "" : "s"}`;
 export const sentence = (text) => text[0].toUpperCase() + text.slice(1);
 
 export function bytes(n) {
-  const units = ["B", "KB", "MB", "GB", "TB", "PB", "EB"];
+  const units = ["B", "kB", "MB", "GB", "TB", "PB", "EB"];
   let unit = 0;
   for (; n >= 999.5; unit++) n /= 1000;
   return `${n.toFixed(unit > 0 && n < 9.95 ? 1 : 0)}\u00a0${units[unit]}`;
