@@ -91,7 +91,7 @@ func (n Newcomer) knock(ctx context.Context, ring protocol.RingID, peer chord.ID
 		case a.err == nil:
 			admission, err = a.Admission, nil
 			cancel()
-		case errors.Is(err, protocol.ErrUnreachable):
+		case silence(err):
 			err = a.err
 		}
 	}

@@ -55,6 +55,11 @@ func (p *Presence) Enter(ctx context.Context, hints []chord.Peer) error {
 		return &client.Error{Message: "this member was revoked, so the ring no longer admits it"}
 	case err != nil && memory.Listed == 0 && len(via) > 0:
 		return &client.Error{Message: "cannot reach the ring: " + err.Error(), Hint: "the peer keeps its membership: check --listen, and START it again without the ticket or kit"}
+	case len(via) == 0:
+		// A founder's address is checked by the first newcomer, who dials it.
+		if err := p.Notebook.Update(func(m *identity.Memory) { m.Address = ring.Self.Peer.Addr }); err != nil {
+			ring.Log.Warn("cannot write the peer's memory", "cause", err)
+		}
 	case err == nil:
 		if err := p.checkAddress(ctx, contact); err != nil {
 			return err
@@ -88,13 +93,18 @@ func (p *Presence) firstToAnswer(ctx context.Context, peers []chord.Peer, patien
 	}
 	err = protocol.ErrUnreachable
 	for range peers {
-		if a := <-answers; errors.Is(err, protocol.ErrUnreachable) {
-			if first, err = a.from, a.err; !errors.Is(err, protocol.ErrUnreachable) {
+		if a := <-answers; silence(err) {
+			if first, err = a.from, a.err; !silence(err) {
 				cancel()
 			}
 		}
 	}
 	return first, err
+}
+
+// silence tells a peer that is off from one that hung up on a revoked member, which also counts as unreachable.
+func silence(err error) bool {
+	return errors.Is(err, protocol.ErrUnreachable) && !errors.Is(err, protocol.ErrRevoked)
 }
 
 // checkAddress has another peer dial a new address before the ring relies on it.
