@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -58,22 +59,29 @@ func (s *site) advertised(listen string, bound *net.UDPAddr) (string, error) {
 	}
 	host, _, err := net.SplitHostPort(listen)
 	if err == nil && bound.IP.IsUnspecified() {
-		host, err = ownAddress()
+		host, err = ownAddress(s.notebook.Read().Address)
 	}
 	return net.JoinHostPort(host, port), err
 }
 
 // ownAddress guesses at the machine's address: the first beyond its own links, IPv4 before IPv6.
-func ownAddress() (string, error) {
+// The one it had before stays while the machine has it, or has none yet, as early in a boot.
+func ownAddress(before string) (string, error) {
 	addrs, err := net.InterfaceAddrs()
 	if err != nil {
 		return "", fmt.Errorf("cannot list this machine's addresses, so give one with --advertise: %w", err)
 	}
-	best := netip.AddrFrom4([4]byte{127, 0, 0, 1})
+	var own []netip.Addr
 	for _, addr := range addrs {
-		if prefix, err := netip.ParsePrefix(addr.String()); err == nil && prefix.Addr().IsGlobalUnicast() && (best.IsLoopback() || best.Is6() && prefix.Addr().Is4()) {
-			best = prefix.Addr()
+		if prefix, err := netip.ParsePrefix(addr.String()); err == nil && prefix.Addr().IsGlobalUnicast() {
+			own = append(own, prefix.Addr())
 		}
 	}
-	return best.String(), nil
+	if old, err := netip.ParseAddrPort(before); err == nil && (len(own) == 0 || slices.Contains(own, old.Addr())) {
+		return old.Addr().String(), nil
+	}
+	if len(own) == 0 {
+		return "127.0.0.1", nil
+	}
+	return own[max(slices.IndexFunc(own, netip.Addr.Is4), 0)].String(), nil
 }

@@ -159,6 +159,21 @@ func TestANameWithAnIPv4AndAnIPv6Address(t *testing.T) {
 	}
 }
 
+func TestAPeerThatStartsBeforeItsNetworkKeepsItsAddress(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t)
+	early, other := n.host("early", 1, 10), n.host("other", 1, 11)
+	before := early.start("--new-ring", "--listen", ":4170").Address
+	other.start("--join", early.invite(), "--listen", ":4170")
+	early.must("STOP")
+	early.ip("address flush dev eth0")
+	if now := early.start().Address; now != before {
+		t.Errorf("it advertises %s, and no longer %s", now, before)
+	}
+	early.ip("address add %s/24 dev eth0", early.v4)
+	n.awaitRing(early, other)
+}
+
 func TestJoiningNamesThePortToOpen(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t)
