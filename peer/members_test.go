@@ -1,6 +1,7 @@
 package peer_test
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -168,4 +169,48 @@ func TestUploadLimitHoldsBackBackupAndRepair(t *testing.T) {
 	if took := time.Since(start); took < least {
 		t.Errorf("the repair sent %d bytes in %s, at a limit of %d a second", size, took, rate)
 	}
+}
+
+func TestMemberLeavesItsReserveFreeWhateverItsCapacity(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 2)
+	r.Start("tight", "--capacity", "unlimited", "--reserve", "1000000TB")
+	r.AwaitWhole()
+	r.Exit(3, "peer1", "BACKUP", r.Write("file", testring.Random(1, 100_000)), "2")
+	if used := r.State("tight").Used; used > 0 {
+		t.Errorf("it took %d bytes", used)
+	}
+	r.Says(0, "full up to its reserve", "tight", "STATE")
+}
+
+func TestCopiesMoveToANewZoneAndAreRepairedWithinIt(t *testing.T) {
+	t.Parallel()
+	r := testring.New(t)
+	for _, name := range []string{"house1", "house2", "house3"} {
+		r.Start(name, "--zone", "house")
+	}
+	r.Start("owner", "--client-only")
+	r.AwaitWhole()
+	r.Must("owner", "BACKUP", r.Write("file", testring.Random(1, 9<<20)), "2")
+	chunks := r.Chunks("owner")
+	awaitCopiesOn := func(name string) {
+		r.Await(name+" has a copy of every chunk, and STATE knows", func() error {
+			held := r.Held()
+			for id := range chunks {
+				if _, ok := held[id][name]; !ok {
+					return fmt.Errorf("chunk %s is on %d other peers", id, len(held[id]))
+				}
+			}
+			if survives := r.State("owner").Files[0].SurvivesZoneLoss; survives == nil || !*survives {
+				return errors.New("STATE does not say that the backup survives a zone")
+			}
+			return nil
+		})
+	}
+	r.Start("office1", "--zone", "office")
+	awaitCopiesOn("office1")
+	r.Start("office2", "--zone", "office")
+	r.AwaitWhole()
+	r.Kill("office1")
+	awaitCopiesOn("office2")
 }
