@@ -25,6 +25,8 @@ const (
 	haste      = 8
 	// grace is how long a count is still believed while the next is overdue.
 	grace = 5 * time.Second
+	// hearsay is how long the responsible peers may still count the copies of a peer that was seen to be down.
+	hearsay = 5 * time.Second
 )
 
 // Source is the peer that is looked at.
@@ -74,8 +76,8 @@ type Watch struct {
 	journal *activity.Journal
 	count   *reading[count]
 	members *reading[[]client.Member]
-	// unrest is when a member was last seen to change its status, in Unix nanoseconds.
-	unrest atomic.Int64
+	// unrest is when a member was last seen to change its status, and death when one went down, in Unix nanoseconds.
+	unrest, death atomic.Int64
 	// known belongs to the goroutine that asks the members.
 	known []client.Member
 }
@@ -106,7 +108,7 @@ func (w *Watch) Look(ctx context.Context, patience time.Duration) (o Overview) {
 	c, at := w.count.get(ctx, w.shelfLife)
 	asking.Wait()
 	o.Local, o.Backups, o.Counted = w.source.Local(), c.Backups, at
-	if time.Since(at) > 2*calmLife(c)+grace {
+	if time.Since(at) > 2*calmLife(c)+grace || at.Before(time.Unix(0, w.death.Load()).Add(hearsay)) {
 		o.Backups.Stale = true
 	}
 	o.Verdict = judge(o.Backups, o.Schedules)
@@ -149,6 +151,7 @@ func (w *Watch) askMembers(ctx context.Context) []client.Member {
 		tone := activity.Plain
 		if m.Status == "down" {
 			tone = activity.Warning
+			w.death.Store(time.Now().UnixNano())
 		}
 		w.journal.Note(tone, fmt.Sprintf("%s went from %s to %s", m.Name, w.known[before].Status, m.Status))
 	}

@@ -142,3 +142,16 @@ func TestAnOldOrFailedCountIsNeverSafe(t *testing.T) {
 		}
 	})
 }
+
+func TestACountFromBeforeADeathIsNotSafe(t *testing.T) {
+	watching(t, 50_000, func(t *testing.T, s *source, w *Watch) {
+		before := w.Look(t.Context(), time.Second).Verdict.Level
+		s.isOff.Store(true)
+		time.Sleep(2 * time.Second)
+		during := w.Look(t.Context(), time.Second).Verdict.Level
+		time.Sleep(2 * hearsay)
+		if after := w.Look(t.Context(), time.Second).Verdict.Level; before != Safe || during != Unknown || after != Safe {
+			t.Errorf("the death of a peer that held nothing gives %s, %s, %s", before, during, after)
+		}
+	})
+}

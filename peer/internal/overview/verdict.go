@@ -38,13 +38,17 @@ func judge(b Backups, schedules []client.Schedule) Verdict {
 		return fmt.Sprintf("%s of %s chunks", humanize.Comma(int64(n)), humanize.Comma(int64(b.Chunks.Total())))
 	}
 	const atRisk, degraded = "Your data is at risk", "Your backups are degraded"
+	restorable := "Everything can still be restored"
+	if b.Stale {
+		restorable = "As last counted, everything can be restored"
+	}
 	switch {
 	case b.Chunks.Lost > 0:
 		return Verdict{AtRisk, atRisk, share(b.Chunks.Lost) + " cannot be restored now. Start the peers that are down."}
 	case b.Chunks.Degraded > 0 && b.Spare == 0:
-		return Verdict{AtRisk, atRisk, "Everything can still be restored, but the loss of one more peer could end that. Below their degree: " + share(b.Chunks.Degraded) + "."}
+		return Verdict{AtRisk, atRisk, restorable + ", but the loss of one more peer could end that. Below their degree: " + share(b.Chunks.Degraded) + "."}
 	case b.Chunks.Degraded > 0:
-		return Verdict{Degraded, degraded, "Everything can still be restored. Below their degree: " + share(b.Chunks.Degraded) + ". The ring repairs them if a peer has room."}
+		return Verdict{Degraded, degraded, restorable + ". Below their degree: " + share(b.Chunks.Degraded) + ". The ring repairs them if a peer has room."}
 	case b.Stale:
 		return Verdict{Unknown, "Not known right now", "The ring has not confirmed your backups. Any figures here are the last known ones."}
 	case len(b.Paths) == 0 && failed >= 0:

@@ -40,7 +40,7 @@ function patch(old, wanted) {
 export const quiet = (...children) => html("span", { class: "quiet" }, children);
 
 // path lets a long one wrap after its slashes.
-export const path = (text) => html("strong", { class: "name" }, text.split(/(?<=\/)/).map((part) => [part, html("wbr")]));
+export const path = (text) => html("strong", { class: "name" }, text.split(/(?<=\S\/)/).map((part) => [part, html("wbr")]));
 
 export const empty = (text, command) => html("div", { class: "empty" }, html("p", {}, text), command && html("code", {}, command));
 

@@ -46,7 +46,7 @@ async function refresh() {
     showSilence("Asking the ring…", "What is shown below is from an earlier look.");
   }
   try {
-    overview = await ask("overview", 5);
+    overview = await ask("overview", shelfLife / 1000);
   } catch (error) {
     const cause = error.name === "Error" ? error.message : "It may have been stopped, or started again on another port.";
     showSilence("This peer does not answer", `${cause} What is shown below is from an earlier look.`);

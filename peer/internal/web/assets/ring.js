@@ -6,14 +6,26 @@ import { plural } from "./words.js";
 
 const radius = 150;
 // With more peers than roomy, names stand like spokes. With more than crowded, not all are named.
-const roomy = 12;
+const roomy = 10;
 const crowded = 120;
 const zoneColours = 6;
 
 const point = (at, r) => [r * Math.sin(2 * Math.PI * at), -r * Math.cos(2 * Math.PI * at)].map((n) => +n.toFixed(2));
 const arc = (from, to, r) => `M${point(from, r)}A${r},${r} 0 0 1 ${point((from + to) / 2, r)}A${r},${r} 0 0 1 ${point(to, r)}`;
-const clip = (text, most) => ([...text].length > most ? `${[...text].slice(0, most - 1).join("")}…` : text);
+const phone = matchMedia("(max-width: 520px)");
 const fill = (p) => (p.status !== "up" || p.capacity_bytes === null ? 0 : Math.min(1, p.used_bytes / Math.max(p.capacity_bytes, 1)));
+
+// clip keeps the end, in which the names of one site's machines tend to differ.
+function clip(text, most) {
+  const letters = [...text];
+  return letters.length > most ? [...letters.slice(0, most - 3), "…", ...letters.slice(-2)].join("") : text;
+}
+
+// leader winds from a peer's place to its label. A straight line would cut through the ring.
+function leader(from, to, reach) {
+  const steps = Array.from({ length: 13 }, (_, i) => point(from + (to - from) * (1 - Math.cos(Math.PI * i / 12)) / 2, radius + 7 + (reach - 7) * i / 12));
+  return `M${point(from, radius - 5)}L${steps.join(" ")}`;
+}
 
 // separate moves ordered places apart until each has the gap to its neighbours, for IDs fall in clumps.
 function separate(places, gap) {
@@ -47,7 +59,7 @@ function roomyLabel(p, at, spread) {
   const top = discY + 5 - 7.5 * lines.length + down * (side ? 16 : 22 + 7.5 * lines.length);
   return [
     gauge(p, at, radius + 27, 9),
-    svg("text", { class: "label", x, y: top, "text-anchor": anchor }, clip(p.name, 13)),
+    svg("text", { class: "label", x, y: top, "text-anchor": anchor }, clip(p.name, phone.matches ? 7 : 10)),
     lines.map((line, i) => svg("text", { class: i ? "detail held" : "detail", x, y: top + 15 * (i + 1), "text-anchor": anchor }, line)),
   ];
 }
@@ -63,7 +75,7 @@ function drawPeers(peers, zones, self, spread) {
   const urgency = (p) => 4 * (p.peer === self) + 2 * (p.status === "down") + Boolean(spread?.holders[p.peer]);
   const chosen = new Set(peers.toSorted((a, b) => urgency(b) - urgency(a) || a.id.localeCompare(b.id)).slice(0, crowded));
   const named = peers.filter((p) => chosen.has(p));
-  const places = separate(named.map((p) => p.at), Math.min(few ? 0.08 : 0.014, 1 / named.length));
+  const places = separate(named.map((p) => p.at), Math.min(few ? 0.085 : 0.014, 1 / named.length));
   return peers.map((p) => {
     const at = places[named.indexOf(p)];
     const gap = Math.min(few ? 0.004 : 0.001, p.arc / 3);
@@ -71,12 +83,11 @@ function drawPeers(peers, zones, self, spread) {
     const classes = ["peer", p.status, p.zone && `zone${zones.indexOf(p.zone) % zoneColours}`, held && "holder", p.peer === self && "self"];
     const facts = [p.name, p.peer === self && "this peer", p.status, p.zone && `zone ${p.zone}`, `${share(p.arc)} of the ring`,
       p.status === "up" && `holds ${fillText(p)}`, held && `chunks of this backup: ${held}`];
-    const reach = few ? 18 : 40;
     return svg("g", { class: classes.filter(Boolean).join(" "), "data-name": p.name },
       svg("title", {}, facts.filter(Boolean).join("\n")),
       svg("path", { class: "arc", d: arc(p.at - p.arc + gap, p.at, radius) }),
       at !== undefined && [
-        svg("path", { class: "leader", d: `M${point(p.at, radius - 5)}L${point(p.at, radius + 9)}Q${point((p.at + at) / 2, radius + 4 + reach / 2)} ${point(at, radius + reach)}` }),
+        svg("path", { class: "leader", d: leader(p.at, at, few ? 18 : 40) }),
         few ? roomyLabel(p, at, spread) : spokeLabel(p, at),
       ]);
   });
@@ -97,7 +108,7 @@ export function showRing(o, backup, { answer: spread, error }) {
   const few = peers.length <= roomy;
   const healths = ["healthy", "degraded", "lost"].filter((health) => spread?.sectors.includes(health));
   show("ring",
-    svg("svg", { viewBox: few ? "-305 -245 610 490" : "-275 -275 550 550", class: few ? "roomy" : "spokes", role: "img", "aria-label": `${up} of ${plural(peers.length, "peer")} up. The table below lists them.` },
+    svg("svg", { viewBox: few ? "-305 -250 610 500" : "-285 -285 570 570", class: few ? "roomy" : "spokes", role: "img", "aria-label": `${up} of ${plural(peers.length, "peer")} up. The table below lists them.` },
       svg("g", {}, drawChunks(spread)),
       svg("g", {}, drawPeers(peers, zones, o.self, spread)),
       svg("text", { class: "count", y: 2 }, `${up} of ${peers.length}`),
