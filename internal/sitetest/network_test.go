@@ -105,8 +105,8 @@ func (n *network) host(name string, site, number int) *host {
 }
 
 // gateway adds a NAT gateway to a site. It lets in nothing but answers.
-func (n *network) gateway(name string, site, number int) *host {
-	g := n.host(name, site, number)
+func (n *network) gateway(name string, site int) *host {
+	g := n.host(name, site, 100)
 	g.forward()
 	g.nft(`table ip gateway {
 		chain out { type nat hook postrouting priority srcnat; oifname "eth0" masquerade random; }

@@ -77,7 +77,7 @@ func loseZone(n *network, lost int) {
 		h.start(entry, "--listen", ":4170", "--zone", zones[site])
 		hosts = append(hosts, h)
 	}
-	gateway, laptop := n.gateway("gateway", 3-lost, 100), n.bareHost("laptop")
+	gateway, laptop := n.gateway("gateway", 3-lost), n.bareHost("laptop")
 	laptop.plugInto(gateway, 1)
 	laptop.start("--client-only", "--join", hosts[0].invite())
 	n.awaitRing(hosts...)
@@ -195,7 +195,7 @@ func TestJoiningNamesThePortToOpen(t *testing.T) {
 func TestAPeerBehindNATNeedsAForwardedPort(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t)
-	founder, gateway, inner := n.host("founder", 1, 10), n.gateway("gateway", 2, 100), n.bareHost("inner")
+	founder, gateway, inner := n.host("founder", 1, 10), n.gateway("gateway", 2), n.bareHost("inner")
 	inner.plugInto(gateway, 1)
 	founder.start("--new-ring", "--listen", ":4170")
 	flags := []string{"--listen", ":4170", "--advertise", gateway.v4 + ":5000", "--join", founder.invite()}
@@ -214,7 +214,7 @@ func TestClientCarriesOnInAnotherNetwork(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t)
 	one, two, laptop := n.host("one", 1, 10), n.host("two", 2, 11), n.bareHost("laptop")
-	office, cafe := n.gateway("office", 1, 100), n.gateway("cafe", 2, 100)
+	office, cafe := n.gateway("office", 1), n.gateway("cafe", 2)
 	one.start("--new-ring", "--listen", ":4170")
 	two.start("--join", one.invite(), "--listen", ":4170")
 	laptop.plugInto(office, 1)

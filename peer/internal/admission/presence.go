@@ -170,7 +170,7 @@ func (p *Presence) list(ctx context.Context, leaving bool) error {
 	}
 	_, err = p.Records.Broadcast(ctx, protocol.Record{Kind: protocol.KindMember, Version: version, Value: value}.Signed(p.Key))
 	if ctx.Err() != nil {
-		return nil //nolint:nilerr // the listing is kept here, and spreads by itself
+		return nil // the listing is kept here, and spreads by itself
 	}
 	return err
 }
