@@ -52,7 +52,7 @@ func moveUnder(folder string, in *tar.Reader, out *tar.Writer) error {
 	buf := make([]byte, 256<<10)
 	for {
 		h, err := in.Next()
-		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a failure to read the snapshot
+		if err == io.EOF { // a wrapped EOF is a failure to read the snapshot
 			return out.Close()
 		} else if err != nil {
 			return err

@@ -79,9 +79,11 @@ func (d *Door) Serve(ctx context.Context, cfg Config) error {
 	case err := <-served:
 		return errors.Join(err, httpServer.Close())
 	case <-ctx.Done():
-		err := httpServer.Close()
-		<-served // it can only say that it was closed
-		return err
+		closed := httpServer.Close()
+		if err := <-served; !errors.Is(err, http.ErrServerClosed) {
+			return errors.Join(closed, err)
+		}
+		return closed
 	}
 }
 
