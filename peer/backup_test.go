@@ -32,7 +32,7 @@ func TestThreeCopiesSurviveAnyTwoHolders(t *testing.T) {
 	if own := r.State("peer1").Stored; len(own) > 0 {
 		t.Errorf("the owner holds %d of its own chunks", len(own))
 	}
-	holders := holdersAfter(r, "peer1")
+	holders := holdersOf(r)
 	for _, name := range holders {
 		for file := range r.Files(name) {
 			content, err := os.ReadFile(file)
@@ -101,7 +101,7 @@ func TestTooFewPeers(t *testing.T) {
 func TestFullPeersPassChunksOn(t *testing.T) {
 	t.Parallel()
 	r := testring.Up(t, 6)
-	holders := holdersAfter(r, "peer1")
+	holders := holdersOf(r)
 	for _, name := range holders[:4] {
 		r.Must(name, "RECLAIM", "0")
 	}
@@ -139,7 +139,7 @@ func TestReclaimAndDeleteGiveSpaceBack(t *testing.T) {
 		}
 		return total
 	}
-	holders := holdersAfter(r, "peer1")
+	holders := holdersOf(r)
 	slices.SortFunc(holders, func(a, b string) int { return int(folder(b) - folder(a)) })
 
 	half := r.State(holders[0]).Used / 2

@@ -18,10 +18,10 @@ func TestMain(m *testing.M) {
 	testring.Main(m)
 }
 
-// holdersAfter names the running peers but the owner, in ring order from the owner on.
-func holdersAfter(r *testring.Ring, owner string) []string {
+// holdersOf names the running peers but peer1, in ring order from it on.
+func holdersOf(r *testring.Ring) []string {
 	names := r.Running()
-	i := slices.Index(names, owner)
+	i := slices.Index(names, "peer1")
 	return slices.Concat(names[i+1:], names[:i])
 }
 

@@ -31,7 +31,7 @@ func TestRingHealsWithoutItsOwner(t *testing.T) {
 			data := testring.Random(10, 32<<20)
 			path := r.Write("f", data)
 			sealed := backUp(r, "peer1", path, c.degree).BytesNew
-			chunks, held, holders := r.Chunks("peer1"), r.Held(), holdersAfter(r, "peer1")
+			chunks, held, holders := r.Chunks("peer1"), r.Held(), holdersOf(r)
 			if err := held.AtDegree(chunks, true); err != nil || float64(held.Bytes()) > c.overhead*float64(sealed) {
 				t.Fatalf("%d bytes are held for %d: %v", held.Bytes(), sealed, err)
 			}
@@ -66,7 +66,7 @@ func TestReturningHolderCountsAgainAndSurplusGoes(t *testing.T) {
 	data := testring.Random(11, 16<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "2")
-	chunks, holders := r.Chunks("peer1"), holdersAfter(r, "peer1")
+	chunks, holders := r.Chunks("peer1"), holdersOf(r)
 	slices.SortFunc(holders, func(a, b string) int { return int(r.State(b).Used - r.State(a).Used) })
 	back := r.State(holders[0]).Stored
 	r.Kill(holders[0])
@@ -105,7 +105,7 @@ func TestChunksAndRecordsMoveToANewcomerAndFromALeaver(t *testing.T) {
 	r.Must("peer2", "PUT", "colour", "green")
 	chunks := r.Chunks("peer1")
 	r.Up(6)
-	order := holdersAfter(r, "peer1")
+	order := holdersOf(r)
 	r.Await("each chunk is on the first two holders after its ID", func() error {
 		held := r.Held()
 		for id := range chunks {
@@ -143,7 +143,7 @@ func TestNoOverlapOfHandoversLosesAChunk(t *testing.T) {
 	chunks := r.Chunks("peer1")
 	dice := rand.New(rand.NewPCG(1, 2))
 	for round := range 5 {
-		holders := holdersAfter(r, "peer1")
+		holders := holdersOf(r)
 		slices.Sort(holders)
 		dice.Shuffle(len(holders), func(i, j int) { holders[i], holders[j] = holders[j], holders[i] })
 		newcomer, left := fmt.Sprint("new", round), testring.Result{}
@@ -175,7 +175,7 @@ func TestHolderAwayDuringDeleteSpreadsNothing(t *testing.T) {
 	r := testring.Up(t, 5)
 	path := r.Write("f", testring.Random(13, 12<<20))
 	backUp(r, "peer1", path, "3")
-	away := holdersAfter(r, "peer1")[:2]
+	away := holdersOf(r)[:2]
 	r.Kill(away...)
 	r.Must("peer1", "DELETE", path)
 	r.Kill("peer1")

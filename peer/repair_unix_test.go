@@ -15,7 +15,7 @@ func TestHolderThatHangsIsPassedOver(t *testing.T) {
 	r := testring.Up(t, 6)
 	first, second := testring.Random(30, 12<<20), testring.Random(31, 12<<20)
 	backUp(r, "peer1", r.Write("first", first), "3")
-	hung := r.Peer(holdersAfter(r, "peer1")[1])
+	hung := r.Peer(holdersOf(r)[1])
 	signal := func(s syscall.Signal) {
 		if err := syscall.Kill(hung.PID, s); err != nil {
 			t.Fatal(err)

@@ -3,6 +3,8 @@ package main
 import (
 	"fmt"
 	"io"
+	"os"
+	"runtime/debug"
 	"strconv"
 
 	"github.com/urfave/cli/v2"
@@ -50,6 +52,10 @@ func runStart(c *call) error {
 	overrides, err := c.overrides()
 	if err != nil {
 		return err
+	}
+	// Most of a peer's heap is buffers without pointers, which cost little to collect and much to double.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(40)
 	}
 	run := func(entry local.Entry, log io.Writer, ready func(client.Status)) error {
 		return peer.Run(c.ctx, peer.Options{

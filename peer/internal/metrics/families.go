@@ -59,8 +59,8 @@ func (s *scrape) ring(o overview.Overview) {
 		}
 		members(count, status)
 	}
-	s.counter("lookups", "Keys that this peer has looked up.")(float64(o.Lookups))
-	s.counter("lookup_hops", "Peers contacted for those lookups.")(float64(o.Hops))
+	s.counter("lookups", "Routed items that have ended at this peer.")(float64(o.Lookups))
+	s.counter("lookup_hops", "Hops that those items took.")(float64(o.Hops))
 	transfer := s.counter("transfer_bytes", "Bytes of bodies that this peer has sent to holders or fetched from them.", "direction")
 	transfer(float64(o.Sent), "sent")
 	transfer(float64(o.Received), "received")

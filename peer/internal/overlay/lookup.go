@@ -32,16 +32,7 @@ func (o *Overlay) answerLookups() {
 
 // Lookup finds a key's responsible peer hop by hop.
 func (o *Overlay) Lookup(ctx context.Context, key chord.ID) (protocol.Arc, error) {
-	arc, err := SendOne(ctx, o, protocol.Lookup, protocol.Key(key))
-	if err == nil {
-		o.count(arc.Path)
-	}
-	return arc, err
-}
-
-func (o *Overlay) count(path []chord.Peer) {
-	o.Lookups.Add(1)
-	o.Hops.Add(int64(max(len(path)-1, 0)))
+	return SendOne(ctx, o, protocol.Lookup, protocol.Key(key))
 }
 
 // LookupIteratively contacts each hop itself. The path runs from this peer to the responsible one.
@@ -65,7 +56,6 @@ func (o *Overlay) LookupIteratively(ctx context.Context, key chord.ID) (path []c
 			return nil, err
 		}
 		if path = append(path, hop.Peer); hops.Mine || hop.Final {
-			o.count(path)
 			return path, nil
 		}
 		var next []chord.Hop

@@ -41,7 +41,7 @@ type Config struct {
 // Overlay is safe for concurrent use, once all handlers are set.
 type Overlay struct {
 	Config
-	// Lookups counts the keys that this peer has looked up, and Hops the peers contacted for them.
+	// Lookups counts the routed items that have ended at this peer, and Hops the hops that they took.
 	Lookups, Hops atomic.Int64
 
 	// local maps each method to its handler, for calls to this very peer.

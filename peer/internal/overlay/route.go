@@ -146,6 +146,8 @@ func deliver[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m
 	case to != o.Self.Peer:
 		results, err = m.Call(ctx, o.Transport, to, msg)
 	case handled:
+		o.Lookups.Add(int64(len(msg.Items)))
+		o.Hops.Add(int64(len(msg.Items) * (len(msg.Path) - 1)))
 		results, err = arrive(ctx, msg.Path, msg.Items)
 	default:
 		err = fmt.Errorf("this peer does not handle %s", m)
