@@ -1,13 +1,17 @@
 package peer_test
 
 import (
+	"flag"
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/testring"
 )
+
+var cutFor = flag.Duration("cut", 0, "the least time for which the halves of a ring stay apart")
 
 func TestPartitionEndsInOneRingWithBothSidesBackups(t *testing.T) {
 	t.Parallel()
@@ -18,6 +22,7 @@ func TestPartitionEndsInOneRingWithBothSidesBackups(t *testing.T) {
 	}
 	r.AwaitWhole()
 	network.Cut("a1", "a2", "a3")
+	cut := time.Now()
 	for _, side := range []string{"a", "b"} {
 		r.Await("side "+side+" is a ring of its own", func() error {
 			dump, err := r.Client(side+"1").Dump(t.Context(), client.DumpRequest{All: true})
@@ -32,6 +37,7 @@ func TestPartitionEndsInOneRingWithBothSidesBackups(t *testing.T) {
 		r.Must(side+"2", "PUT", "shared", side)
 		r.Must(side+"2", "PUT", side, "here")
 	}
+	time.Sleep(time.Until(cut.Add(*cutFor)))
 	network.Cut()
 	r.AwaitWhole()
 	for _, side := range []string{"a", "b"} {

@@ -21,6 +21,10 @@ func (d *daemon) State(ctx context.Context) (client.State, error) {
 		asking.Go(func() { d.announcer.Refresh(glance) })
 		asking.Go(func() { d.neighbour.Refresh(glance) })
 	}
+	revoked := d.ring.Roster.Admit(d.transport.Self().Membership) != nil
+	if len(d.ring.Successors()) == 0 && !revoked {
+		asking.Go(func() { revoked = d.owner.Revoked(glance) })
+	}
 	asking.Wait()
 	if err := d.owner.Describe(&s); err != nil {
 		return s, err
@@ -29,7 +33,7 @@ func (d *daemon) State(ctx context.Context) (client.State, error) {
 	s.Repair = d.directory.Backlog()
 	s.Repair.BytesSent = d.holder.RepairBytes.Load()
 	d.describeSuccessor(&s)
-	d.warn(&s)
+	d.warn(&s, revoked)
 	return s, d.describeStored(&s)
 }
 
@@ -60,9 +64,9 @@ func (d *daemon) describeSuccessor(s *client.State) {
 	}
 }
 
-func (d *daemon) warn(s *client.State) {
+func (d *daemon) warn(s *client.State, revoked bool) {
 	switch {
-	case d.ring.Roster.Admit(d.transport.Self().Membership) != nil:
+	case revoked:
 		s.Warnings = append(s.Warnings, "this member was revoked")
 	case d.ring.ClientOnly:
 	case s.Successor == nil && !d.alone():

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/urfave/cli/v2"
 
@@ -105,6 +106,9 @@ func (c *call) backupRequest(args []string) (req client.BackupRequest, err error
 			return req, fmt.Errorf("--exclude-file: %w", err)
 		}
 		for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' }) {
+			if !utf8.ValidString(line) {
+				c.warn("note", fmt.Sprintf("the pattern %s in %s is not UTF-8, so it matches only names with the same bytes", line, file))
+			}
 			req.Excludes = append(req.Excludes, client.Path(line))
 		}
 	}

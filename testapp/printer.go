@@ -145,5 +145,13 @@ func when(t time.Time) string {
 }
 
 func describePeer(peer client.Peer) string {
-	return strings.TrimSpace(fmt.Sprintf("%s (%s at %s)", peer.Name, peer.ID.Short(), peer.Address))
+	return strings.TrimSpace(fmt.Sprintf("%s (%s %s)", peer.Name, peer.ID.Short(), where(peer.Address)))
+}
+
+// where words a peer's address. Only a client-only peer has none.
+func where(address string) string {
+	if address == "" {
+		return "client-only"
+	}
+	return "at " + address
 }

@@ -97,7 +97,7 @@ func runStart(c *call) error {
 
 func (c *call) showRunning(status client.Status) error {
 	err := c.show(status, whole, func() {
-		c.line("%s is running at %s, with ID %s, as process %d", status.Name, status.Address, status.ID.Short(), status.PID)
+		c.line("%s is running %s, with ID %s, as process %d", status.Name, where(status.Address), status.ID.Short(), status.PID)
 		c.webPage(status)
 	})
 	if err != nil {

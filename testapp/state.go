@@ -64,7 +64,7 @@ func (v stateView) id(id client.ID) string {
 }
 
 func (v stateView) summary() {
-	v.line("%s (%s at %s)", v.Peer.Name, v.id(v.Peer.ID), v.Peer.Address)
+	v.line("%s (%s %s)", v.Peer.Name, v.id(v.Peer.ID), where(v.Peer.Address))
 	var rows [][]string
 	add := func(shown bool, label, text string) {
 		if shown {

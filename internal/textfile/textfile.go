@@ -44,7 +44,7 @@ func Decode(data []byte) (string, error) {
 	text := string(data)
 	if order := utf16Order(data); order != nil {
 		if len(data)%2 != 0 {
-			return "", errors.New("it looks like UTF-16 text that was cut short")
+			return "", errors.New("it has zero bytes, so it is not plain text, or UTF-16 that was cut short")
 		}
 		units := make([]uint16, len(data)/2)
 		for i := range units {

@@ -131,7 +131,7 @@ func (o *Owner) explain(ctx context.Context, err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case errors.Is(err, protocol.ErrRevoked), errors.Is(err, catalogue.ErrAlone) && o.revoked(ctx):
+	case errors.Is(err, protocol.ErrRevoked), errors.Is(err, catalogue.ErrAlone) && o.Revoked(ctx):
 		return &client.Error{Message: "this member was revoked, so the ring no longer serves it"}
 	case errors.Is(err, catalogue.ErrAlone):
 		hint = "backups live on other peers: start one, or add one with INVITE and START --join"
@@ -145,8 +145,8 @@ func (o *Owner) explain(ctx context.Context, err error) error {
 	return &client.Error{Message: err.Error(), Hint: hint}
 }
 
-// revoked asks a few members, since a peer that was shut out may never have got the news.
-func (o *Owner) revoked(ctx context.Context) bool {
+// Revoked asks a few members, since a peer that was shut out may never have got the news.
+func (o *Owner) Revoked(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(ctx, o.Ring.Timing.Glance)
 	defer cancel()
 	peers := o.Ring.Roster.Peers()

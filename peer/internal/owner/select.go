@@ -109,7 +109,7 @@ func (o *Owner) explainLoss(ctx context.Context, source *stock.Source, err error
 	switch {
 	case err == nil || ctx.Err() != nil || len(failures) == 0 && !errors.Is(err, stock.ErrUnknownPiece):
 		return err
-	case o.revoked(ctx):
+	case o.Revoked(ctx):
 		return o.explain(ctx, catalogue.ErrAlone)
 	case len(failures) > 1:
 		err = fmt.Errorf("%d of its chunks cannot be read; the first: %w", len(failures), failures[0])
