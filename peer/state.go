@@ -21,7 +21,7 @@ func (d *daemon) State(ctx context.Context) (client.State, error) {
 		asking.Go(func() { d.announcer.Refresh(glance) })
 		asking.Go(func() { d.neighbour.Refresh(glance) })
 	}
-	revoked := d.ring.Roster.Admit(d.transport.Self().Membership) != nil
+	revoked := d.revoked()
 	if len(d.ring.Successors()) == 0 && !revoked {
 		asking.Go(func() { revoked = d.owner.Revoked(glance) })
 	}
@@ -35,6 +35,11 @@ func (d *daemon) State(ctx context.Context) (client.State, error) {
 	d.describeSuccessor(&s)
 	d.warn(&s, revoked)
 	return s, d.describeStored(&s)
+}
+
+// revoked reports whether the news of this member's own revocation has reached it.
+func (d *daemon) revoked() bool {
+	return d.ring.Roster.Admit(d.transport.Self().Membership) != nil
 }
 
 func (d *daemon) describeStored(s *client.State) error {

@@ -58,7 +58,7 @@ func (w watched) Count(ctx context.Context) (client.State, error) {
 	if successors := d.ring.Successors(); len(successors) > 0 {
 		s.Successor = new(d.inspector.Named(successors[0]))
 	}
-	d.warn(&s)
+	d.warn(&s, d.revoked())
 	return s, nil
 }
 
