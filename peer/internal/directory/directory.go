@@ -204,16 +204,18 @@ func (d *Directory) count(_ context.Context, _ []chord.Peer, keys []protocol.Key
 	return counts, nil
 }
 
-func (d *Directory) repairNow(ctx context.Context, path []chord.Peer, keys []protocol.Key) ([]protocol.Count, error) {
-	d.with(func(l *ledger, _ time.Time) {
-		for _, key := range keys {
+func (d *Directory) repairNow(_ context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Count, error) {
+	defer d.needed.Ring()
+	counts := make([]protocol.Count, len(keys))
+	d.with(func(l *ledger, now time.Time) {
+		for i, key := range keys {
 			if e := l.wanting[chord.ID(key)]; e != nil {
 				e.urgent, e.hold = true, time.Time{}
 			}
+			counts[i] = l.count(chord.ID(key), now)
 		}
 	})
-	d.needed.Ring()
-	return d.count(ctx, path, keys)
+	return counts, nil
 }
 
 func (d *Directory) putChunk(ctx context.Context, _ []chord.Peer, asks []protocol.Placement) ([]protocol.Placement, error) {

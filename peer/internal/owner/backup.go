@@ -13,7 +13,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/filetree"
 	"github.com/ringvault/ringvault/internal/snapshot"
@@ -170,18 +169,14 @@ func (b *backup) pass(ctx context.Context) error {
 func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
 	unrestorable := func(c state.OwnChunk) bool { return !stock.Restorable(c) }
 	var short []state.OwnChunk
-	var ids []chord.ID
 	var at []int
 	for i, c := range chunks {
 		if !stock.Meets(c, b.degree) {
-			short, ids, at = append(short, c), append(ids, c.ID), append(at, i)
+			short, at = append(short, c), append(at, i)
 		}
 	}
 	if len(short) > 0 && !slices.ContainsFunc(short, unrestorable) {
-		if _, err := b.o.Mover.AwaitRepair(ctx, ids); err != nil {
-			b.o.Ring.Log.Debug("cannot have chunks repaired", "cause", err)
-		}
-		if err := b.o.Census(ctx, short, nil); err != nil {
+		if err := b.o.Mend(ctx, short); err != nil {
 			return err
 		}
 		// Not from the index, where STATE may meanwhile have put what the responsible peers believe.

@@ -10,9 +10,11 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/peer/internal/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/overlay"
@@ -194,6 +196,32 @@ func (s *Stock) Census(ctx context.Context, chunks []state.OwnChunk, sift func(s
 		return err
 	}
 	return s.notePerceived(chunks)
+}
+
+// Mend has chunks repaired as far as the ring can now, and then takes their Census.
+// A responsible peer that is new to its arc, or has yet to notice a death, sees
+// nothing to repair. It is given the time to catch up with the holders' word.
+func (s *Stock) Mend(ctx context.Context, chunks []state.OwnChunk) error {
+	ids := make([]chord.ID, len(chunks))
+	for i, c := range chunks {
+		ids[i] = c.ID
+	}
+	for start := time.Now(); ; {
+		believed, err := s.Mover.AwaitRepair(ctx, ids)
+		if err != nil {
+			s.Ring.Log.Debug("cannot have chunks repaired", "cause", err)
+		}
+		if err := s.Census(ctx, chunks, nil); err != nil {
+			return err
+		}
+		behind := false
+		for i, c := range chunks {
+			behind = behind || Restorable(c) && !Whole(c) && believed[i].Perceived != c.Perceived
+		}
+		if t := s.Ring.Timing; !behind || time.Since(start) > t.Lease || !timing.Pause(ctx, t.Round/4, nil) {
+			return context.Cause(ctx)
+		}
+	}
 }
 
 // ReadBody reads one holder's body of a chunk, and checks it against the descriptor.
