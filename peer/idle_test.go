@@ -3,20 +3,13 @@
 package peer_test
 
 import (
-	"crypto/ed25519"
-	"errors"
 	"fmt"
 	"math"
-	"slices"
 	"testing"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
-	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/testring"
-	"github.com/ringvault/ringvault/protocol"
-	"github.com/ringvault/ringvault/state"
 )
 
 func TestIdleTrafficDoesNotGrowWithTheData(t *testing.T) {
@@ -52,42 +45,14 @@ func TestIdleTrafficDoesNotGrowWithTheData(t *testing.T) {
 	}
 }
 
-// plant restarts the ring with three copies each of so many tiny chunks. Backups would need 40 GB for 10,000.
 func plant(t *testing.T, r *testring.Ring, chunks int) {
-	names := r.Running()
-	var ids []chord.ID
-	for _, name := range names {
-		ids = append(ids, chord.ID(r.Peer(name).ID))
+	var peers []client.Status
+	for _, name := range r.Running() {
+		peers = append(peers, r.Peer(name))
 	}
-	r.Kill(names...)
-	var stores []*state.DB
-	for _, name := range names {
-		db, err := state.Open(r.Dir(name), state.Options{})
-		if err != nil {
-			t.Fatal(err)
-		}
-		stores = append(stores, db)
-	}
-	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
-	var all errgroup.Group
-	all.SetLimit(512)
-	for n := range uint32(chunks) {
-		body := fmt.Append(nil, n)
-		desc := protocol.NewDescriptor(key, protocol.FileID{}, n, protocol.Degree{Data: 1, Parity: 2}, len(body), [][]byte{body})
-		first, _ := slices.BinarySearchFunc(ids, desc.ID(), chord.ID.Compare)
-		for i := range 3 {
-			all.Go(func() error {
-				_, err := stores[(first+i)%len(stores)].Chunks().Put(desc, 0, body, protocol.Standing{})
-				return err
-			})
-		}
-	}
-	err := all.Wait()
-	for _, db := range stores {
-		err = errors.Join(err, db.Close())
-	}
-	if err != nil {
+	r.Kill(r.Running()...)
+	if _, err := testring.Plant(r.Home, peers, chunks); err != nil {
 		t.Fatal(err)
 	}
-	r.Up(len(names))
+	r.Up(len(peers))
 }

@@ -46,6 +46,9 @@ func (s *site) runOnce(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	if s.rewire != nil {
+		s.rewire(p)
+	}
 	var running sync.WaitGroup
 	work, stopWork := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer func() {

@@ -41,10 +41,12 @@ type Options struct {
 }
 
 // Run runs a peer until ctx ends or it is told to stop, and then returns nil.
-func Run(ctx context.Context, opts Options) error { return run(ctx, opts, timing.Default()) }
+func Run(ctx context.Context, opts Options) error {
+	return (&site{Options: opts, timing: timing.Default()}).run(ctx)
+}
 
-func run(ctx context.Context, opts Options, t timing.Timing) (err error) {
-	s := &site{Options: opts, timing: t}
+func (s *site) run(ctx context.Context) (err error) {
+	opts := s.Options
 	if s.dir, err = home.Dir(opts.Home, opts.Name); err != nil {
 		return err
 	}
@@ -103,4 +105,6 @@ type site struct {
 	journal  activity.Journal
 	// webPort is 0 until the web page has been opened.
 	webPort int
+	// rewire, unless nil, may replace handlers before the peer serves.
+	rewire func(*parts)
 }

@@ -18,11 +18,18 @@ func runHurried(t *testing.T, r *testring.Ring, name string) (stop func()) {
 	t.Helper()
 	hurried := timing.Default()
 	hurried.Scrub, hurried.Surplus = 3*time.Second, time.Second
+	return runInside(t, r, peer.Options{Name: name}, hurried, func(peer.Insides) {})
+}
+
+// runInside runs a peer in this process.
+func runInside(t *testing.T, r *testring.Ring, opts peer.Options, periods timing.Timing, rewire func(peer.Insides)) (stop func()) {
+	t.Helper()
 	ctx, cancel := context.WithCancel(context.Background())
 	ready, done := make(chan struct{}), make(chan struct{})
 	go func() {
 		defer close(done)
-		if err := peer.RunWithTiming(ctx, peer.Options{Home: r.Home, Name: name, Ready: func(client.Status) { close(ready) }}, hurried); err != nil {
+		opts.Home, opts.Ready = r.Home, func(client.Status) { close(ready) }
+		if err := peer.RunAltered(ctx, opts, periods, rewire); err != nil {
 			t.Error(err)
 		}
 	}()

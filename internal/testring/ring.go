@@ -33,6 +33,7 @@ type Ring struct {
 	t       testing.TB
 	binary  string
 	running map[string]client.Status
+	last    []func() error
 }
 
 // New returns a home without peers.
@@ -77,7 +78,15 @@ func (r *Ring) close() {
 			r.t.Logf("%s:\n%s", log, text[max(len(text)-1500, 0):])
 		}
 	}
+	for _, f := range r.last {
+		if err := f(); err != nil {
+			r.t.Error(err)
+		}
+	}
 }
+
+// AfterPeers has f run at the test's end, when the peers are gone and their logs are read.
+func (r *Ring) AfterPeers(f func() error) { r.last = append(r.last, f) }
 
 // Result is how a command ended.
 type Result struct {
