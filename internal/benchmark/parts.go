@@ -1,0 +1,108 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"time"
+
+	"github.com/dustin/go-humanize"
+)
+
+var parts = []struct {
+	name string
+	run  func(*bench, context.Context) error
+}{
+	{"file", (*bench).file}, {"tree", (*bench).tree}, {"uplink", (*bench).uplink}, {"distance", (*bench).distance},
+	{"growth", (*bench).growth}, {"idle", (*bench).idle}, {"state", (*bench).state},
+}
+
+func (b *bench) file(ctx context.Context) error {
+	c, err := b.randomFile(b.size)
+	if err != nil {
+		return err
+	}
+	c.entrants = []entrant{ringCopies, ringShards, baseline, localBorg, localKopia, floorOf3, floorOf42}
+	c.steps = []step{firstBackup, restoring}
+	return b.hold(ctx, c)
+}
+
+func (b *bench) tree(ctx context.Context) error {
+	c, err := goDistribution(ctx)
+	if err != nil {
+		return err
+	}
+	c.entrants = []entrant{ringCopies, baseline, localBorg, localKopia}
+	c.steps = []step{firstBackup, unchanged, restoring}
+	return b.hold(ctx, c)
+}
+
+func (b *bench) uplink(ctx context.Context) error {
+	c, err := b.randomFile(b.size / 8)
+	if err != nil {
+		return err
+	}
+	c.title += ", uplink of 100 Mbit/s"
+	c.entrants, c.steps, c.capped = []entrant{ringCopies, baseline}, []step{firstBackup}, true
+	return b.hold(ctx, c)
+}
+
+func (b *bench) distance(ctx context.Context) error {
+	large, err := b.randomFile(b.size / 8)
+	if err != nil {
+		return err
+	}
+	small, err := goDistribution(ctx)
+	if err != nil {
+		return err
+	}
+	for _, c := range []contest{large, small} {
+		c.title += ", uplink of 100 Mbit/s, round trip of 50 ms"
+		c.entrants, c.steps, c.capped, c.roundTrip = []entrant{ringCopies}, []step{firstBackup}, true, 50*time.Millisecond
+		if err := b.hold(ctx, c); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// randomFile makes an input that neither compresses nor repeats itself, unless it is there already.
+func (b *bench) randomFile(size int64) (contest, error) {
+	c := contest{title: humanize.IBytes(uint64(size)) + " of random bytes", path: filepath.Join(b.dir, fmt.Sprint("random-", size))}
+	f, err := os.OpenFile(c.path, os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
+	if errors.Is(err, os.ErrExist) {
+		return c, nil
+	} else if err != nil {
+		return c, err
+	}
+	_, err = io.CopyN(f, rand.NewChaCha8([32]byte{}), size)
+	return c, errors.Join(err, f.Close())
+}
+
+// goDistribution reads its input once, so that the first entrant finds it cached like the others.
+func goDistribution(ctx context.Context) (contest, error) {
+	root, err := output(exec.CommandContext(ctx, "go", "env", "GOROOT"))
+	if err == nil {
+		root, err = filepath.EvalSymlinks(root)
+	}
+	if err != nil {
+		return contest{}, err
+	}
+	var files, bytes int
+	err = filepath.WalkDir(root, func(path string, d os.DirEntry, err error) error {
+		if err != nil || !d.Type().IsRegular() {
+			return err
+		}
+		data, err := os.ReadFile(path)
+		files, bytes = files+1, bytes+len(data)
+		return err
+	})
+	return contest{title: fmt.Sprintf("The Go distribution (%s files, %s)", humanize.Comma(int64(files)), humanize.Bytes(uint64(bytes))), path: root}, err
+}

@@ -1,0 +1,128 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// programs says what each tool needs on PATH.
+var programs = map[string][]string{"ringvault": nil, "floor": nil, "restic": {"restic", "rclone"}, "borg": {"borg"}, "kopia": {"kopia"}}
+
+// restic writes three repositories at once, each over TLS to an rclone of its own.
+type restic struct {
+	*crew
+	repositories []string
+}
+
+func newRestic(ctx context.Context, c *crew) (tool, error) {
+	r := restic{crew: c}
+	c.env = append(c.env, "RESTIC_PASSWORD=benchmark")
+	cert, key, err := selfSigned(c.host(holder))
+	if err == nil {
+		err = errors.Join(os.WriteFile(filepath.Join(c.dir, "cert"), cert, 0o600), os.WriteFile(filepath.Join(c.dir, "key"), key, 0o600))
+	}
+	if err != nil {
+		return nil, err
+	}
+	for i := range 3 {
+		// rclone does not say which port it was given. In a namespace all are free.
+		probe, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			return nil, err
+		}
+		address := fmt.Sprintf("%s:%d", c.host(holder), probe.Addr().(*net.TCPAddr).Port)
+		if err := probe.Close(); err != nil {
+			return nil, err
+		}
+		if err := c.serve(ctx, holder, "rclone", "serve", "restic", "--addr", address, "--cert", "cert", "--key", "key", filepath.Join(c.store, fmt.Sprint(i))); err != nil {
+			return nil, err
+		}
+		r.repositories = append(r.repositories, "rest:https://"+address+"/")
+		if err := await(ctx, func() error { return r.do(ctx, i, "init") }); err != nil {
+			return nil, err
+		}
+	}
+	return r, nil
+}
+
+func (r restic) do(ctx context.Context, repository int, args ...string) error {
+	return r.run(ctx, append([]string{"restic", "--quiet", "--cacert", "cert", "--repo", r.repositories[repository]}, args...)...)
+}
+
+func (r restic) backup(ctx context.Context, path string) error {
+	var all errgroup.Group
+	for i := range r.repositories {
+		all.Go(func() error { return r.do(ctx, i, "backup", path) })
+	}
+	return all.Wait()
+}
+
+func (r restic) restore(ctx context.Context, path, into string) (string, error) {
+	return filepath.Join(into, path), r.do(ctx, 0, "restore", "latest", "--target", into)
+}
+
+// selfSigned gives a certificate for an IP address, and its key, as PEM.
+func selfSigned(host string) (cert, key []byte, err error) {
+	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, nil, err
+	}
+	template := &x509.Certificate{IPAddresses: []net.IP{net.ParseIP(host)}, NotAfter: time.Now().AddDate(0, 0, 1), IsCA: true, BasicConstraintsValid: true}
+	template.Subject.CommonName = host
+	if cert, err = x509.CreateCertificate(rand.Reader, template, template, private.Public(), private); err != nil {
+		return nil, nil, err
+	}
+	key, err = x509.MarshalPKCS8PrivateKey(private)
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), err
+}
+
+// borg keeps one local repository.
+type borg struct {
+	*crew
+	archives int
+}
+
+func newBorg(ctx context.Context, c *crew) (tool, error) {
+	c.env = append(c.env, "BORG_PASSPHRASE=benchmark", "BORG_REPO="+c.store)
+	return &borg{crew: c}, c.run(ctx, "borg", "init", "--encryption", "repokey")
+}
+
+func (b *borg) backup(ctx context.Context, path string) error {
+	b.archives++
+	return b.run(ctx, "borg", "create", fmt.Sprint("::", b.archives), path)
+}
+
+func (b *borg) restore(ctx context.Context, path, into string) (string, error) {
+	return filepath.Join(into, path), b.run(ctx, "env", "--chdir", into, "borg", "extract", fmt.Sprint("::", b.archives))
+}
+
+// kopia keeps one local repository.
+type kopia struct{ *crew }
+
+func newKopia(ctx context.Context, c *crew) (tool, error) {
+	c.env = append(c.env, "KOPIA_PASSWORD=benchmark", "KOPIA_CHECK_FOR_UPDATES=false")
+	return kopia{c}, c.run(ctx, "kopia", "repository", "create", "filesystem", "--path", c.store)
+}
+
+func (k kopia) backup(ctx context.Context, path string) error {
+	return k.run(ctx, "kopia", "snapshot", "create", "--no-progress", path)
+}
+
+func (k kopia) restore(ctx context.Context, path, into string) (string, error) {
+	dest := filepath.Join(into, filepath.Base(path))
+	return dest, k.run(ctx, "kopia", "snapshot", "restore", path, dest)
+}
