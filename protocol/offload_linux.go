@@ -1,8 +1,10 @@
 package protocol
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net"
+	"net/netip"
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
@@ -11,9 +13,11 @@ import (
 // offloadConn has the kernel hand over runs of datagrams as one (UDP_GRO), and
 // splits them for quic-go, which does not do so itself. It embeds the socket
 // so that quic-go still finds all that it needs for ECN and send offload.
+// What it sends goes through a gatherer.
 type offloadConn struct {
 	*net.UDPConn
-	batch *ipv4.PacketConn
+	batch  *ipv4.PacketConn
+	gather gatherer
 
 	// Only quic-go's one reading goroutine uses the rest.
 	buffers []ipv4.Message
@@ -22,8 +26,8 @@ type offloadConn struct {
 	segment int            // the datagram size in unread[0]
 }
 
-// withReceiveOffload returns the socket as it is where the kernel lacks the option.
-func withReceiveOffload(socket net.PacketConn) net.PacketConn {
+// withOffload returns the socket as it is where the kernel lacks the option.
+func withOffload(socket net.PacketConn) net.PacketConn {
 	udp, ok := socket.(*net.UDPConn)
 	if !ok {
 		return socket
@@ -37,6 +41,7 @@ func withReceiveOffload(socket net.PacketConn) net.PacketConn {
 		return socket
 	}
 	c := &offloadConn{UDPConn: udp, batch: ipv4.NewPacketConn(udp), buffers: make([]ipv4.Message, 8)}
+	c.gather.socket, c.gather.runs = udp, map[netip.AddrPort]*run{}
 	for i := range c.buffers {
 		c.buffers[i] = ipv4.Message{Buffers: [][]byte{make([]byte, 1<<16)}, OOB: make([]byte, 128)}
 	}
@@ -56,7 +61,7 @@ func (c *offloadConn) ReadBatch(out []ipv4.Message, flags int) (int, error) {
 	for ; n < len(out) && len(c.unread) > 0; n++ {
 		in := &c.unread[0]
 		if c.offset == 0 {
-			c.segment = segmentSize(in)
+			c.segment = cmp.Or(segmentOption(in.OOB[:in.NN], unix.UDP_GRO), in.N)
 		}
 		end := min(c.offset+c.segment, in.N)
 		out[n].N = copy(out[n].Buffers[0], in.Buffers[0][c.offset:end])
@@ -69,16 +74,25 @@ func (c *offloadConn) ReadBatch(out []ipv4.Message, flags int) (int, error) {
 	return n, nil
 }
 
-func segmentSize(m *ipv4.Message) int {
-	for oob := m.OOB[:m.NN]; len(oob) >= unix.SizeofCmsghdr; {
+// WriteMsgUDP is how quic-go sends.
+func (c *offloadConn) WriteMsgUDP(b, oob []byte, addr *net.UDPAddr) (n, oobn int, err error) {
+	return c.gather.write(b, oob, addr)
+}
+
+// segmentOption gives the size of datagrams that a control message names, or 0.
+func segmentOption(oob []byte, option int32) int {
+	for len(oob) >= unix.SizeofCmsghdr {
 		header, data, rest, err := unix.ParseOneSocketControlMessage(oob)
-		if err != nil {
-			break
-		}
-		if header.Level == unix.SOL_UDP && header.Type == unix.UDP_GRO && len(data) >= 4 {
-			return max(int(binary.NativeEndian.Uint32(data)), 1)
+		switch {
+		case err != nil:
+			return 0
+		case header.Level != unix.SOL_UDP || header.Type != option:
+		case len(data) == 2:
+			return int(binary.NativeEndian.Uint16(data))
+		case len(data) == 4:
+			return int(binary.NativeEndian.Uint32(data))
 		}
 		oob = rest
 	}
-	return m.N
+	return 0
 }

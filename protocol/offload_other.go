@@ -4,4 +4,4 @@ package protocol
 
 import "net"
 
-func withReceiveOffload(socket net.PacketConn) net.PacketConn { return socket }
+func withOffload(socket net.PacketConn) net.PacketConn { return socket }

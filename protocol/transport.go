@@ -72,7 +72,7 @@ func NewTransport(socket net.PacketConn, cfg TransportConfig) *Transport {
 	t := &Transport{
 		cfg: cfg,
 		// quic-go resets only packets over 42 bytes, and long IDs make every packet so.
-		quic:     &quic.Transport{Conn: withReceiveOffload(socket), StatelessResetKey: &reset, ConnectionIDLength: 20},
+		quic:     &quic.Transport{Conn: withOffload(socket), StatelessResetKey: &reset, ConnectionIDLength: 20},
 		handlers: map[byte]handler{},
 		callers:  callers{conns: map[*quic.Conn]caller{}},
 	}

@@ -131,7 +131,11 @@ func (s *series) seal() error {
 	a := s.newest
 	s.newest = nil
 	s.ledger.advance(a.number, a.frames, true)
-	return a.file.db.Close()
+	if err := a.file.db.Close(); err != nil {
+		return err
+	}
+	_ = withFile(s.folder.path(a.number), os.O_RDONLY, uncache) // only a hint
+	return nil
 }
 
 func (s *series) sealIfNewest(n fileNumber) error {

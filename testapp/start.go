@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"strconv"
 
@@ -56,6 +57,9 @@ func runStart(c *call) error {
 	// Most of a peer's heap is buffers without pointers, which cost little to collect and much to double.
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(40)
+		// With a small heap that would collect after every few chunks, and empty the pools of
+		// buffers each time. These pages count as heap, but are never touched and take no memory.
+		defer runtime.KeepAlive(make([]byte, 48<<20))
 	}
 	run := func(entry local.Entry, log io.Writer, ready func(client.Status)) error {
 		return peer.Run(c.ctx, peer.Options{

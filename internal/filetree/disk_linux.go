@@ -35,6 +35,11 @@ func (p place) shortPath() string {
 func (f *file) startFlush(offset, length int64) {
 	// Only a hint: the sync reports what goes wrong.
 	_ = unix.SyncFileRange(f.fd, offset, length, unix.SYNC_FILE_RANGE_WRITE)
+	// A large file gives back the pages far behind, so that it does not flush the machine's cache.
+	const step, behind = 16 << 20, 64 << 20
+	if end := offset + length; end > behind && end/step != offset/step {
+		_ = unix.Fadvise(f.fd, 0, end-behind, unix.FADV_DONTNEED)
+	}
 }
 
 // flush does nothing, because a volume's sync covers its files.

@@ -14,3 +14,9 @@ func allocate(f *os.File, from, to int64) error {
 	}
 	return os.NewSyscallError("fallocate", err)
 }
+
+// uncache has the kernel forget a synced file's pages. Others' backups are rarely
+// read, and would push out what the machine's own programs use.
+func uncache(f *os.File) error {
+	return os.NewSyscallError("fadvise", unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
+}
