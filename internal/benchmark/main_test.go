@@ -22,7 +22,7 @@ func TestSmallContestIsTabulatedAndLeavesNothing(t *testing.T) {
 	if err := run(t.Context(), args, &out, io.Discard); err != nil {
 		t.Fatal(err)
 	}
-	for _, row := range []string{"| backup | ringvault 3 |", "| restore | ringvault 4+2 |", "| restore | floor ×3 |", " | 5.24 |"} {
+	for _, row := range []string{"| backup | ringvault 3 |", "| restore | ringvault 4+2 |", "| restore | floor ×3 |", "| 5.24 |"} {
 		if !strings.Contains(out.String(), row) {
 			t.Errorf("no %q in\n%s", row, &out)
 		}

@@ -110,7 +110,8 @@ func number(path, label string) (int64, error) {
 	return 0, fmt.Errorf("%s has no number after %q", path, label)
 }
 
-// diskUse counts the blocks of the regular files below dir.
+// diskUse counts the blocks of the regular files below dir. It leaves out the
+// fixed 8 MiB that a holder sets aside in order to cope with a full disk.
 func diskUse(dir, except string) (total int64, err error) {
 	err = filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
 		if errors.Is(err, fs.ErrNotExist) {
@@ -119,7 +120,7 @@ func diskUse(dir, except string) (total int64, err error) {
 		if path == except {
 			return fs.SkipDir
 		}
-		if err == nil && info.Mode().IsRegular() {
+		if err == nil && info.Mode().IsRegular() && info.Name() != "ballast" {
 			total += info.Sys().(*syscall.Stat_t).Blocks * 512
 		}
 		return err
