@@ -3,6 +3,7 @@
 package peer_test
 
 import (
+	"crypto/ed25519"
 	"fmt"
 	"math"
 	"testing"
@@ -51,7 +52,7 @@ func plant(t *testing.T, r *testring.Ring, chunks int) {
 		peers = append(peers, r.Peer(name))
 	}
 	r.Kill(r.Running()...)
-	if _, err := testring.Plant(r.Home, peers, chunks); err != nil {
+	if _, err := testring.Plant(r.Home, peers, ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)), chunks); err != nil {
 		t.Fatal(err)
 	}
 	r.Up(len(peers))

@@ -55,15 +55,19 @@ func (b *bench) uplink(ctx context.Context) error {
 }
 
 func (b *bench) distance(ctx context.Context) error {
-	large, err := b.randomFile(b.size / 8)
+	large, err := b.randomFile(b.size / 4)
 	if err != nil {
 		return err
 	}
-	small, err := goDistribution(ctx)
+	small, err := b.smallFiles(b.size / 4)
 	if err != nil {
 		return err
 	}
-	for _, c := range []contest{large, small} {
+	tree, err := goDistribution(ctx)
+	if err != nil {
+		return err
+	}
+	for _, c := range []contest{large, small, tree} {
 		c.title += ", uplink of 100 Mbit/s, round trip of 50 ms"
 		c.entrants, c.steps, c.capped, c.roundTrip = []entrant{ringCopies}, []step{firstBackup}, true, 50*time.Millisecond
 		if err := b.hold(ctx, c); err != nil {
@@ -84,6 +88,19 @@ func (b *bench) randomFile(size int64) (contest, error) {
 	}
 	_, err = io.CopyN(f, rand.NewChaCha8([32]byte{}), size)
 	return c, errors.Join(err, f.Close())
+}
+
+func (b *bench) smallFiles(size int64) (contest, error) {
+	c := contest{title: humanize.IBytes(uint64(size)) + " of random bytes in files of 16 KiB", path: filepath.Join(b.dir, "small")}
+	source, data := rand.NewChaCha8([32]byte{1}), make([]byte, 16<<10)
+	for i := range size / int64(len(data)) {
+		dir := filepath.Join(c.path, fmt.Sprint(i/100))
+		_, err := source.Read(data)
+		if err := errors.Join(err, os.MkdirAll(dir, 0o700), os.WriteFile(filepath.Join(dir, fmt.Sprint(i)), data, 0o600)); err != nil {
+			return c, err
+		}
+	}
+	return c, nil
 }
 
 // goDistribution reads its input once, so that the first entrant finds it cached like the others.

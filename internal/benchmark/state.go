@@ -13,6 +13,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/testring"
 	"github.com/ringvault/ringvault/protocol"
@@ -34,10 +35,16 @@ func (b *bench) state(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(r.backup(ctx, input.path), c.stop()); err != nil {
+		first := client.New(filepath.Join(c.store, "peer1"))
+		printed, err := first.Kit(ctx)
+		if err := errors.Join(err, r.backup(ctx, input.path), c.stop()); err != nil {
 			return err
 		}
-		planted, err := testring.Plant(c.store, r.peers[1:], chunks)
+		kit, err := protocol.ParseKit(printed.Kit)
+		if err != nil {
+			return err
+		}
+		planted, err := testring.Plant(c.store, r.peers[1:], chunker.NewKeys(kit.Secret).Signing(), chunks)
 		if err != nil {
 			return err
 		}
@@ -47,7 +54,7 @@ func (b *bench) state(ctx context.Context) error {
 		if r, err = b.ringOf(ctx, c, 4, "3"); err != nil {
 			return err
 		}
-		if err := awaitCounted(ctx, client.New(filepath.Join(c.store, "peer1")), chunks); err != nil {
+		if err := awaitCounted(ctx, first, chunks); err != nil {
 			return err
 		}
 		t := table{title: fmt.Sprintf("STATE with %s chunks", humanize.Comma(int64(chunks))), head: []string{"Peer", "STATE, s", "STATE --json, s"}}
@@ -98,7 +105,7 @@ func awaitCounted(ctx context.Context, c *client.Client, chunks int) error {
 			return err
 		}
 		if s.Health == client.Healthy && len(s.Files) == 1 && len(s.Files[0].Chunks) >= chunks {
-			return pause(ctx, 20*time.Second) // for the holders to hear it too
+			return pause(ctx, 40*time.Second) // for the holders to hear it too
 		}
 		if err := pause(ctx, 5*time.Second); err != nil {
 			return err

@@ -17,7 +17,7 @@ import (
 
 // Plant puts three copies each of so many tiny chunks where a backup would, on
 // stopped peers of a home. Real backups would need 12 GB for each thousand.
-func Plant(home string, peers []client.Status, chunks int) (planted []protocol.Descriptor, err error) {
+func Plant(home string, peers []client.Status, owner ed25519.PrivateKey, chunks int) (planted []protocol.Descriptor, err error) {
 	byID := func(p client.Status, id chord.ID) int { return chord.ID(p.ID).Compare(id) }
 	peers = slices.SortedFunc(slices.Values(peers), func(a, b client.Status) int { return byID(a, chord.ID(b.ID)) })
 	var stores []*state.DB
@@ -33,12 +33,11 @@ func Plant(home string, peers []client.Status, chunks int) (planted []protocol.D
 		}
 		stores = append(stores, db)
 	}
-	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
 	var all errgroup.Group
 	all.SetLimit(2048)
 	for n := range uint32(chunks) {
 		body := fmt.Append(nil, n)
-		desc := protocol.NewDescriptor(key, protocol.FileID{}, n, protocol.Degree{Data: 1, Parity: 2}, len(body), [][]byte{body})
+		desc := protocol.NewDescriptor(owner, protocol.FileID{}, n, protocol.Degree{Data: 1, Parity: 2}, len(body), [][]byte{body})
 		planted = append(planted, desc)
 		first, _ := slices.BinarySearchFunc(peers, desc.ID(), byID)
 		for i := range 3 {

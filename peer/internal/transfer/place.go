@@ -88,10 +88,12 @@ func (m *Mover) upload(ctx context.Context, s Shipment, takers []protocol.Holdin
 	}
 	var onward []chord.Peer
 	if s.Descriptor.Degree.Replicated() {
-		for _, t := range takers[1:] {
+		head, done := m.leastBusy(takers)
+		defer done()
+		for _, t := range slices.Concat(takers[head+1:], takers[:head]) {
 			onward = append(onward, t.Peer)
 		}
-		takers = takers[:1]
+		takers = takers[head : head+1]
 	}
 	var mu sync.Mutex // guards d and failed
 	var all sync.WaitGroup

@@ -25,14 +25,15 @@ type Mover struct {
 
 	mu      sync.Mutex // guards the fields below
 	shunned map[chord.ID]time.Time
-	reading map[chord.ID]int
+	// reading and sending count the bodies under way, by peer.
+	reading, sending map[chord.ID]int
 	// typical follows the time that recent reads took.
 	typical time.Duration
 }
 
 // New returns a mover that knows nothing of any holder yet.
 func New(ring *overlay.Overlay) *Mover {
-	return &Mover{ring: ring, shunned: map[chord.ID]time.Time{}, reading: map[chord.ID]int{}}
+	return &Mover{ring: ring, shunned: map[chord.ID]time.Time{}, reading: map[chord.ID]int{}, sending: map[chord.ID]int{}}
 }
 
 // shun has a peer tried last for a while, so that one that hangs costs one wait and not one for each chunk.
@@ -86,6 +87,27 @@ func (m *Mover) startReading(p chord.ID) (patience time.Duration, done func(ok b
 		}
 		if ok {
 			m.typical = max(time.Since(start), m.typical*7/8)
+		}
+	}
+}
+
+// leastBusy picks the taker that is to get a copy first. Each connection has only its
+// share of a link, so chunks that queue on one would leave the link half idle.
+func (m *Mover) leastBusy(takers []protocol.Holding) (pick int, done func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for i, t := range takers {
+		if m.sending[t.Peer.ID] < m.sending[takers[pick].Peer.ID] {
+			pick = i
+		}
+	}
+	id := takers[pick].Peer.ID
+	m.sending[id]++
+	return pick, func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		if m.sending[id]--; m.sending[id] == 0 {
+			delete(m.sending, id)
 		}
 	}
 }
