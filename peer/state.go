@@ -17,10 +17,19 @@ func (d *daemon) State(ctx context.Context) (client.State, error) {
 	defer cancel()
 	var asking sync.WaitGroup
 	asking.Go(func() { s.Stale = !d.owner.Recount(glance) })
-	if !d.ring.ClientOnly {
-		asking.Go(func() { d.announcer.Refresh(glance) })
-		asking.Go(func() { d.neighbour.Refresh(glance) })
-	}
+	var unread error
+	asking.Go(func() {
+		if !d.ring.ClientOnly {
+			d.announcer.Refresh(glance)
+		}
+		unread = d.describeStored(&s)
+	})
+	asking.Go(func() {
+		if !d.ring.ClientOnly {
+			d.neighbour.Refresh(glance)
+		}
+		d.describeSuccessor(&s)
+	})
 	revoked := d.revoked()
 	if len(d.ring.Successors()) == 0 && !revoked {
 		asking.Go(func() { revoked = d.owner.Revoked(glance) })
@@ -32,9 +41,8 @@ func (d *daemon) State(ctx context.Context) (client.State, error) {
 	s.Capacity, s.Used = d.lender.Limit(), d.db.Chunks().Used()
 	s.Repair = d.directory.Backlog()
 	s.Repair.BytesSent = d.holder.RepairBytes.Load()
-	d.describeSuccessor(&s)
 	d.warn(&s, revoked)
-	return s, d.describeStored(&s)
+	return s, unread
 }
 
 // revoked reports whether the news of this member's own revocation has reached it.

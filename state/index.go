@@ -214,7 +214,15 @@ func (x *Index) assign(jobs []*addJob) (changed []OwnChunk, last Serial, err err
 }
 
 func (x *Index) find(s Serial) (int, bool) {
-	return slices.BinarySearchFunc(x.chunks, s, func(c OwnChunk, s Serial) int { return cmp.Compare(c.Serial, s) })
+	n := int64(len(x.chunks))
+	if n == 0 {
+		return 0, false
+	}
+	// Serials rise by at least one, so only those of removed chunks leave room for a search.
+	high := min(max(int64(s)-int64(x.chunks[0].Serial)+1, 0), n)
+	low := min(max(n-1-int64(x.chunks[n-1].Serial)+int64(s), 0), high)
+	i, ok := slices.BinarySearchFunc(x.chunks[low:high], s, func(c OwnChunk, s Serial) int { return cmp.Compare(c.Serial, s) })
+	return int(low) + i, ok
 }
 
 // known is for holders of writing.
