@@ -95,7 +95,7 @@ type DeleteRequest struct {
 	DryRun bool       `json:"dry_run,omitempty"`
 }
 
-// DeleteResult says what went, or would go in a dry run.
+// DeleteResult says what went. Of a dry run it has the snapshots only.
 type DeleteResult struct {
 	Outcome
 	Deleted []Snapshot `json:"deleted"`
@@ -171,7 +171,7 @@ type VerifyResult struct {
 	Lost     int    `json:"lost"`
 	// BadCopies counts bodies that failed their check when read.
 	BadCopies int `json:"bad_copies"`
-	// DegradedPaths are the backed-up paths that need a degraded chunk.
+	// DegradedPaths are the backed-up paths that need a degraded chunk, and no lost one.
 	DegradedPaths []Path `json:"degraded_paths"`
 	// LostFiles cannot be restored now. A very long list is cut.
 	LostFiles []Problem `json:"lost_files"`

@@ -93,6 +93,25 @@ func TestRestoreNamesTheFilesThatAreLost(t *testing.T) {
 	tree.check(t, r, "peer1")
 }
 
+func TestRecoveredPeerCallsAPathLostWhoseTreeIsOutOfReach(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 3)
+	r.Must("peer3", "RECLAIM", "0")
+	backUp(r, "peer1", r.Write("f", testring.Random(54, 1<<20)), "1")
+	kit := r.Write("kit", []byte(r.Must("peer1", "KIT")))
+	r.Kill("peer1", "peer2")
+	r.Start("heir", "--recover", kit)
+	r.Await("STATE calls the path lost", func() error {
+		if s := r.State("heir"); s.Health != client.Lost {
+			return fmt.Errorf("it is %s", s.Health)
+		}
+		return nil
+	})
+	r.Says(1, "no peer that answers has", "heir", "VERIFY")
+	r.Start("peer2")
+	awaitHealth(r, "heir", client.Healthy)
+}
+
 func TestMemberWithAPastJoinsAnotherRing(t *testing.T) {
 	t.Parallel()
 	r := testring.Up(t, 2)

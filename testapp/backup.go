@@ -81,6 +81,10 @@ func runBackup(c *call) error {
 }
 
 func mustExist(path client.Path) error {
+	// These are symlinks, so the backup would succeed without the data.
+	if path == "/dev/stdin" || strings.HasPrefix(string(path), "/dev/fd/") || strings.HasPrefix(string(path), "/proc/self/") {
+		return &client.Error{Code: client.Usage, Message: fmt.Sprintf("%s belongs to this command, and the peer cannot read it", path), Hint: "pipe the data to BACKUP - --name NAME"}
+	}
 	_, err := os.Lstat(string(path))
 	if cause, ok := errors.AsType[*fs.PathError](err); ok {
 		return fmt.Errorf("cannot back up %s: %w", path, cause.Err)

@@ -79,10 +79,11 @@ func runDelete(c *call) (err error) {
 		if len(result.Deleted) > 0 {
 			c.snapshotTable(result.Deleted)
 		}
-		format := "Deleted %s of %s and kept %d, which frees %s in %s"
+		snapshots := count(len(result.Deleted), "snapshot")
 		if req.DryRun {
-			format = "Would delete %s of %s and keep %d, which would free %s in %s"
+			c.line("Would delete %s of %s and keep %d", snapshots, req.Path, len(result.Kept))
+			return
 		}
-		c.line(format, count(len(result.Deleted), "snapshot"), req.Path, len(result.Kept), size(result.BytesFreed), count(result.Chunks, "chunk"))
+		c.line("Deleted %s of %s and kept %d, which frees %s in %s", snapshots, req.Path, len(result.Kept), size(result.BytesFreed), count(result.Chunks, "chunk"))
 	})
 }

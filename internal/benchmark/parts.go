@@ -21,7 +21,7 @@ var parts = []struct {
 	run  func(*bench, context.Context) error
 }{
 	{"file", (*bench).file}, {"tree", (*bench).tree}, {"uplink", (*bench).uplink}, {"distance", (*bench).distance},
-	{"growth", (*bench).growth}, {"idle", (*bench).idle}, {"state", (*bench).state},
+	{"growth", (*bench).growth}, {"many", (*bench).many}, {"idle", (*bench).idle}, {"state", (*bench).state},
 }
 
 func (b *bench) file(ctx context.Context) error {
@@ -59,7 +59,7 @@ func (b *bench) distance(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	small, err := b.smallFiles(b.size / 4)
+	small, err := b.smallFiles(b.size/4>>14, 1<<14)
 	if err != nil {
 		return err
 	}
@@ -90,13 +90,20 @@ func (b *bench) randomFile(size int64) (contest, error) {
 	return c, errors.Join(err, f.Close())
 }
 
-func (b *bench) smallFiles(size int64) (contest, error) {
-	c := contest{title: humanize.IBytes(uint64(size)) + " of random bytes in files of 16 KiB", path: filepath.Join(b.dir, "small")}
-	source, data := rand.NewChaCha8([32]byte{1}), make([]byte, 16<<10)
-	for i := range size / int64(len(data)) {
-		dir := filepath.Join(c.path, fmt.Sprint(i/100))
+// smallFiles makes a tree of random files, a hundred to a directory.
+func (b *bench) smallFiles(files, size int64) (contest, error) {
+	c := contest{
+		title: fmt.Sprintf("%s random files of %s", humanize.Comma(files), humanize.IBytes(uint64(size))),
+		path:  filepath.Join(b.dir, fmt.Sprint("small-", files, "-", size)),
+	}
+	source, data := rand.NewChaCha8([32]byte{1}), make([]byte, size)
+	for i := range files {
+		dir := filepath.Join(c.path, fmt.Sprint(i/10_000), fmt.Sprint(i/100))
 		_, err := source.Read(data)
-		if err := errors.Join(err, os.MkdirAll(dir, 0o700), os.WriteFile(filepath.Join(dir, fmt.Sprint(i)), data, 0o600)); err != nil {
+		if i%100 == 0 {
+			err = errors.Join(err, os.MkdirAll(dir, 0o700))
+		}
+		if err := errors.Join(err, os.WriteFile(filepath.Join(dir, fmt.Sprint(i)), data, 0o600)); err != nil {
 			return c, err
 		}
 	}

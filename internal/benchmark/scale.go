@@ -4,6 +4,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -52,6 +53,27 @@ func (b *bench) growth(ctx context.Context) error {
 			return nil
 		})
 		if err := errors.Join(err, os.Remove(input.path)); err != nil {
+			return err
+		}
+	}
+	return t.print(b.out)
+}
+
+// many takes 100,000 tiny files for each GiB of the large one, and then ten times as many, once each.
+func (b *bench) many(ctx context.Context) error {
+	t := table{title: "Growth with the number of files, at degree 3", head: []string{"Input", "Step", "Time, s", "Times the first", "CPU, s", "Owner, MiB"}}
+	first := map[step]time.Duration{}
+	for _, perGiB := range []int64{100_000, 1_000_000} {
+		input, err := b.smallFiles(b.size>>10*perGiB>>20, 100)
+		if err != nil {
+			return err
+		}
+		input.steps = []step{firstBackup, restoring}
+		err = b.enter(ctx, input, ringCopies, func(s step, r reading) {
+			first[s] = cmp.Or(first[s], r.wall)
+			t.add(input.title, string(s), seconds(r.wall), fmt.Sprintf("%.1f", float64(r.wall)/float64(first[s])), seconds(r.cpu), mebibytes(r.memory[owner]))
+		})
+		if err := errors.Join(err, os.RemoveAll(input.path)); err != nil {
 			return err
 		}
 	}

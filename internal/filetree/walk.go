@@ -106,7 +106,7 @@ func (w *walker) fail(path string, at place, err error) error {
 
 func failItem(t *tally, path string, at place, err error) error {
 	if path == "" {
-		return fmt.Errorf("cannot back up %q: %w", at.path(), cause(err))
+		return cause(err)
 	}
 	if errors.Is(err, fs.ErrNotExist) {
 		err = errors.New("it vanished during the backup")

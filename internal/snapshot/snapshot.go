@@ -59,6 +59,9 @@ type LostError struct {
 
 // Range describes the lost entries.
 func (e *LostError) Range() string {
+	if e.From == "" && e.To == "" {
+		return "the snapshot's list of files"
+	}
 	from, to := "the start", "the end"
 	if e.From != "" {
 		from = fmt.Sprintf("%q", e.From)

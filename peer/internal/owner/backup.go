@@ -205,8 +205,8 @@ func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunk
 		if full {
 			why += " and have room"
 		}
-		r.Missing = append(r.Missing, fmt.Sprintf("degree %s is not reached: %d of %d chunks are on as few as %s, because %s; the ring adds the rest when peers join or return",
-			b.degree, len(short), len(chunks), plural(int(weakest.Perceived), "peer", "peers"), why))
+		r.Missing = append(r.Missing, fmt.Sprintf("degree %s is not reached: %d of %d chunks are on as few as %s and can lose %s, because %s; the ring adds the rest when peers join or return",
+			b.degree, len(short), len(chunks), plural(int(weakest.Perceived), "peer", "peers"), plural(spare(weakest), "holder", "holders"), why))
 	case keepers <= int(b.degree.Parity):
 		r.Missing = append(r.Missing, fmt.Sprintf("the snapshot's entry in the catalogue is on only %s; the ring adds the rest when peers return", plural(keepers, "other peer", "other peers")))
 	}

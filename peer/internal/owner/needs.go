@@ -7,6 +7,7 @@ import (
 	"crypto/subtle"
 	"encoding/binary"
 	"slices"
+	"sync"
 
 	"github.com/ringvault/ringvault/peer/internal/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/stock"
@@ -56,6 +57,17 @@ type needs struct {
 	stock *stock.Stock
 	shelf *state.Shelf
 	turn  timing.Turn
+
+	mu sync.Mutex // guards broken
+	// broken has the paths whose trees could not be read when last tried.
+	broken map[protocol.FileID]bool
+}
+
+// unreadable is for a path whose needs are not current.
+func (n *needs) unreadable(h history) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.broken[h.file]
 }
 
 // known gives what was remembered for the path, and whether that was for just these snapshots.
@@ -106,6 +118,11 @@ func (n *needs) of(ctx context.Context, h history) ([]state.Serial, error) {
 		return old, err
 	}
 	serials, err := n.stock.NewSurvey().Add(ctx, h.file, h.snapshots)
+	if ctx.Err() == nil {
+		n.mu.Lock()
+		n.broken[h.file] = err != nil
+		n.mu.Unlock()
+	}
 	if err != nil {
 		return slices.Compact(slices.Sorted(slices.Values(append(serials, old...)))), err
 	}

@@ -116,5 +116,5 @@ func (o *Owner) explainLoss(ctx context.Context, source *stock.Source, err error
 	case len(failures) == 1:
 		err = failures[0]
 	}
-	return &client.Error{Message: err.Error(), Hint: "MEMBERS shows which peers are down; start them and try again"}
+	return &client.Error{Message: err.Error(), Hint: "if MEMBERS shows peers that are down, start them and try again; VERIFY names all that is lost"}
 }

@@ -1,6 +1,7 @@
 package owner
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"time"
@@ -19,9 +20,10 @@ func (o *Owner) serveRecounts(ctx context.Context) {
 			return
 		case fresh := <-o.recounts:
 			sure, err := o.Count(ctx)
-			for _, h := range o.histories() {
-				if err == nil {
-					_, err = o.needs.of(ctx, h)
+			if err == nil {
+				for _, h := range o.histories() {
+					_, unread := o.needs.of(ctx, h)
+					err = cmp.Or(err, unread)
 				}
 			}
 			if err != nil {
@@ -72,6 +74,9 @@ func (o *Owner) Describe(s *client.State) error {
 		if len(chunks) == 0 {
 			// Nothing is known yet of the path's chunks, which is no reason to call them healthy.
 			f.Spare, f.Health = 0, client.Degraded
+		}
+		if !current && o.needs.unreadable(h) {
+			f.Spare = min(f.Spare, -1)
 		}
 		if f.Spare < 0 {
 			f.Health = client.Lost

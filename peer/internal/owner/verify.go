@@ -90,8 +90,10 @@ func (v *verification) run(ctx context.Context, histories []history) error {
 	if len(r.Missing) > 0 {
 		r.Health = client.Degraded
 	}
-	if r.Lost > 0 || len(r.LostFiles) > 0 {
+	if r.Lost > 0 {
 		r.Health, r.Missing = client.Lost, append(r.Missing, fmt.Sprintf("%d of %d chunks cannot be read from the peers that answer", r.Lost, r.Chunks))
+	} else if len(r.LostFiles) > 0 {
+		r.Health, r.Missing = client.Lost, append(r.Missing, "some snapshots need chunks beyond those counted, which no peer that answers has")
 	}
 	return context.Cause(ctx)
 }
@@ -111,10 +113,10 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 			return nil, err
 		}
 	}
-	if slices.ContainsFunc(serials, func(s state.Serial) bool { c, known := v.checked[s]; return known && !lost(s) && !stock.Whole(c) }) {
-		v.result.DegradedPaths = append(v.result.DegradedPaths, client.Path(h.path))
-	}
 	if unreadable == nil && !slices.ContainsFunc(serials, lost) {
+		if slices.ContainsFunc(serials, func(s state.Serial) bool { c, known := v.checked[s]; return known && !stock.Whole(c) }) {
+			v.result.DegradedPaths = append(v.result.DegradedPaths, client.Path(h.path))
+		}
 		return serials, nil
 	}
 	before := len(v.result.LostFiles)
