@@ -14,6 +14,8 @@ const (
 	maxStrangers     = 32
 	strangerTime     = 30 * time.Second
 	streamsPerCaller = 256
+	// firstWindow is what a caller can have this peer buffer unasked. It grows for members only.
+	firstWindow = 1 << 20
 )
 
 var errTooMany = errors.New("too many connections")
@@ -65,6 +67,13 @@ func (c *callers) enter(conn *quic.Conn, from Identity) (evicted *quic.Conn, err
 	c.count++
 	c.conns[conn] = caller{from, c.count}
 	return evicted, nil
+}
+
+func (c *callers) mayWiden(conn *quic.Conn, _ uint64) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	from, known := c.conns[conn]
+	return known && !from.stranger()
 }
 
 func (c *callers) remove(conn *quic.Conn) {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/ringvault/ringvault/chord"
 )
@@ -120,6 +121,24 @@ func TestStrangerMayCallOnlyOpenMethods(t *testing.T) {
 	wantIs(t, b.ping(s.peer), ErrOtherRing)
 	_, err = Redeem.Call(t.Context(), startStranger(t, RingID{1}, "lost").Transport, b.peer, Redemption{})
 	wantIs(t, err, ErrOtherRing)
+}
+
+func TestStrangerCanHaveLittleBuffered(t *testing.T) {
+	b := start(t, setup{name: "b"})
+	conn, err := startStranger(t, b.Self().Ring, "stranger").dial(b.peer)
+	check(t, err)
+	// The first request never ends, so nothing that follows is read.
+	taken := 0
+	for _, size := range []int{1, MaxChunk} {
+		stream, err := conn.OpenStream()
+		check(t, err)
+		check(t, stream.SetWriteDeadline(time.Now().Add(time.Second)))
+		n, _ := stream.Write(make([]byte, size)) // it is to run into the deadline
+		taken += n
+	}
+	if taken > firstWindow+4096 {
+		t.Errorf("the peer took %d bytes", taken)
+	}
 }
 
 func TestStrangersCannotCrowdOutMembers(t *testing.T) {

@@ -105,7 +105,9 @@ func (m Method[Req, Resp]) Handle(t *Transport, f func(ctx context.Context, r *R
 
 // Serve returns at once. From then on, calls are answered until the transport is closed.
 func (t *Transport) Serve() error {
-	listener, err := t.quic.Listen(t.tlsConfig(t.checkCaller), quicConfig(t.cfg))
+	config := quicConfig(t.cfg)
+	config.InitialConnectionReceiveWindow, config.AllowConnectionWindowIncrease = firstWindow, t.callers.mayWiden
+	listener, err := t.quic.Listen(t.tlsConfig(t.checkCaller), config)
 	if err != nil {
 		return fmt.Errorf("cannot accept connections: %w", err)
 	}
