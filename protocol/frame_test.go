@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bytes"
+	"fmt"
 	"reflect"
 	"slices"
 	"testing"
@@ -48,6 +49,8 @@ func fill(v reflect.Value) {
 // codec is one type of header.
 type codec struct {
 	name string
+	// place says where on the wire it goes, which outlasts any Go name.
+	place string
 	// sample gives a header with every field set, after checking that it survives.
 	sample func(testing.TB) []byte
 	// recode decodes and encodes.
@@ -92,11 +95,19 @@ var methods = []testedMethod{
 	Announce, Claim, Repair, Release, Inventory, StoredNext, RepairNow,
 }
 
-func codecs() []codec {
-	all := []codec{codecOf[failure](), codecOf[Listing](), codecOf[Revocation]()}
+// codecs lists every header.
+func codecs() (all []codec) {
+	add := func(place string, c codec) {
+		c.place = place
+		all = append(all, c)
+	}
+	add("failure", codecOf[failure]())
+	add("listing", codecOf[Listing]())
+	add("revocation", codecOf[Revocation]())
 	for _, m := range methods {
-		_, request, answer := m.parts()
-		all = append(all, request, answer)
+		code, request, answer := m.parts()
+		add(fmt.Sprint("request-", code), request)
+		add(fmt.Sprint("answer-", code), answer)
 	}
 	return all
 }
