@@ -93,7 +93,7 @@ func (s *series) checkSuspects() error {
 			return err
 		}
 		if row.suspect = false; row.info == nil && row.copies == 0 {
-			s.forget(n)
+			s.ledger.forgetFile(n)
 		}
 	}
 	return s.ledger.commit(freeing, nil, nil)

@@ -32,7 +32,7 @@ func BenchmarkPut(b *testing.B) {
 				}
 				check(b, puts.Wait())
 				b.StopTimer()
-				b.ReportMetric(float64(c.DiskBytes())/float64(c.Used()), "disk/body")
+				b.ReportMetric(float64(diskBytes(b, c))/float64(c.Used()), "disk/body")
 			})
 		}
 	}

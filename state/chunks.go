@@ -71,7 +71,7 @@ func (c *Chunks) write(fn func() error) error {
 	c.writing.Lock()
 	defer c.writing.Unlock()
 	if c.closed {
-		return ErrClosed
+		return errClosed
 	}
 	if err := c.store.healthy(); err != nil {
 		return err
@@ -99,9 +99,6 @@ func (c *Chunks) Used() int64 { return c.ledger.used.Load() }
 
 // Count is the number of copies.
 func (c *Chunks) Count() int { return int(c.ledger.count.Load()) }
-
-// DiskBytes is the size of the chunk files, dead space included.
-func (c *Chunks) DiskBytes() int64 { return c.series.bytes.Load() }
 
 // Generation is never 0, and changes after any Copy comes, goes or changes. It
 // starts afresh at Open.

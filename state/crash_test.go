@@ -20,8 +20,8 @@ func wantNoLeak(t *testing.T, db *DB, dir string) {
 		check(t, db.Chunks().Drop(c.ID))
 	}
 	check(t, db.Chunks().Compact(context.Background(), true))
-	if size := folderSize(t, dir); db.Chunks().DiskBytes() != 0 || size > idleBallast+512<<10 {
-		t.Fatalf("with nothing held, the folder has %d bytes, %d of them in chunk files", size, db.Chunks().DiskBytes())
+	if size := folderSize(t, dir); diskBytes(t, db.Chunks()) != 0 || size > idleBallast+512<<10 {
+		t.Fatalf("with nothing held, the folder has %d bytes, %d of them in chunk files", size, diskBytes(t, db.Chunks()))
 	}
 }
 

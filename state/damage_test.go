@@ -298,7 +298,7 @@ func TestFolderHasOneUser(t *testing.T) {
 	_, mergeErr := db.Records().Merge(tombstone(0))
 	_, auditErr := db.Chunks().Audit()
 	for i, err := range []error{newSample(0, 1).put(db.Chunks()), db.Shelf("s").Put(nil, nil), db.Chunks().Compact(context.Background(), true), mergeErr, auditErr} {
-		if !errors.Is(err, ErrClosed) {
+		if !errors.Is(err, errClosed) {
 			t.Errorf("call %d after Close gives %v", i, err)
 		}
 	}

@@ -110,7 +110,7 @@ func (db *DB) load(dir string, opts Options) (err error) {
 	return err
 }
 
-// Close waits for the writes in progress. Later calls that need the disk give ErrClosed.
+// Close waits for the writes in progress. Later calls that need the disk fail.
 func (db *DB) Close() error {
 	db.closing.Do(func() {
 		err := db.chunks.close()

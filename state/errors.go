@@ -14,9 +14,9 @@ var (
 	ErrDamaged = errors.New("the stored copy is damaged")
 	// ErrNewerFormat means that a later release wrote the folder.
 	ErrNewerFormat = errors.New("a newer ringvault is needed")
-	// ErrClosed means that the DB was closed.
-	ErrClosed = errors.New("the storage is closed")
 )
+
+var errClosed = errors.New("the storage is closed")
 
 // errCorrupt marks a bbolt file whose structure or checksums are wrong. It is
 // apart from ErrDamaged because a bad state.db says nothing about any copy.

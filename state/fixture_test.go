@@ -168,6 +168,12 @@ func folderSize(t tester, dir string) (size int64) {
 	return size
 }
 
+// diskBytes is the size of the chunk files, dead space included.
+func diskBytes(t tester, c *Chunks) int64 {
+	t.Helper()
+	return folderSize(t, string(c.series.folder))
+}
+
 // snapshot copies a folder as a killed process would leave it, but for the ballast.
 func snapshot(t tester, from, to string) {
 	t.Helper()

@@ -82,7 +82,7 @@ func TestFullDiskStillFreesSpace(t *testing.T) {
 			check(t, db.Close())
 			fill(t, disk)
 			db = open(t, dir)
-			c, before := db.Chunks(), db.Chunks().DiskBytes()
+			c, before := db.Chunks(), diskBytes(t, db.Chunks())
 			var tombstones []protocol.Record
 			for i := range dropped {
 				tombstones = append(tombstones, tombstone(i))
@@ -94,8 +94,8 @@ func TestFullDiskStillFreesSpace(t *testing.T) {
 			check(t, c.Drop(idsOf(dropped)...))
 			fill(t, disk)
 			check(t, c.Compact(context.Background(), true))
-			if wantExactly(t, c, kept); c.DiskBytes() > before*2/3 {
-				t.Fatalf("the files went from %d to %d bytes", before, c.DiskBytes())
+			if wantExactly(t, c, kept); diskBytes(t, c) > before*2/3 {
+				t.Fatalf("the files went from %d to %d bytes", before, diskBytes(t, c))
 			}
 			check(t, newSample(-1, size).put(c))
 			check(t, errors.Join(db.Close(), os.RemoveAll(dir), os.Remove(filepath.Join(disk, "filler"))))

@@ -151,9 +151,6 @@ func TestChunksAgainstModel(t *testing.T) {
 				if check(t, err); len(lost) > 0 || c.Used() != used() || c.Count() != len(model) {
 					t.Fatalf("lost %d, Used %d, Count %d; want 0, %d, %d", len(lost), c.Used(), c.Count(), used(), len(model))
 				}
-				if size := folderSize(t, db.dir); c.DiskBytes() > size || c.DiskBytes() < c.Used() {
-					t.Fatalf("DiskBytes is %d in a folder of %d", c.DiskBytes(), size)
-				}
 				from, to := anyID.Draw(t, "from"), anyID.Draw(t, "to")
 				want := slices.DeleteFunc(slices.Collect(maps.Values(model)), func(c Copy) bool { return !c.ID.Within(from, to) })
 				slices.SortFunc(want, func(a, b Copy) int { return inRingOrder(from, a.ID, b.ID) })

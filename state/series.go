@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"os"
 	"slices"
-	"sync/atomic"
 
 	"github.com/ringvault/ringvault/chord"
 )
@@ -19,9 +18,8 @@ type series struct {
 	ledger *ledger
 	log    *slog.Logger
 
-	newest *appender    // nil until something is appended
-	lost   []chord.ID   // dropped for damage, and not yet reported
-	bytes  atomic.Int64 // the sizes of the files; anyone may read it
+	newest *appender  // nil until something is appended
+	lost   []chord.ID // dropped for damage, and not yet reported
 }
 
 // look notes how a file is now, and reports whether that is not as it was last seen.
@@ -33,9 +31,7 @@ func (s *series) look(n fileNumber) (changed bool, err error) {
 	row := s.ledger.row(n)
 	changed = info == nil || row.info == nil || !os.SameFile(info, row.info) ||
 		info.Size() != row.size() || !info.ModTime().Equal(row.info.ModTime())
-	s.bytes.Add(-row.size())
 	row.info = info
-	s.bytes.Add(row.size())
 	return changed, nil
 }
 
@@ -162,13 +158,8 @@ func (s *series) remove(n fileNumber) error {
 		return err
 	}
 	reached("file removed")
-	s.forget(n)
-	return nil
-}
-
-func (s *series) forget(n fileNumber) {
-	s.bytes.Add(-s.ledger.row(n).size())
 	s.ledger.forgetFile(n)
+	return nil
 }
 
 // drop removes entries from the ledger, for good.

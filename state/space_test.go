@@ -20,14 +20,14 @@ func TestReserveDeclinesChunksButNothingElse(t *testing.T) {
 	db, err := Open(dir, Options{Reserve: math.MaxInt64})
 	check(t, err)
 	defer func() { check(t, db.Close()) }()
-	c, before := db.Chunks(), db.Chunks().DiskBytes()
+	c, before := db.Chunks(), diskBytes(t, db.Chunks())
 	if err := newSample(9, 1).put(c); !errors.Is(err, ErrNoRoom) || c.Room() != 0 {
 		t.Fatalf("Put gives %v with room for %d", err, c.Room())
 	}
 	_, err = db.Records().Merge(tombstone(0))
 	check(t, errors.Join(err, c.Drop(idsOf(dropped)...), c.Compact(context.Background(), false)))
-	if wantExactly(t, c, kept); c.DiskBytes() > before-400_000 {
-		t.Fatalf("the files went from %d to %d bytes", before, c.DiskBytes())
+	if wantExactly(t, c, kept); diskBytes(t, c) > before-400_000 {
+		t.Fatalf("the files went from %d to %d bytes", before, diskBytes(t, c))
 	}
 }
 

@@ -130,7 +130,7 @@ func (s *store) close() error {
 	defer s.writing.Unlock()
 	s.swap.Lock()
 	defer s.swap.Unlock()
-	s.failure.Store(&ErrClosed)
+	s.failure.Store(&errClosed)
 	if s.file.db == nil {
 		return nil
 	}
