@@ -163,6 +163,43 @@ func TestBadFramesAreAnswered(t *testing.T) {
 	check(t, a.ping(b.peer))
 }
 
+func TestOneMemberCannotFillThePeerWithHeaders(t *testing.T) {
+	const fit = maxCharged / maxHeader
+	hold := Method[[]byte, None]{code: 203, limit: time.Hour}
+	held, release := make(chan None, fit+2), make(chan None)
+	a, other := start(t, setup{name: "a"}), start(t, setup{name: "other"})
+	b := start(t, setup{name: "b", handle: func(tr *Transport) {
+		echo(tr)
+		hold.Handle(tr, func(ctx context.Context, _ *Request, _ []byte) (None, error) {
+			held <- None{}
+			select {
+			case <-release:
+			case <-ctx.Done():
+			}
+			return None{}, ctx.Err()
+		})
+	}})
+	large := make([]byte, maxHeader-5)
+	var calls errgroup.Group
+	for range fit {
+		calls.Go(func() error {
+			_, err := hold.Exchange(t.Context(), a.Transport, b.peer, large, nil, nil)
+			return err
+		})
+	}
+	eventually(t, "the headers have arrived", func() bool { return len(held) == fit })
+	_, err := a.ask(b, large)
+	wantRefusal(t, err, "64 MiB at a time")
+	check(t, a.ping(b.peer))
+	_, err = other.ask(b, large)
+	check(t, err)
+
+	close(release)
+	check(t, calls.Wait())
+	_, err = a.ask(b, large)
+	check(t, err)
+}
+
 func TestCancellingEndsTheHandler(t *testing.T) {
 	started, ended := make(chan None, 1), make(chan None)
 	a := start(t, setup{name: "a"})

@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
@@ -16,15 +17,18 @@ const (
 	streamsPerCaller = 256
 	// firstWindow is what a caller can have this peer buffer unasked. It grows for members only.
 	firstWindow = 1 << 20
+	// maxCharged bounds the large headers that one member has here at a time, on all its streams.
+	maxCharged = 64 << 20
 )
 
 var errTooMany = errors.New("too many connections")
 
 // callers are the connections that others have opened. It is safe for concurrent use.
 type callers struct {
-	mu    sync.Mutex // guards conns and count
-	conns map[*quic.Conn]caller
-	count uint64
+	mu      sync.Mutex // guards the fields below
+	conns   map[*quic.Conn]caller
+	count   uint64
+	charged map[MemberID]int64
 }
 
 type caller struct {
@@ -74,6 +78,26 @@ func (c *callers) mayWiden(conn *quic.Conn, _ uint64) bool {
 	defer c.mu.Unlock()
 	from, known := c.conns[conn]
 	return known && !from.stranger()
+}
+
+// charge refuses and does not wait: an unread header would hold up the whole
+// connection, and routed messages could wait for each other around the ring.
+func (c *callers) charge(member MemberID, header int64) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.charged[member]+header > maxCharged {
+		return fmt.Errorf("one member's requests may take %d MiB at a time, and these take more", maxCharged>>20)
+	}
+	c.charged[member] += header
+	return nil
+}
+
+func (c *callers) refund(member MemberID, header int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.charged[member] -= header; c.charged[member] == 0 {
+		delete(c.charged, member)
+	}
 }
 
 func (c *callers) remove(conn *quic.Conn) {

@@ -142,22 +142,33 @@ var errMalformed = errors.New("malformed message")
 
 // readFrame leaves the body unread. r must fill its buffer or fail.
 func readFrame(r io.Reader, limit int) (frame, error) {
+	f, length, err := readHead(r, limit)
+	if err == nil {
+		f.header, err = readHeader(r, length)
+	}
+	return f, err
+}
+
+// readHead gives a frame without its header, and the length of that.
+func readHead(r io.Reader, limit int) (frame, int64, error) {
 	var head [frameHead]byte
 	if _, err := io.ReadFull(r, head[:]); err != nil {
-		return frame{}, err
+		return frame{}, 0, err
 	}
 	if err := checkVersion("the message", head[0]); err != nil {
-		return frame{}, fmt.Errorf("%w: %w", errMalformed, err)
+		return frame{}, 0, fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	header, body := int64(binary.BigEndian.Uint32(head[2:])), int64(binary.BigEndian.Uint32(head[6:]))
 	if err := checkSizes(header, body, int64(limit)); err != nil {
-		return frame{}, fmt.Errorf("%w: %w", errMalformed, err)
+		return frame{}, 0, fmt.Errorf("%w: %w", errMalformed, err)
 	}
-	// The buffer grows with what arrives, so a claimed length alone costs little.
+	return frame{kind: head[1], body: int(body)}, header, nil
+}
+
+// readHeader grows its buffer with what arrives, so a claimed length alone costs little.
+func readHeader(r io.Reader, length int64) ([]byte, error) {
 	var buf bytes.Buffer
-	buf.Grow(int(min(header, 64<<10)) + bytes.MinRead)
-	if _, err := io.CopyN(&buf, r, header); err != nil {
-		return frame{}, err
-	}
-	return frame{kind: head[1], header: buf.Bytes(), body: int(body)}, nil
+	buf.Grow(int(min(length, 64<<10)) + bytes.MinRead)
+	_, err := io.CopyN(&buf, r, length)
+	return buf.Bytes(), err
 }

@@ -187,8 +187,17 @@ func (t *Transport) dispatch(r *Request) ([]byte, error) {
 	if r.From.stranger() {
 		limit = maxStrangerHeader
 	}
-	f, err := readFrame(r.wire, limit)
+	f, length, err := readHead(r.wire, limit)
 	if err != nil {
+		return nil, err
+	}
+	if length > maxStrangerHeader {
+		if err := t.callers.charge(r.From.Member, length); err != nil {
+			return nil, err
+		}
+		defer t.callers.refund(r.From.Member, length)
+	}
+	if f.header, err = readHeader(r.wire, length); err != nil {
 		return nil, err
 	}
 	h, ok := t.handlers[f.kind]

@@ -74,7 +74,7 @@ func NewTransport(socket net.PacketConn, cfg TransportConfig) *Transport {
 		// quic-go resets only packets over 42 bytes, and long IDs make every packet so.
 		quic:     &quic.Transport{Conn: withOffload(socket), StatelessResetKey: &reset, ConnectionIDLength: 20},
 		handlers: map[byte]handler{},
-		callers:  callers{conns: map[*quic.Conn]caller{}},
+		callers:  callers{conns: map[*quic.Conn]caller{}, charged: map[MemberID]int64{}},
 	}
 	if cfg.UploadLimit > 0 {
 		t.upload = rate.NewLimiter(rate.Limit(cfg.UploadLimit), int(min(max(cfg.UploadLimit/32, 256), 64<<10)))
