@@ -1,6 +1,7 @@
 package client
 
 import (
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -36,12 +37,12 @@ func ParseDegree(text string) (Degree, error) {
 	}
 	parity, parityErr := strconv.ParseUint(strings.TrimSpace(second), 10, 16)
 	switch {
+	case errors.Is(errors.Join(err, parityErr), strconv.ErrRange) || data > 1 && data+parity > maxShards:
+		return refuse(fmt.Sprintf("there are %d shards at most", maxShards))
 	case err != nil || parityErr != nil || data < 1 || parity < 1:
 		return refuse("it takes at least one data shard and one parity shard")
 	case data == 1 && data+parity > maxCopies:
 		return refuse(fmt.Sprintf("one data shard means whole copies, of which there are %d at most", maxCopies))
-	case data+parity > maxShards:
-		return refuse(fmt.Sprintf("there are %d shards at most", maxShards))
 	}
 	return Degree{Data: int(data), Parity: int(parity)}, nil
 }

@@ -61,6 +61,9 @@ func TestParseDegree(t *testing.T) {
 			t.Errorf("%q: %v", text, err)
 		}
 	}
+	if _, err := ParseDegree("99999999+2"); err == nil || !strings.Contains(err.Error(), "32 shards at most") {
+		t.Errorf("too many shards give %v", err)
+	}
 }
 
 func FuzzParseDegree(f *testing.F) {

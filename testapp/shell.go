@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"strings"
@@ -93,7 +94,9 @@ func scriptReader(script io.Reader) func() (string, error) {
 		if lines.Scan() {
 			return lines.Text(), nil
 		}
-		if err := lines.Err(); err != nil {
+		if err := lines.Err(); errors.Is(err, bufio.ErrTooLong) {
+			return "", fmt.Errorf("a line of the script is longer than the limit of %d bytes", maxShellLine)
+		} else if err != nil {
 			return "", err
 		}
 		return "", io.EOF

@@ -69,3 +69,22 @@ func TestWriteFileReplacesAndLeavesNothingElse(t *testing.T) {
 		t.Errorf("%q, %v, %v", data, info.Mode(), entries)
 	}
 }
+
+func TestFileOverTheLimitIsNeitherWrittenNorRead(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "file")
+	if err := WriteFile(path, make([]byte, maxFile)); err != nil {
+		t.Fatal(err)
+	}
+	if err := WriteFile(path, make([]byte, maxFile+1)); !errors.Is(err, errTooLong) {
+		t.Errorf("writing gave %v", err)
+	}
+	if data, err := ReadFile(path); err != nil || len(data) != maxFile {
+		t.Errorf("the longest file came back with %d bytes, %v", len(data), err)
+	}
+	if err := os.Truncate(path, maxFile+1); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := ReadFile(path); !errors.Is(err, errTooLong) {
+		t.Errorf("reading gave %v", err)
+	}
+}

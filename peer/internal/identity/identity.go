@@ -10,7 +10,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"sync"
 
@@ -129,14 +128,14 @@ func write[T Identity | Memory](path string, v T) error {
 	b = append([]byte{fileVersion}, b...)
 	sum := sha256.Sum256(b)
 	b = append(b, sum[:]...)
-	if old, err := os.ReadFile(path); err == nil && bytes.Equal(old, b) {
+	if old, err := home.ReadFile(path); err == nil && bytes.Equal(old, b) {
 		return nil
 	}
 	return home.WriteFile(path, b)
 }
 
 func read[T Identity | Memory](path string) (v T, found bool, err error) {
-	b, err := os.ReadFile(path)
+	b, err := home.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return v, false, nil
 	}

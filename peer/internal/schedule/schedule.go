@@ -48,7 +48,7 @@ type Table struct {
 // Open reads the schedules in a peer's folder.
 func Open(dir string) (*Table, error) {
 	t := &Table{path: filepath.Join(dir, fileName), file: file{Version: fileVersion}}
-	b, err := os.ReadFile(t.path)
+	b, err := home.ReadFile(t.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return t, nil
 	}

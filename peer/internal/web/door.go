@@ -60,7 +60,7 @@ func Listen(address, dir string) (*Door, error) {
 
 // loadToken replaces a token that is missing or damaged: an empty one would let everybody in.
 func loadToken(path string) (string, error) {
-	text, err := os.ReadFile(path)
+	text, err := home.ReadFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return "", fmt.Errorf("cannot read the web page's token: %w", err)
 	}

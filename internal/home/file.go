@@ -3,10 +3,29 @@ package home
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"runtime"
 )
+
+// maxFile bounds the small files of a peer's folder. What could not be read back is not written.
+const maxFile = 32 << 20
+
+var errTooLong = fmt.Errorf("it is longer than the limit of %d MiB", maxFile>>20)
+
+// ReadFile reads a file that WriteFile wrote.
+func ReadFile(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	data, err := io.ReadAll(io.LimitReader(file, maxFile+1))
+	if len(data) > maxFile {
+		err = &os.PathError{Op: "read", Path: path, Err: errTooLong}
+	}
+	return data, errors.Join(err, file.Close())
+}
 
 // WriteFile replaces the file at path with one that only its user can read.
 // After a crash it has the old content or the new, and once WriteFile has
@@ -19,6 +38,9 @@ func WriteFile(path string, data []byte) error {
 }
 
 func replace(path string, data []byte) error {
+	if len(data) > maxFile {
+		return errTooLong
+	}
 	dir := filepath.Dir(path)
 	file, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
 	if err != nil {
