@@ -64,9 +64,20 @@ func TestScheduleMakesUpForAMissedRunAndThinsOut(t *testing.T) {
 	r.Exit(1, "peer1", "RESTORE", "work/left out.o", "-")
 	r.Says(0, "ok, snapshot "+string(made[2]), "peer1", "STATE")
 
+	// The disk is not mounted.
+	if err := os.Remove(filepath.Join(r.Work, "work/text")); err != nil {
+		t.Fatal(err)
+	}
+	if last := missRuns(r, t, "peer1")[0].Last; !last.Partial || !strings.Contains(last.Error, "has no data") {
+		t.Errorf("the run on an empty folder was %+v", last)
+	}
+
 	r.Must("peer1", "SCHEDULE", "remove", "1")
 	r.Says(0, "No schedules", "peer1", "SCHEDULE", "list")
 	r.Restores("peer1", "work/text", []byte("version 1"), "--snapshot", string(made[1]))
+	r.Says(0, "has no data", "peer1", "BACKUP", "work", "2", "--exclude", "*.o")
+	r.Must("peer1", "DELETE", "work", "--keep-last", "1")
+	r.Restores("peer1", "work/text", []byte("version 2"), "--snapshot", string(made[2]))
 }
 
 func TestScheduleThatFailsRunsTheCommandAndShowsInState(t *testing.T) {

@@ -45,11 +45,17 @@ func retained(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Loc
 			keep[i] = keep[i] || newest-s.Started <= int64(r.Within)
 		}
 	}
-	// Snapshots that could not read their files must not push out the last one that could.
-	for i, s := range slices.Backward(snapshots) {
-		if s.Skipped == 0 {
-			keep[i] = true
-			break
+	// Snapshots that could not read their files, or found an empty mount point, must not push out
+	// the last one that could, and had data.
+	for _, good := range []func(catalogue.Snapshot) bool{
+		func(s catalogue.Snapshot) bool { return s.Bytes > 0 },
+		func(s catalogue.Snapshot) bool { return s.Bytes > 0 && s.Skipped == 0 },
+	} {
+		for i, s := range slices.Backward(snapshots) {
+			if good(s) {
+				keep[i] = true
+				break
+			}
 		}
 	}
 	return keep

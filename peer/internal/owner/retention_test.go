@@ -8,6 +8,26 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/catalogue"
 )
 
+func kept(snapshots []catalogue.Snapshot, rules client.Retention) (marks string) {
+	for _, keep := range retained(snapshots, rules, time.UTC) {
+		marks += map[bool]string{true: "k", false: "."}[keep]
+	}
+	return marks
+}
+
+func TestBadRunsDoNotPushOutTheLastGoodOne(t *testing.T) {
+	kinds := map[rune]catalogue.Snapshot{'g': {Bytes: 1}, 'p': {Bytes: 1, Skipped: 1}, 'e': {}}
+	for runs, want := range map[string]string{"ggg": "..k", "ggpp": ".k.k", "ggee": ".k.k", "ggppee": ".k.k.k", "ppee": ".k.k", "eee": "..k"} {
+		var snapshots []catalogue.Snapshot
+		for _, kind := range runs {
+			snapshots = append(snapshots, kinds[kind])
+		}
+		if got := kept(snapshots, client.Retention{Last: 1}); got != want {
+			t.Errorf("of good, partial and empty runs %s it keeps %s, want %s", runs, got, want)
+		}
+	}
+}
+
 func TestRetained(t *testing.T) {
 	regular := []string{"2025-12-31 10:00:00", "2026-01-30 10:00:00", "2026-02-01 09:00:00", "2026-02-02 09:00:00", "2026-02-02 23:00:00", "2026-02-04 08:00:00"}
 	setBack := []string{"2026-03-01 10:00:00", "2026-03-02 10:00:00", "2020-01-01 10:00:00"}
@@ -33,11 +53,7 @@ func TestRetained(t *testing.T) {
 			}
 			snapshots = append(snapshots, catalogue.Snapshot{Started: at.UnixNano()})
 		}
-		got := ""
-		for _, keep := range retained(snapshots, c.rules, time.UTC) {
-			got += map[bool]string{true: "k", false: "."}[keep]
-		}
-		if got != c.want {
+		if got := kept(snapshots, c.rules); got != c.want {
 			t.Errorf("%+v keeps %s, want %s", c.rules, got, c.want)
 		}
 	}

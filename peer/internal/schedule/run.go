@@ -2,6 +2,7 @@ package schedule
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -91,8 +92,12 @@ func (r Runner) backUp(ctx context.Context, s client.Schedule) client.ScheduleRu
 		return run
 	}
 	missing := result.Missing
+	vanished := r.vanished(ctx, result)
+	if vanished != nil {
+		missing = append(missing, vanished.Error())
+	}
 	// A snapshot below its degree is no reason to give up older ones. A few skipped files are the rule on a live system.
-	if s.Keep != nil && len(missing) <= min(len(result.Skipped), 1) {
+	if s.Keep != nil && vanished == nil && len(missing) <= min(len(result.Skipped), 1) {
 		thinned, err := r.Backups.Delete(ctx, client.DeleteRequest{Selection: client.Selection{Path: s.Backup.Path}, Keep: s.Keep})
 		if missing = append(missing, thinned.Missing...); err != nil {
 			missing = append(missing, err.Error())
@@ -100,6 +105,18 @@ func (r Runner) backUp(ctx context.Context, s client.Schedule) client.ScheduleRu
 	}
 	run.Snapshot, run.Partial, run.Error = result.Snapshot, len(missing) > 0, strings.Join(missing, "; ")
 	return run
+}
+
+// vanished fails if a path that had data has none now. Nobody watches a schedule, so it takes that for a fault.
+func (r Runner) vanished(ctx context.Context, result client.BackupResult) error {
+	if result.Bytes > 0 {
+		return nil
+	}
+	all, err := r.Backups.Snapshots(ctx, result.Path)
+	if slices.ContainsFunc(all.Snapshots, func(s client.Snapshot) bool { return s.Path == result.Path && s.Bytes > 0 }) {
+		return errors.New("the path has no data, though earlier snapshots do: is a disk not mounted, or has a link taken its place?")
+	}
+	return err
 }
 
 func (r Runner) record(id int, last *client.ScheduleRun, upcoming time.Time) {

@@ -36,7 +36,7 @@ type machine struct {
 }
 
 func newMachine(t *testing.T, s client.Schedule) *machine {
-	m := &machine{t: t, dir: t.TempDir(), born: time.Now(), result: client.BackupResult{Snapshot: "abc"}}
+	m := &machine{t: t, dir: t.TempDir(), born: time.Now(), result: client.BackupResult{Snapshot: "abc", Bytes: 1}}
 	s.Backup.Path = client.Path(m.dir)
 	if _, err := open(t, m.dir).Add(t.Context(), s); err != nil {
 		t.Fatal(err)
