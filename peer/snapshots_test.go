@@ -45,6 +45,18 @@ func TestEqualContentIsStoredOnce(t *testing.T) {
 	r.Restores("peer1", path, changed)
 }
 
+func TestBackupAtADegreeThatFitsMendsOneThatWasTooWide(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 4)
+	data := testring.Random(41, 1<<20)
+	path := r.Write("f", data)
+	r.Says(3, "can lose 0 holders", "peer1", "BACKUP", path, "3+3")
+	backUp(r, "peer1", path, "3")
+	r.Must("peer1", "DELETE", path, "--keep-last", "1")
+	r.Kill("peer2", "peer3")
+	r.Restores("peer1", path, data)
+}
+
 // stalled gives its bytes, and then waits as a producer that hangs does.
 func stalled(ctx context.Context, data []byte) io.Reader {
 	reader, writer := io.Pipe()

@@ -122,12 +122,18 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 		return true, nil
 	}
 	for _, c := range p.s.rank(places, p.degree, p.degree) {
-		if adequate(c.Degree, p.degree) && Restorable(c.OwnChunk) && p.s.pins.pin(c.Serial) {
+		if serves(c.OwnChunk, p.degree) && p.s.pins.pin(c.Serial) {
 			p.used[c.Serial] = true
 			return true, nil
 		}
 	}
 	return false, nil
+}
+
+// serves reports whether a backup can use the chunk, after a repair if need be. One with more data
+// shards than asked must be safe enough already: its repair may need more peers than the ring has.
+func serves(c state.OwnChunk, want protocol.Degree) bool {
+	return adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
 }
 
 func (p *Packer) pack(kind snapshot.Kind, id chunker.PieceID, data []byte) error {
@@ -261,7 +267,7 @@ type candidate struct {
 }
 
 // rank orders the places of a piece for a snapshot of the degree must: safe
-// enough, then there, then as safe as wish, then whole, cheap and new.
+// enough, then there, then as safe as wish, then whole, with losses to spare, cheap and new.
 func (s *Stock) rank(places []state.Place, must, wish protocol.Degree) []candidate {
 	ranked := make([]candidate, 0, len(places))
 	for _, place := range places {
@@ -277,8 +283,9 @@ func (s *Stock) rank(places []state.Place, must, wish protocol.Degree) []candida
 		}
 		return m
 	}
+	spare := func(c candidate) int { return min(int(c.Perceived)-int(c.Degree.Data), int(must.Parity)) }
 	slices.SortFunc(ranked, func(a, b candidate) int {
-		return cmp.Or(merit(b)-merit(a), a.Degree.Total()*int(b.Degree.Data)-b.Degree.Total()*int(a.Degree.Data), cmp.Compare(b.Serial, a.Serial))
+		return cmp.Or(merit(b)-merit(a), spare(b)-spare(a), a.Degree.Total()*int(b.Degree.Data)-b.Degree.Total()*int(a.Degree.Data), cmp.Compare(b.Serial, a.Serial))
 	})
 	return ranked
 }
