@@ -93,7 +93,7 @@ func (c *call) path(arg string) (client.Path, error) {
 		// It would mean the working directory, and is more likely an unset variable.
 		return "", c.misuse("a path is empty")
 	}
-	path, err := filepath.Abs(arg)
+	path, err := absolute(arg)
 	return client.Path(path), err
 }
 

@@ -1,0 +1,28 @@
+//go:build unix
+
+package main
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"testing"
+)
+
+func TestAPathNamesWhatTheSystemWouldOpen(t *testing.T) {
+	root := followed(t.TempDir())
+	link := filepath.Join(root, "link")
+	if err := errors.Join(os.MkdirAll(root+"/disk/work/sub", 0o700), os.Symlink("disk/work", link)); err != nil {
+		t.Fatal(err)
+	}
+	t.Chdir(link)
+	for arg, want := range map[string]string{
+		".": "/disk/work", "sub": "/disk/work/sub", "..": "/disk", "../gone": "/disk/gone", "gone/../sub": "/disk/work/sub",
+		link: "/link", link + "/": "/disk/work", link + "/.": "/disk/work", link + "/sub/": "/link/sub", link + "/../f": "/disk/f",
+		root + "/gone/": "/gone",
+	} {
+		if got, err := absolute(arg); err != nil || got != root+want {
+			t.Errorf("%q is %q, %v; want %q", arg, got, err, root+want)
+		}
+	}
+}
