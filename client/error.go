@@ -15,7 +15,7 @@ const (
 	NotFound
 	// NotRunning means that no peer answers in the folder.
 	NotRunning
-	// Left means that the peer has left its ring for good.
+	// Left means that the peer has left its ring for good, or cannot start because it was revoked.
 	Left
 )
 

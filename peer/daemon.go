@@ -204,6 +204,7 @@ func (r ringService) Revoke(ctx context.Context, name string) (result client.Rev
 	}
 	m.Revoked = true
 	result.Member = inspect.Public(m)
+	result.Notices = append(result.Notices, "its kit no longer works, so its own backups cannot be restored")
 	others := len(slices.DeleteFunc(r.Ring.Roster.Peers(), func(p chord.Peer) bool { return p.ID == r.Ring.Self.Peer.ID }))
 	switch {
 	case reached == 0 && others > 0:

@@ -137,7 +137,9 @@ func revokeVerb() command {
 	return command{
 		name: "REVOKE", args: "MEMBER", about: "shut a member out for good",
 		details: `MEMBER is a name, or the start of an ID, from MEMBERS. Only an admin can revoke.
-What the member held is repaired on other peers.`,
+What the member held is repaired on other peers.
+Its own backups can never be restored afterwards, not even with its kit. If they are
+still wanted, recover and restore them first.`,
 		examples: []string{"nas REVOKE laptop"},
 		run: func(c *call) error {
 			if c.args[0] == "" {

@@ -101,7 +101,7 @@ func (h Home) up(ctx context.Context, n int) (Ring, error) {
 		name, status, err := peerName(i+1), outcome.status, outcome.err
 		switch {
 		case hasCode(err, client.Left):
-			ring.Notices = append(ring.Notices, name+" has left the ring, and stays down")
+			ring.Notices = append(ring.Notices, name+" has left the ring or was revoked, and stays down")
 		case err != nil:
 			return Ring{}, fmt.Errorf("cannot bring %s up: %w", name, err)
 		case len(ring.Peers) > 0 && status.Ring != ring.Peers[0].Ring:

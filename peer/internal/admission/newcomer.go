@@ -44,7 +44,9 @@ func (n Newcomer) Recover(ctx context.Context, ring protocol.RingID, addresses [
 	a, err := n.knock(ctx, ring, chord.ID{}, addresses, func(ctx context.Context, t *protocol.Transport, to chord.Peer) (protocol.Admission, error) {
 		return protocol.Recover.Call(ctx, t, to, protocol.None{})
 	})
-	if err != nil {
+	if errors.Is(err, protocol.ErrRevoked) {
+		return a, &client.Error{Message: "cannot recover: " + err.Error(), Hint: "that is final: JOIN as a new member, with a ticket"}
+	} else if err != nil {
 		return a, &client.Error{Message: "cannot recover: " + err.Error(), Hint: "name a running peer of the ring with --join HOST:PORT"}
 	}
 	return a, nil

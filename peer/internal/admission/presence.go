@@ -52,7 +52,7 @@ func (p *Presence) Enter(ctx context.Context, hints []chord.Peer) error {
 	contact, err := p.firstToAnswer(ctx, via, patience)
 	switch {
 	case errors.Is(err, protocol.ErrRevoked):
-		return &client.Error{Message: "this member was revoked, so the ring no longer admits it"}
+		return &client.Error{Code: client.Left, Message: "this member was revoked, so the ring no longer admits it"}
 	case err != nil && memory.Listed == 0 && len(via) > 0:
 		return &client.Error{Message: "cannot reach the ring: " + err.Error(), Hint: "the peer keeps its membership: check --listen, and START it again without the ticket or kit"}
 	case len(via) == 0:

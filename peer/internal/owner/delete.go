@@ -88,7 +88,7 @@ func (o *Owner) prepareToDelete(ctx context.Context) error {
 		return err
 	}
 	if c := o.Catalogue.Condition(); c.Unheard > 0 {
-		return &client.Error{Message: "the catalogue may be incomplete: " + unheardText(c), Hint: "start those peers, or have them revoked if they are gone for good"}
+		return &client.Error{Message: "the catalogue may be incomplete: " + unheardText(c), Hint: "start those peers; if they are gone for good, recover any backups of their own, and then have them revoked"}
 	} else if c.Gap > 0 {
 		return &client.Error{
 			Message: fmt.Sprintf("the catalogue is incomplete: entry %d is on no reachable peer, and may be a snapshot that needs the same chunks", c.Gap),
