@@ -123,8 +123,10 @@ func (t *Table) Add(_ context.Context, s client.Schedule) (client.Schedule, erro
 	if err != nil {
 		return s, err
 	}
-	if _, err := os.Lstat(string(s.Backup.Path)); errors.Is(err, fs.ErrNotExist) {
+	if info, err := os.Lstat(string(s.Backup.Path)); errors.Is(err, fs.ErrNotExist) {
 		return s, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("cannot schedule %s: no such file or directory", s.Backup.Path)}
+	} else if err == nil && info.Mode()&fs.ModeSymlink != 0 {
+		return s, &client.Error{Code: client.Usage, Message: fmt.Sprintf("cannot schedule %s: it is a symbolic link, and only the link would be stored", s.Backup.Path), Hint: "name what it leads to"}
 	}
 	if s.Last = nil; s.Backup.Degree == (client.Degree{}) {
 		s.Backup.Degree = client.Degree{Data: 1, Parity: 2}
