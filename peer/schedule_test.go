@@ -77,6 +77,7 @@ func TestScheduleMakesUpForAMissedRunAndThinsOut(t *testing.T) {
 	r.Restores("peer1", "work/text", []byte("version 1"), "--snapshot", string(made[1]))
 	r.Says(0, "has no data", "peer1", "BACKUP", "work", "2", "--exclude", "*.o")
 	r.Must("peer1", "DELETE", "work", "--keep-last", "1")
+	r.Says(0, "earlier ones do", "peer1", "RESTORE", "work")
 	r.Restores("peer1", "work/text", []byte("version 2"), "--snapshot", string(made[2]))
 }
 

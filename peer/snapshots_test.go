@@ -57,6 +57,22 @@ func TestBackupAtADegreeThatFitsMendsOneThatWasTooWide(t *testing.T) {
 	r.Restores("peer1", path, data)
 }
 
+func TestMountPointInAParentDoesNotHideItsOwnBackup(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 2)
+	r.Write("root/home/f", []byte("first"))
+	backUp(r, "peer1", "root/home", "1")
+	backUp(r, "peer1", "root", "1", "--exclude", "f")
+	if got := testring.JSON[client.RestoreResult](r, 0, "peer1", "RESTORE", "root/home", "out"); got.Files != 1 || len(got.Notices) != 1 {
+		t.Errorf("the restore was %+v", got)
+	}
+	r.Write("root/home/f", []byte("second"))
+	newest := backUp(r, "peer1", "root", "1")
+	if got := testring.JSON[client.RestoreResult](r, 0, "peer1", "RESTORE", "root/home", "again"); got.Snapshot != newest.Snapshot {
+		t.Errorf("with files in the parent's snapshot, the restore was %+v", got)
+	}
+}
+
 // stalled gives its bytes, and then waits as a producer that hangs does.
 func stalled(ctx context.Context, data []byte) io.Reader {
 	reader, writer := io.Pipe()

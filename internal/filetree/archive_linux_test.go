@@ -178,7 +178,7 @@ func TestUnreadableItemsAreNamed(t *testing.T) {
 	}
 	sum, _ := f.archive(ArchiveOptions{Excludes: []string{"skipped"}})
 	f.wantProblems(sum.Problems, "src/closed", "src/secret")
-	f.wantStored(sum.Root, "a", "closed", "z")
+	f.wantStored(sum.Root, "a", "z")
 	for name, want := range map[string]error{"closed": fs.ErrPermission, "secret": fs.ErrPermission, "absent": fs.ErrNotExist} {
 		if _, err := Archive(t.Context(), f.store, ArchiveOptions{Keys: testKeys, Path: f.src + "/" + name}); !errors.Is(err, want) {
 			t.Errorf("backing up %s gives %v, want %v", name, err, want)

@@ -73,7 +73,7 @@ func (s *scope) isHome(at place, st status) bool {
 type walker struct {
 	*scope
 	tally *tally
-	// visit is given each item. A directory comes open, if it can be read.
+	// visit is given each item. A directory comes open, unless it is on another file system.
 	visit func(path string, at place, st status) error
 	// leave must close the directory, once the items in it are dealt with.
 	leave func(directory)
@@ -125,10 +125,8 @@ func (w *walker) item(ctx context.Context, path string, at place, st status) err
 	}
 	dir, err := at.dir.openDir(at.name)
 	if err != nil {
-		if fatal := w.fail(path, at, err); fatal != nil || errors.Is(err, fs.ErrNotExist) {
-			return fatal
-		}
-		return w.visit(path, at, st)
+		// It is left out, as an unreadable file is. Stored, it would pass for an empty one.
+		return w.fail(path, at, err)
 	}
 	defer w.leave(dir)
 	names, err := dir.names()

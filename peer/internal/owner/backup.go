@@ -159,8 +159,8 @@ func (b *backup) pass(ctx context.Context) error {
 		return err
 	}
 	b.report(snap, summary, chunks, keepers, packer.Full.Load())
-	if snap.Bytes == 0 && slices.ContainsFunc(before.snapshots, func(s catalogue.Snapshot) bool { return s.Bytes > 0 }) {
-		b.result.Notices = append(b.result.Notices, "this snapshot has no data, though earlier ones of the path do: is a disk not mounted?")
+	if snap.Bytes == 0 && (len(b.options.Excludes) > 0 || slices.ContainsFunc(before.snapshots, hasData)) {
+		b.result.Notices = append(b.result.Notices, "this snapshot has no data: is a disk not mounted, or is everything excluded?")
 	}
 	if err := b.note(ctx, before, snap, chunks); err != nil {
 		o.Ring.Log.Warn("the snapshot is stored, but its list of chunks for STATE is not", "cause", err)

@@ -71,8 +71,8 @@ func (o *Owner) extract(ctx context.Context, it item, req client.RestoreRequest,
 	if report.ProblemCount > 0 {
 		result.Missing = append(result.Missing, plural(report.ProblemCount, "item", "items")+" could not be restored")
 	}
-	if it.snapshot.Skipped > 0 && it.inside == "" {
-		result.Notices = append(result.Notices, "when this snapshot was made, "+plural(it.snapshot.Skipped, "file was", "files were")+" skipped or kept changing")
+	if it.snapshot.Skipped > 0 && (it.inside == "" || it.entry.Type == snapshot.Dir) {
+		result.Notices = append(result.Notices, "when this snapshot of "+it.path("").String()+" was made, "+plural(it.snapshot.Skipped, "file was", "files were")+" skipped or kept changing")
 	}
 	return nil
 }

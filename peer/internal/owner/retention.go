@@ -48,8 +48,8 @@ func retained(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Loc
 	// Snapshots that could not read their files, or found an empty mount point, must not push out
 	// the last one that could, and had data.
 	for _, good := range []func(catalogue.Snapshot) bool{
-		func(s catalogue.Snapshot) bool { return s.Bytes > 0 },
-		func(s catalogue.Snapshot) bool { return s.Bytes > 0 && s.Skipped == 0 },
+		hasData,
+		func(s catalogue.Snapshot) bool { return hasData(s) && s.Skipped == 0 },
 	} {
 		for i, s := range slices.Backward(snapshots) {
 			if good(s) {

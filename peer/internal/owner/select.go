@@ -1,6 +1,7 @@
 package owner
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,6 +30,13 @@ type item struct {
 func (it item) path(inside string) client.Path {
 	return client.Path(filepath.Join(string(it.snapshot.Path), filepath.FromSlash(inside)))
 }
+
+// hollow reports whether the item is known to be a directory with nothing in it.
+func (it item) hollow(ctx context.Context) bool {
+	return it.entry.Type == snapshot.Dir && it.tree.List(ctx, it.inside, false, func(string, snapshot.Entry) error { return errEnough }) == nil
+}
+
+func hasData(s catalogue.Snapshot) bool { return s.Bytes > 0 }
 
 // within gives path relative to root, with slashes, if it is root or lies beneath it.
 func within(root, path string) (string, bool) {
@@ -81,7 +89,8 @@ func (o *Owner) find(ctx context.Context, sel client.Selection) (it item, err er
 		return it, err
 	}
 	it.source = o.NewSource()
-	passed := false
+	own := slices.DeleteFunc(slices.Clone(candidates), func(s catalogue.Snapshot) bool { return string(s.Path) != filepath.Clean(string(sel.Path)) })
+	passed := ""
 	for _, s := range slices.Backward(candidates) {
 		inside, ok := within(string(s.Path), string(sel.Path))
 		if !ok {
@@ -89,11 +98,19 @@ func (o *Owner) find(ctx context.Context, sel client.Selection) (it item, err er
 		}
 		it.snapshot, it.inside, it.tree = s, inside, snapshot.Tree{Source: it.source, Root: s.Root}
 		if it.entry, err = it.tree.Stat(ctx, inside); errors.Is(err, snapshot.ErrNotFound) {
-			passed = true
+			passed = cmp.Or(passed, "later snapshots do not have it")
 			continue
 		}
-		if passed {
-			it.Notices = append(it.Notices, fmt.Sprintf("later snapshots do not have it; this is from %s", time.Unix(0, s.Started).Format(time.DateTime)))
+		// A mount point that the backup of a parent stayed out of must not hide its own backups.
+		if err == nil && inside != "" && len(own) > 0 && it.hollow(ctx) {
+			passed = "later snapshots of a directory above it have nothing in it"
+			continue
+		}
+		if passed != "" {
+			it.Notices = append(it.Notices, fmt.Sprintf("%s; this is from %s", passed, time.Unix(0, s.Started).Format(time.DateTime)))
+		}
+		if s.Bytes == 0 && slices.ContainsFunc(own, hasData) {
+			it.Notices = append(it.Notices, "this snapshot has no data, though earlier ones do: choose one from SNAPSHOTS with --snapshot")
 		}
 		return it, o.explainLoss(ctx, it.source, err)
 	}
