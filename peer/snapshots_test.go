@@ -73,6 +73,31 @@ func TestMountPointInAParentDoesNotHideItsOwnBackup(t *testing.T) {
 	}
 }
 
+func TestVerdictFollowsTheBestChunksThatAreLeft(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 2)
+	data := testring.Random(42, 1<<20)
+	path := r.Write("f", data)
+	backUp(r, "peer1", path, "1")
+	r.Kill("peer2")
+	r.Start("peer3")
+	r.Start("peer4")
+	r.AwaitWhole()
+	backUp(r, "peer1", path, "2")
+
+	// Now only the single copy of the first backup is there, which was last counted as lost.
+	r.Kill("peer3", "peer4")
+	r.Start("peer2")
+	r.AwaitWhole()
+	r.Says(3, "a lower degree", "peer1", "VERIFY")
+	awaitHealth(r, "peer1", client.Degraded)
+	r.Restores("peer1", path, data)
+	r.Start("peer3")
+	r.Start("peer4")
+	awaitHealth(r, "peer1", client.Healthy)
+	r.Must("peer1", "VERIFY")
+}
+
 // stalled gives its bytes, and then waits as a producer that hangs does.
 func stalled(ctx context.Context, data []byte) io.Reader {
 	reader, writer := io.Pipe()

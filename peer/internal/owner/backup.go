@@ -170,7 +170,6 @@ func (b *backup) pass(ctx context.Context) error {
 
 // topUp has chunks that are below the degree repaired, and counts them again.
 func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
-	unrestorable := func(c state.OwnChunk) bool { return !stock.Restorable(c) }
 	var short []state.OwnChunk
 	var at []int
 	for i, c := range chunks {
@@ -215,6 +214,8 @@ func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunk
 	}
 }
 
+func unrestorable(c state.OwnChunk) bool { return !stock.Restorable(c) }
+
 // spare is how many more bodies a chunk can lose.
 func spare(c state.OwnChunk) int { return int(c.Perceived) - int(c.Degree.Data) }
 
@@ -230,7 +231,7 @@ func (b *backup) note(ctx context.Context, before history, snap catalogue.Snapsh
 		return err
 	}
 	if len(before.snapshots) > 0 && before.newest().Degree != snap.Degree ||
-		slices.ContainsFunc(o.Chunks(old), func(c state.OwnChunk) bool { return !stock.Restorable(c) }) {
+		slices.ContainsFunc(o.Chunks(old), unrestorable) {
 		current = false
 	}
 	after := before

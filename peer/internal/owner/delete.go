@@ -215,7 +215,7 @@ func (o *Owner) collectUnused(ctx context.Context, c *stock.Collection) error {
 			}
 			now = append(now, moved[serial]...)
 		}
-		err = errors.Join(err, o.needs.remember(h, now))
+		err = errors.Join(err, o.needs.settle(h, now, survey))
 	}
 	return err
 }

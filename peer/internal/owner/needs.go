@@ -58,9 +58,30 @@ type needs struct {
 	shelf *state.Shelf
 	turn  timing.Turn
 
-	mu sync.Mutex // guards broken
+	mu sync.Mutex // guards the maps
 	// broken has the paths whose trees could not be read when last tried.
 	broken map[protocol.FileID]bool
+	// weak has the paths that make do with chunks of a lower degree. Their needs are never current.
+	weak map[protocol.FileID]bool
+}
+
+// weakened tells what was found when the needs were last asked for.
+func (n *needs) weakened(h history) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.weak[h.file]
+}
+
+// settle remembers what a survey has found.
+func (n *needs) settle(h history, serials []state.Serial, survey *stock.Survey) error {
+	weak := survey.Weak(h.file)
+	n.mu.Lock()
+	n.weak[h.file] = weak
+	n.mu.Unlock()
+	if weak {
+		return n.doubt(h, serials)
+	}
+	return n.remember(h, slices.Clone(serials))
 }
 
 // unreadable is for a path whose needs are not current.
@@ -111,13 +132,19 @@ func (n *needs) of(ctx context.Context, h history) ([]state.Serial, error) {
 	}
 	defer n.turn.Pass()
 	old, current, err := n.known(h)
+	if current {
+		n.mu.Lock()
+		delete(n.weak, h.file)
+		n.mu.Unlock()
+	}
 	if current || err != nil {
 		return old, err
 	}
 	if _, err := n.stock.FillIndex(ctx); err != nil {
 		return old, err
 	}
-	serials, err := n.stock.NewSurvey().Add(ctx, h.file, h.snapshots)
+	survey := n.stock.NewSurvey()
+	serials, err := survey.Add(ctx, h.file, h.snapshots)
 	if ctx.Err() == nil {
 		n.mu.Lock()
 		n.broken[h.file] = err != nil
@@ -126,7 +153,7 @@ func (n *needs) of(ctx context.Context, h history) ([]state.Serial, error) {
 	if err != nil {
 		return slices.Compact(slices.Sorted(slices.Values(append(serials, old...)))), err
 	}
-	return serials, n.remember(h, slices.Clone(serials))
+	return serials, n.settle(h, serials, survey)
 }
 
 // doubt has the path's trees walked again, for a chunk that is lost may have a twin.

@@ -52,7 +52,7 @@ type Owner struct {
 func New(cfg Config) *Owner {
 	return &Owner{
 		Stock: cfg.Stock, home: cfg.Home, kitPrinted: cfg.KitPrinted,
-		needs:      &needs{stock: cfg.Stock, shelf: cfg.DB.Shelf("needs"), turn: timing.NewTurn(), broken: map[protocol.FileID]bool{}},
+		needs:      &needs{stock: cfg.Stock, shelf: cfg.DB.Shelf("needs"), turn: timing.NewTurn(), broken: map[protocol.FileID]bool{}, weak: map[protocol.FileID]bool{}},
 		chores:     &chores{shelf: cfg.DB.Shelf("chores")},
 		backups:    semaphore.NewWeighted(maxJobs),
 		restores:   semaphore.NewWeighted(maxJobs),

@@ -4,16 +4,19 @@ import (
 	"cmp"
 	"context"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/state"
 )
 
 // serveRecounts asks the ring only when someone looks, so that an idle owner
 // sends nothing. A count goes on when its asker has stopped waiting.
 func (o *Owner) serveRecounts(ctx context.Context) {
+	var restorable []state.Serial
 	for {
 		select {
 		case <-ctx.Done():
@@ -21,9 +24,11 @@ func (o *Owner) serveRecounts(ctx context.Context) {
 		case fresh := <-o.recounts:
 			sure, err := o.Count(ctx)
 			if err == nil {
+				before := restorable
+				restorable = stock.Serials(o.Live(stock.Restorable))
+				changed := !slices.Equal(before, restorable)
 				for _, h := range o.histories() {
-					_, unread := o.needs.of(ctx, h)
-					err = cmp.Or(err, unread)
+					err = cmp.Or(err, o.review(ctx, h, changed))
 				}
 			}
 			if err != nil {
@@ -32,6 +37,20 @@ func (o *Owner) serveRecounts(ctx context.Context) {
 			fresh <- sure && err == nil
 		}
 	}
+}
+
+// review brings a path's needs up to date. If other chunks are restorable than
+// last time, one that is lost may have a twin that is not.
+func (o *Owner) review(ctx context.Context, h history, changed bool) error {
+	serials, err := o.needs.of(ctx, h)
+	if err != nil || !changed || !slices.ContainsFunc(o.Chunks(serials), unrestorable) {
+		return err
+	}
+	if err := o.needs.doubt(h, serials); err != nil {
+		return err
+	}
+	_, err = o.needs.of(ctx, h)
+	return err
 }
 
 // Recount reports whether the perceived degrees were brought up to date before ctx ended.
@@ -78,6 +97,10 @@ func (o *Owner) Describe(s *client.State) error {
 		if !current && o.needs.unreadable(h) {
 			f.Spare = min(f.Spare, -1)
 		}
+		weak := !current && o.needs.weakened(h)
+		if weak {
+			f.Health = client.Degraded
+		}
 		if f.Spare < 0 {
 			f.Health = client.Lost
 		}
@@ -87,7 +110,7 @@ func (o *Owner) Describe(s *client.State) error {
 		if f.Health != client.Healthy && s.Health != client.Lost {
 			s.Health = f.Health
 		}
-		s.Files, s.Stale = append(s.Files, f), s.Stale || !current
+		s.Files, s.Stale = append(s.Files, f), s.Stale || !current && !weak
 	}
 	condition := o.Catalogue.Condition()
 	if condition.Stale {

@@ -51,6 +51,10 @@ type verification struct {
 }
 
 func (v *verification) run(ctx context.Context, histories []history) error {
+	// A chunk that seemed lost may be back, and be the best or only place of a piece.
+	if err := v.o.Census(ctx, v.o.Doubtful(), nil); err != nil {
+		return err
+	}
 	needed := map[state.Serial]bool{}
 	for _, h := range histories {
 		serials, err := v.path(ctx, h)
@@ -114,7 +118,11 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 		}
 	}
 	if unreadable == nil && !slices.ContainsFunc(serials, lost) {
-		if slices.ContainsFunc(serials, func(s state.Serial) bool { c, known := v.checked[s]; return known && !stock.Whole(c) }) {
+		weak := v.o.needs.weakened(h)
+		if weak {
+			v.result.Missing = append(v.result.Missing, fmt.Sprintf("some of %s can be read only from chunks of a lower degree than it was backed up at", client.Path(h.path)))
+		}
+		if weak || slices.ContainsFunc(serials, func(s state.Serial) bool { c, known := v.checked[s]; return known && !stock.Whole(c) }) {
 			v.result.DegradedPaths = append(v.result.DegradedPaths, client.Path(h.path))
 		}
 		return serials, nil

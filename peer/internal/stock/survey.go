@@ -32,12 +32,16 @@ type Survey struct {
 	source *Source
 	used   map[state.Serial]*usage
 	places []state.Place
+	weak   map[protocol.FileID]bool
 }
 
 // NewSurvey returns a survey of nothing.
 func (s *Stock) NewSurvey() *Survey {
-	return &Survey{s: s, source: s.NewSource(), used: map[state.Serial]*usage{}}
+	return &Survey{s: s, source: s.NewSource(), used: map[state.Serial]*usage{}, weak: map[protocol.FileID]bool{}}
 }
+
+// Weak reports whether the path has a piece whose best chunk is of a lower degree than its snapshot.
+func (v *Survey) Weak(file protocol.FileID) bool { return v.weak[file] }
 
 // Add takes in the snapshots of one path, oldest first, and gives the chunks
 // that they need. With an error come the chunks that could be named.
@@ -81,6 +85,9 @@ func (v *Survey) mark(id chunker.PieceID, file protocol.FileID, must, wish proto
 	best := slices.IndexFunc(ranked, func(c candidate) bool { return c.Stage == state.Catalogued })
 	if best < 0 {
 		return 0, false, nil
+	}
+	if !adequate(ranked[best].Degree, must) {
+		v.weak[file] = true
 	}
 	u := v.use(ranked[best], file)
 	for _, twin := range ranked {
