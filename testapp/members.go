@@ -63,7 +63,10 @@ a peer of this home. With none, the peer joins a running peer of its home.`,
 			if err != nil {
 				return err
 			}
-			return c.show(status, whole, func() { c.line("%s has joined the ring %s", status.Name, status.Ring.Short()) })
+			return c.show(status, whole, func() {
+				c.line("%s has joined the ring %s", status.Name, status.Ring.Short())
+				c.line("A kit from before names the old ring, and is of no use: print a new one with KIT")
+			})
 		},
 	}
 }
