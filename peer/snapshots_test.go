@@ -98,6 +98,20 @@ func TestVerdictFollowsTheBestChunksThatAreLeft(t *testing.T) {
 	r.Must("peer1", "VERIFY")
 }
 
+func TestRulesDoNotTradeARestorableSnapshotForALostOne(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 4)
+	old := backUp(r, "peer1", r.Write("f", []byte("old")), "3")
+	backUp(r, "peer1", r.Write("f", []byte("new")), "2+1")
+	r.Kill("peer2", "peer3")
+	r.Says(1, "cannot be restored in full now", "peer1", "DELETE", "f", "--keep-last", "1")
+	r.Restores("peer1", "f", []byte("old"), "--snapshot", string(old.Snapshot))
+	r.Start("peer2")
+	r.Start("peer3")
+	r.AwaitWhole()
+	r.Says(0, "Deleted 1 snapshot", "peer1", "DELETE", "f", "--keep-last", "1")
+}
+
 // stalled gives its bytes, and then waits as a producer that hangs does.
 func stalled(ctx context.Context, data []byte) io.Reader {
 	reader, writer := io.Pipe()

@@ -42,6 +42,11 @@ func (o *Owner) delete(ctx context.Context, req client.DeleteRequest) (result cl
 	if err != nil {
 		return result, err
 	}
+	if req.Keep != nil && len(doomed) > 0 {
+		if err := o.checkSurvivor(ctx, o.history(filepath.Clean(string(req.Path))), doomed); err != nil {
+			return result, err
+		}
+	}
 	unfinished := false
 	if req.Snapshot == "" && req.Keep == nil && !req.DryRun {
 		if unfinished, err = o.chores.end(o.fileID(filepath.Clean(string(req.Path)))); err != nil {

@@ -1,6 +1,8 @@
 package owner
 
 import (
+	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -19,9 +21,21 @@ func CheckRetention(r client.Retention) error {
 	return nil
 }
 
-// retained says which of a path's snapshots, oldest first, the rules keep. Age
-// goes by their order and not by their times, so the last one always stays.
+// retained says which of a path's snapshots, oldest first, the rules keep. Those of an empty mount
+// point must not take the places of those with data, so the rules go over the latter again.
 func retained(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Location) []bool {
+	keep := byRules(snapshots, r, zone)
+	again := byRules(slices.DeleteFunc(slices.Clone(snapshots), func(s catalogue.Snapshot) bool { return !hasData(s) }), r, zone)
+	for i, s := range snapshots {
+		if hasData(s) {
+			keep[i], again = keep[i] || again[0], again[1:]
+		}
+	}
+	return keep
+}
+
+// byRules takes age from the snapshots' order and not from their times, so the last one always stays.
+func byRules(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Location) []bool {
 	keep := make([]bool, len(snapshots))
 	for _, rule := range []struct {
 		count  int
@@ -45,18 +59,39 @@ func retained(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Loc
 			keep[i] = keep[i] || newest-s.Started <= int64(r.Within)
 		}
 	}
-	// Snapshots that could not read their files, or found an empty mount point, must not push out
-	// the last one that could, and had data.
-	for _, good := range []func(catalogue.Snapshot) bool{
-		hasData,
-		func(s catalogue.Snapshot) bool { return hasData(s) && s.Skipped == 0 },
-	} {
-		for i, s := range slices.Backward(snapshots) {
-			if good(s) {
-				keep[i] = true
-				break
-			}
+	// Snapshots that could not read their files must not push out the last one that could.
+	for i, s := range slices.Backward(snapshots) {
+		if s.Skipped == 0 {
+			keep[i] = true
+			break
 		}
 	}
 	return keep
+}
+
+// checkSurvivor fails unless the newest data that rules would leave can be restored now.
+func (o *Owner) checkSurvivor(ctx context.Context, h history, doomed []catalogue.SnapshotID) error {
+	left := slices.DeleteFunc(slices.Clone(h.snapshots), func(s catalogue.Snapshot) bool { return slices.Contains(doomed, s.ID) })
+	if slices.ContainsFunc(left, hasData) {
+		left = slices.DeleteFunc(left, func(s catalogue.Snapshot) bool { return !hasData(s) })
+	}
+	newest := left[len(left)-1:]
+	if _, err := o.FillIndex(ctx); err != nil {
+		return err
+	}
+	if err := o.Census(ctx, o.Doubtful(), nil); err != nil {
+		return err
+	}
+	// The second survey knows what the first one's census found lost, and looks for twins.
+	for range 2 {
+		serials, unreadable := o.NewSurvey().Add(ctx, h.file, newest)
+		chunks := o.Chunks(serials)
+		if err := o.Census(ctx, chunks, nil); err != nil || unreadable == nil && !slices.ContainsFunc(chunks, unrestorable) {
+			return err
+		}
+	}
+	return &client.Error{
+		Message: fmt.Sprintf("the rules would keep snapshot %s, which cannot be restored in full now, and delete older ones that may be", newest[0].ID),
+		Hint:    "start the peers that are off or BACKUP again, and then repeat this",
+	}
 }

@@ -16,6 +16,9 @@ func kept(snapshots []catalogue.Snapshot, rules client.Retention) (marks string)
 }
 
 func TestBadRunsDoNotPushOutTheLastGoodOne(t *testing.T) {
+	if got := kept([]catalogue.Snapshot{{Bytes: 1}, {Bytes: 1}, {}, {}, {Bytes: 1}}, client.Retention{Last: 2}); got != ".k.kk" {
+		t.Errorf("empty snapshots took the place of one with data: %s", got)
+	}
 	kinds := map[rune]catalogue.Snapshot{'g': {Bytes: 1}, 'p': {Bytes: 1, Skipped: 1}, 'e': {}}
 	for runs, want := range map[string]string{"ggg": "..k", "ggpp": ".k.k", "ggee": ".k.k", "ggppee": ".k.k.k", "ppee": ".k.k", "eee": "..k"} {
 		var snapshots []catalogue.Snapshot
