@@ -1,6 +1,8 @@
 package main
 
 import (
+	"path/filepath"
+
 	"github.com/urfave/cli/v2"
 
 	"github.com/ringvault/ringvault/client"
@@ -64,6 +66,10 @@ func runDelete(c *call) (err error) {
 	req := client.DeleteRequest{DryRun: c.flags.Bool("dry-run")}
 	if req.Selection, err = c.selection(); err != nil {
 		return err
+	}
+	// A shell adds the slash by itself, and a directory that was moved may have left a link, and a history, behind.
+	if link, err := c.path(filepath.Clean(c.args[0])); err == nil && link != req.Path {
+		return c.misuse("the path goes through a link: name %s, or %s", link, req.Path)
 	}
 	if req.Keep, err = c.retention(); err != nil {
 		return err

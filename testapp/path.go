@@ -1,12 +1,13 @@
 package main
 
 import (
-	"io/fs"
 	"os"
 	"path/filepath"
 	"runtime"
 	"strings"
 )
+
+const maxLinks = 40
 
 // absolute names the item that the system would open for arg. filepath.Abs goes by the text, so it
 // takes "." for the link through which the working directory was entered, and "link/.." for nothing.
@@ -24,11 +25,23 @@ func absolute(arg string) (string, error) {
 	}
 	path := filepath.Clean(arg)
 	if up := strings.LastIndex(arg+"/", "/../"); up >= 0 {
-		path = filepath.Join(followed(arg[:up+3]), arg[up+3:])
+		above, err := filepath.EvalSymlinks(arg[:up+3])
+		if err != nil {
+			return "", err
+		}
+		path = filepath.Join(above, arg[up+3:])
 	}
 	if strings.HasSuffix(arg, "/") || strings.HasSuffix(arg, "/.") {
-		if info, err := os.Lstat(path); err == nil && info.Mode()&fs.ModeSymlink != 0 {
-			return followed(path), nil
+		// By the link's text, so that the path stays the same while the disk that it leads to is away.
+		for range maxLinks {
+			target, err := os.Readlink(path)
+			if err != nil {
+				break // it is no link
+			}
+			if !filepath.IsAbs(target) {
+				target = followed(filepath.Dir(path)) + "/" + target
+			}
+			path = filepath.Clean(followed(target))
 		}
 	}
 	return path, nil
