@@ -219,6 +219,25 @@ func TestMemberThatReplaysOldMessages(t *testing.T) {
 	r.Restores("heir", "new", data)
 }
 
+// With no peer to spare, the backup needs the very takers that did not get their copy.
+func TestMemberThatPassesNothingOn(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 3)
+	joinFaulty(t, r, settings.Overrides{}, func(f faulty) {
+		protocol.Store.Handle(f.Transport, func(_ context.Context, r *protocol.Request, up protocol.Upload) (protocol.Uploaded, error) {
+			body, err := r.ReadBody(make([]byte, r.BodyLength))
+			if err == nil {
+				_, err = f.DB.Chunks().Put(up.Descriptor, 0, body, protocol.Standing{Perceived: 1})
+			}
+			return protocol.Uploaded{Held: []protocol.Holding{{Holder: f.Self}}}, err
+		})
+		protocol.Repair.Handle(f.Transport, func(_ context.Context, _ *protocol.Request, order protocol.Order) ([]protocol.Holding, error) {
+			return order.Held, nil
+		})
+	})
+	backUp(r, "peer1", r.Write("f", testring.Random(84, 30<<20)), "3")
+}
+
 func TestMemberThatOpensStreamsAndStalls(t *testing.T) {
 	t.Parallel()
 	r := testring.Up(t, 4)

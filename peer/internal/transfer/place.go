@@ -71,20 +71,22 @@ func (m *Mover) Place(ctx context.Context, s Shipment) (Delivery, error) {
 		if len(takers) == 0 || s.Only == nil && d.Willing < int(desc.Degree.Data) {
 			break
 		}
-		failed, err := m.upload(ctx, s, takers, &d)
-		if err != nil || len(failed) == 0 {
+		failed, missed, err := m.upload(ctx, s, takers, &d)
+		if err != nil || len(failed)+len(missed) == 0 {
 			return d, err
 		}
-		avoid = append(avoid, failed...)
+		// The fault may lie with the taker that should have passed the copy on, so those it missed get another chance.
+		avoid, shunned = append(avoid, failed...), append(shunned, missed...)
 	}
 	return d, nil
 }
 
 // upload sends each shard to its taker, or one copy down the chain of all takers.
-func (m *Mover) upload(ctx context.Context, s Shipment, takers []protocol.Holding, d *Delivery) (failed []chord.ID, err error) {
+// failed has the takers that were sent a body in vain, and missed those that the chain did not reach.
+func (m *Mover) upload(ctx context.Context, s Shipment, takers []protocol.Holding, d *Delivery) (failed, missed []chord.ID, err error) {
 	bodies, err := s.Bodies(ctx)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	var onward []chord.Peer
 	if s.Descriptor.Degree.Replicated() {
@@ -95,7 +97,7 @@ func (m *Mover) upload(ctx context.Context, s Shipment, takers []protocol.Holdin
 		}
 		takers = takers[head : head+1]
 	}
-	var mu sync.Mutex // guards d and failed
+	var mu sync.Mutex // guards d, failed and missed
 	var all sync.WaitGroup
 	for _, t := range takers {
 		all.Go(func() {
@@ -112,13 +114,13 @@ func (m *Mover) upload(ctx context.Context, s Shipment, takers []protocol.Holdin
 			}
 			for _, p := range onward {
 				if !placement.Has(up.Held, p.ID) {
-					failed, d.Fault = append(failed, p.ID), fmt.Errorf("a copy was not passed on: %q", up.Faults)
+					missed, d.Fault = append(missed, p.ID), fmt.Errorf("a copy was not passed on: %q", up.Faults)
 				}
 			}
 		})
 	}
 	all.Wait()
-	return failed, context.Cause(ctx)
+	return failed, missed, context.Cause(ctx)
 }
 
 // Store sends one body to one taker, and returns when it is on disk there.
