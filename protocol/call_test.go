@@ -239,6 +239,23 @@ func TestUploadLimit(t *testing.T) {
 	}
 }
 
+func TestSenderStopsWaitingForItsTurnWhenTheReceiverGivesUp(t *testing.T) {
+	t.Parallel()
+	patient := Method[None, None]{code: 204, limit: time.Hour}
+	slow := start(t, setup{name: "slow", uploadLimit: 1})
+	b := start(t, setup{name: "b", stall: time.Second, handle: func(tr *Transport) {
+		patient.Handle(tr, func(_ context.Context, r *Request, _ None) (None, error) {
+			_, err := r.ReadBody(make([]byte, r.BodyLength))
+			return None{}, err
+		})
+	}})
+	// Not a deadline, which the limiter would see. The second turn is over four minutes away.
+	ctx, cancel := context.WithCancel(t.Context())
+	defer time.AfterFunc(time.Minute, cancel).Stop()
+	_, err := patient.Exchange(ctx, slow.Transport, b.peer, None{}, make([]byte, 1000), nil)
+	wantRefusal(t, err, "stalled")
+}
+
 func BenchmarkBodies(b *testing.B) {
 	const callers = 4
 	buffers := make(chan []byte, callers)

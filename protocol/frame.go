@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -89,10 +90,14 @@ func (w wire) writeBody(ctx context.Context, body []byte, limit *rate.Limiter) e
 	if limit == nil {
 		return w.write(body)
 	}
+	// A turn may be minutes away, and is not worth waiting for once the other side has given up.
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	defer context.AfterFunc(w.stream.Context(), func() { cancel(context.Cause(w.stream.Context())) })()
 	for len(body) > 0 {
 		n := min(len(body), limit.Burst())
 		if err := limit.WaitN(ctx, n); err != nil {
-			return err
+			return cmp.Or(context.Cause(ctx), err)
 		}
 		if err := w.write(body[:n]); err != nil {
 			return err
