@@ -17,7 +17,8 @@ import (
 
 const (
 	// maxHints bounds the peers that are remembered outside the roster.
-	maxHints = 32
+	maxHints    = 32
+	maxContacts = 3
 	// generation is what a recovery adds to the version of a listing, so that the old peer's changes never win.
 	generation = 1 << 32
 )
@@ -49,7 +50,18 @@ func (p *Presence) Enter(ctx context.Context, hints []chord.Peer) error {
 	if memory.Listed == 0 {
 		patience = ring.Timing.Stall
 	}
-	contact, err := p.firstToAnswer(ctx, via, patience)
+	var contact chord.Peer
+	var err, failure error
+	// The first to answer may be about to stop, or to leave.
+	for tried, left := 1, slices.Clone(via); ; tried++ {
+		if contact, err = p.firstToAnswer(ctx, left, patience); err != nil {
+			break
+		}
+		failure = p.meet(ctx, contact, memory.Listed == 0)
+		if left = slices.DeleteFunc(left, func(peer chord.Peer) bool { return peer == contact }); !silence(failure) || tried == maxContacts {
+			break
+		}
+	}
 	switch {
 	case errors.Is(err, protocol.ErrRevoked):
 		return &client.Error{Code: client.Left, Message: "this member was revoked, so the ring no longer admits it"}
@@ -60,13 +72,9 @@ func (p *Presence) Enter(ctx context.Context, hints []chord.Peer) error {
 		if err := p.Notebook.Update(func(m *identity.Memory) { m.Address = ring.Self.Peer.Addr }); err != nil {
 			ring.Log.Warn("cannot write the peer's memory", "cause", err)
 		}
+	case err == nil && failure != nil:
+		return failure
 	case err == nil:
-		if err := p.checkAddress(ctx, contact); err != nil {
-			return err
-		}
-		if err := p.Records.CompareRoster(ctx, contact); err != nil && memory.Listed == 0 {
-			return fmt.Errorf("cannot read the ring's roster: %w", err)
-		}
 		ring.Join([]chord.Peer{contact})
 		p.awaitNeighbours(ctx)
 	}
@@ -75,6 +83,16 @@ func (p *Presence) Enter(ctx context.Context, hints []chord.Peer) error {
 	ctx, cancel := context.WithTimeout(ctx, ring.Timing.Silence/4)
 	defer cancel()
 	return p.list(ctx, false)
+}
+
+func (p *Presence) meet(ctx context.Context, contact chord.Peer, newcomer bool) error {
+	if err := p.checkAddress(ctx, contact); err != nil {
+		return err
+	}
+	if err := p.Records.CompareRoster(ctx, contact); err != nil && newcomer {
+		return fmt.Errorf("cannot read the ring's roster: %w", err)
+	}
+	return nil
 }
 
 func (p *Presence) firstToAnswer(ctx context.Context, peers []chord.Peer, patience time.Duration) (first chord.Peer, err error) {
