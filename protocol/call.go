@@ -143,7 +143,7 @@ func (t *Transport) request(ctx context.Context, l *link, w wire, request frame,
 		w.closeWrite()
 	}
 	for {
-		f, err := readFrame(w, maxHeader)
+		f, err := readFrame(w)
 		if err != nil {
 			return f, err
 		}

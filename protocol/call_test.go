@@ -154,7 +154,7 @@ func TestBadFramesAreAnswered(t *testing.T) {
 		w := wire{stream, time.Minute}
 		check(t, w.write(request))
 		w.closeWrite()
-		f, err := readFrame(w, maxHeader)
+		f, err := readFrame(w)
 		check(t, err)
 		sent, err := Unmarshal[failure](f.header)
 		check(t, err)

@@ -146,8 +146,8 @@ func (w wire) move(b []byte, deadline func(time.Time) error, step func([]byte) (
 var errMalformed = errors.New("malformed message")
 
 // readFrame leaves the body unread. r must fill its buffer or fail.
-func readFrame(r io.Reader, limit int) (frame, error) {
-	f, length, err := readHead(r, limit)
+func readFrame(r io.Reader) (frame, error) {
+	f, length, err := readHead(r, maxHeader)
 	if err == nil {
 		f.header, err = readHeader(r, length)
 	}

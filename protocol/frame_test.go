@@ -164,7 +164,7 @@ func FuzzMessage(f *testing.F) {
 func FuzzFrame(f *testing.F) {
 	f.Add(frame{kind: Store.code, header: []byte{0xa0}, body: MaxChunk}.encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
-		if got, err := readFrame(bytes.NewReader(b), maxHeader); err == nil && (got.check() != nil || !bytes.HasPrefix(b, got.encode())) {
+		if got, err := readFrame(bytes.NewReader(b)); err == nil && (got.check() != nil || !bytes.HasPrefix(b, got.encode())) {
 			t.Fatalf("%x is read as %+v", b, got)
 		}
 	})

@@ -49,7 +49,7 @@ func TestRecordedMessagesAreForwardedUnchanged(t *testing.T) {
 }
 
 func TestFrameOfVersion1IsRead(t *testing.T) {
-	got, err := readFrame(bytes.NewReader([]byte{1, 9, 0, 0, 0, 1, 0, 0x10, 0, 2, 0xa0}), maxHeader)
+	got, err := readFrame(bytes.NewReader([]byte{1, 9, 0, 0, 0, 1, 0, 0x10, 0, 2, 0xa0}))
 	if err != nil || got.kind != 9 || !bytes.Equal(got.header, []byte{0xa0}) || got.body != 1<<20+2 {
 		t.Fatalf("it is read as %+v, %v", got, err)
 	}

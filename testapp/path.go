@@ -32,19 +32,24 @@ func absolute(arg string) (string, error) {
 		path = filepath.Join(above, arg[up+3:])
 	}
 	if strings.HasSuffix(arg, "/") || strings.HasSuffix(arg, "/.") {
-		// By the link's text, so that the path stays the same while the disk that it leads to is away.
-		for range maxLinks {
-			target, err := os.Readlink(path)
-			if err != nil {
-				break // it is no link
-			}
-			if !filepath.IsAbs(target) {
-				target = followed(filepath.Dir(path)) + "/" + target
-			}
-			path = filepath.Clean(followed(target))
-		}
+		return linkEnd(path), nil
 	}
 	return path, nil
+}
+
+// linkEnd goes by the links' text, so that a path stays the same while the disk that it leads to is away.
+func linkEnd(path string) string {
+	for range maxLinks {
+		target, err := os.Readlink(path)
+		if err != nil {
+			break // it is no link
+		}
+		if !filepath.IsAbs(target) {
+			target = followed(filepath.Dir(path)) + "/" + target
+		}
+		path = filepath.Clean(followed(target))
+	}
+	return path
 }
 
 func followed(path string) string {
