@@ -102,8 +102,9 @@ func (s *site) connect(p *parts, credentials protocol.Credentials, socket *net.U
 	var ring atomic.Pointer[overlay.Overlay] // the transport and the overlay each need the other
 	p.transport = protocol.NewTransport(socket, protocol.TransportConfig{
 		Credentials: credentials, Silence: s.timing.Silence, Stall: s.timing.Stall, UploadLimit: int64(s.settings.LimitUpload), Log: s.log,
-		Admit: func(id protocol.Identity) error { return members.Admit(id.Membership) },
-		Dead:  func(peer chord.Peer) { ring.Load().Unreachable(peer) },
+		Admit:  func(id protocol.Identity) error { return members.Admit(id.Membership) },
+		Dead:   func(peer chord.Peer) { ring.Load().Unreachable(peer) },
+		Listed: members.Address,
 	})
 	p.ring = overlay.New(overlay.Config{
 		Self:       protocol.Holder{Peer: chord.Peer{ID: credentials.Peer, Addr: address}, Member: credentials.Member, Zone: s.settings.Zone},

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,6 +32,8 @@ type Method[Req, Resp any] struct {
 	limit time.Duration
 	// open methods may be called by strangers.
 	open bool
+	// exact methods find out whether an address is good, so they try no other.
+	exact bool
 }
 
 // String gives the method's name in logs.
@@ -65,7 +68,11 @@ func (m Method[Req, Resp]) Exchange(ctx context.Context, t *Transport, to chord.
 	}
 	limited, cancel := context.WithTimeout(ctx, m.limit)
 	defer cancel()
-	raw, err := t.exchange(limited, endpoint{to, m.lane}, request, body, into)
+	send := t.follow
+	if m.exact {
+		send = t.exchange
+	}
+	raw, err := send(limited, endpoint{to, m.lane}, request, body, into)
 	reply := Reply[Resp]{Body: raw.Body, From: raw.From}
 	if err == nil {
 		reply.Value, err = Unmarshal[Resp](raw.Value)
@@ -79,6 +86,34 @@ func (m Method[Req, Resp]) Exchange(ctx context.Context, t *Transport, to chord.
 		return Reply[Resp]{}, err
 	}
 	return Reply[Resp]{}, fmt.Errorf("%w from %s: %w", ErrUnreachable, to.Addr, err)
+}
+
+// follow is exchange for a peer that may have moved, since others pass on its old address for a
+// while. The published one may be the older of the two, so it goes first only if it is connected.
+func (t *Transport) follow(ctx context.Context, to endpoint, request frame, body, into []byte) (Reply[[]byte], error) {
+	listed := t.listed(to)
+	if listed != to && t.links.connected(listed) {
+		return t.exchange(ctx, listed, request, body, into)
+	}
+	reply, err := t.exchange(ctx, to, request, body, into)
+	if _, answered := errors.AsType[failure](err); err == nil || answered || ctx.Err() != nil {
+		return reply, err
+	}
+	// The news may have come during the wait.
+	if listed = t.listed(to); listed == to {
+		return reply, err
+	}
+	if reply, err = t.exchange(ctx, listed, request, body, into); err != nil {
+		return reply, fmt.Errorf("at its listed address %s: %w", listed.peer.Addr, err)
+	}
+	return reply, nil
+}
+
+func (t *Transport) listed(to endpoint) endpoint {
+	if t.cfg.Listed != nil {
+		to.peer.Addr = cmp.Or(t.cfg.Listed(to.peer.ID), to.peer.Addr)
+	}
+	return to
 }
 
 // exchange tries once more if a kept connection turns out to have ended, as it

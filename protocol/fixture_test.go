@@ -135,6 +135,7 @@ type setup struct {
 	silence, stall time.Duration
 	uploadLimit    int64
 	handle         func(*Transport)
+	listed         func(chord.ID) string
 }
 
 func start(t testing.TB, s setup) *node {
@@ -150,7 +151,7 @@ func start(t testing.TB, s setup) *node {
 		socket = n.socket
 	}
 	n.Transport = NewTransport(socket, TransportConfig{
-		Credentials: *s.credentials, Admit: n.admit, Dead: n.noteDead, UploadLimit: s.uploadLimit,
+		Credentials: *s.credentials, Admit: n.admit, Dead: n.noteDead, Listed: s.listed, UploadLimit: s.uploadLimit,
 		Silence: cmp.Or(s.silence, time.Minute), Stall: cmp.Or(s.stall, time.Minute), Log: slog.New(slog.DiscardHandler),
 	})
 	n.close = sync.OnceValue(n.Close)

@@ -169,6 +169,13 @@ func (ls *links) open() (open []*link) {
 	return open
 }
 
+func (ls *links) connected(to endpoint) bool {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	l := ls.pool[to]
+	return l != nil && l.isOpen()
+}
+
 func (l *link) isOpen() bool {
 	select {
 	case <-l.ready:

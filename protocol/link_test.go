@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/ringvault/ringvault/chord"
 )
 
 // short is a Silence or Stall that a test waits out.
@@ -26,6 +28,25 @@ func TestCrashedPeerIsReachedAtOnce(t *testing.T) {
 		if a.reportedDead(b) {
 			t.Error("it was reported dead")
 		}
+	})
+}
+
+func TestMovedPeerIsFollowed(t *testing.T) {
+	onEachLane(t, func(t *testing.T, call func(from, to *node) error) {
+		b, heir := start(t, setup{name: "b", handle: echo}), start(t, setup{name: "heir"})
+		old := &node{peer: chord.Peer{ID: b.peer.ID, Addr: heir.peer.Addr}}
+		informed := start(t, setup{name: "informed", listed: func(chord.ID) string { return b.peer.Addr }})
+		check(t, call(informed, old))
+		check(t, call(informed, old))
+		if informed.mu.Lock(); len(informed.dead) != 1 {
+			t.Errorf("the old address was tried %d times", len(informed.dead))
+		}
+		informed.mu.Unlock()
+		wantIs(t, informed.ping(old.peer), ErrUnreachable)
+
+		behind := start(t, setup{name: "behind", listed: func(chord.ID) string { return old.peer.Addr }})
+		check(t, call(behind, b))
+		wantIs(t, call(behind, old), ErrUnreachable)
 	})
 }
 

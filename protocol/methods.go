@@ -41,8 +41,8 @@ func routed[Item Keyed, Result any](code byte, name string, batch int) RoutedMet
 
 // Requests about the ring and its membership.
 var (
-	Ping     = Method[None, None]{code: 1, name: "PING", limit: brief}
-	Chord    = Method[chord.Message, None]{code: 2, name: "CHORD", limit: brief}
+	Ping     = Method[None, None]{code: 1, name: "PING", limit: brief, exact: true}
+	Chord    = Method[chord.Message, None]{code: 2, name: "CHORD", limit: brief, exact: true}
 	Lookup   = routed[Key, Arc](3, "LOOKUP", 64)
 	NextHops = Method[Key, Hops]{code: 4, name: "NEXTHOPS", limit: brief}
 	Describe = Method[None, Description]{code: 5, name: "DESCRIBE", limit: brief}

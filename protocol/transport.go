@@ -28,13 +28,15 @@ const (
 
 var errStopping = errors.New("the peer is stopping")
 
-// TransportConfig sets up a Transport. All but UploadLimit must be set.
+// TransportConfig sets up a Transport. All but Listed and UploadLimit must be set.
 type TransportConfig struct {
 	Credentials Credentials
 	// Admit returns ErrRevoked for a member of the ring that was shut out.
 	Admit func(Identity) error
 	// Dead is told of each peer that is found not to answer. It must not block.
 	Dead func(chord.Peer)
+	// Listed gives the address that a peer last published, or "". It must not block.
+	Listed func(chord.ID) string
 	// Silence is how long a peer may send no packet at all, while it is asked,
 	// before it counts as dead.
 	Silence time.Duration

@@ -193,6 +193,15 @@ func (r *Roster) Name(peer chord.ID) string {
 	return peer.Short()
 }
 
+// Address gives where a peer that has a place on the ring listens, or else "".
+func (r *Roster) Address(peer chord.ID) string {
+	members := r.Members()
+	if i, ok := search(members, peer); ok && members[i].Holds() {
+		return members[i].Peer.Addr
+	}
+	return ""
+}
+
 // From lists up to limit members that have a place on the ring, clockwise from key.
 func (r *Roster) From(key chord.ID, limit int) (from []Member) {
 	members := r.Members()
