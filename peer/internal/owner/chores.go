@@ -1,6 +1,7 @@
 package owner
 
 import (
+	"bytes"
 	"math"
 	"sync"
 	"time"
@@ -70,10 +71,18 @@ func (c *chores) setDeleting(deleting bool) error {
 	if deleting {
 		return c.shelf.Put(deletingKey, []byte{1})
 	}
-	return c.shelf.Delete(deletingKey)
+	return c.shelf.Put(deletingKey, []byte{0})
 }
 
 func (c *chores) deleting() (bool, error) {
 	stored, err := c.shelf.Get(deletingKey)
-	return stored != nil, err
+	return bytes.Equal(stored, []byte{1}), err
+}
+
+// doubt sets deleting if this state.db has seen no deletion: a lost one may have left one half done.
+func (c *chores) doubt() error {
+	if stored, err := c.shelf.Get(deletingKey); err != nil || stored != nil {
+		return err
+	}
+	return c.setDeleting(true)
 }

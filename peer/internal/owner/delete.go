@@ -66,6 +66,8 @@ func (o *Owner) delete(ctx context.Context, req client.DeleteRequest) (result cl
 		if err := o.Catalogue.Forget(ctx, doomed); err != nil {
 			return result, fmt.Errorf("%w; the deletion may yet take effect", err)
 		}
+	} else if err := o.chores.doubt(); err != nil {
+		return result, err
 	}
 	if err := o.collect(ctx, &result); err != nil {
 		result.Missing = append(result.Missing, fmt.Sprintf("the snapshots are gone, but not all of their space is free: %v; the peer will try again", err))
