@@ -139,6 +139,10 @@ func (w *world) audit() {
 		w.insist(o.peer, "VERIFY", "--read-data")
 		o.deleteAll()
 	}
+	w.awaitEmpty()
+}
+
+func (w *world) awaitEmpty() {
 	w.r.Await("no chunk is orphaned", func() error {
 		for id, bodies := range w.r.Held() {
 			return fmt.Errorf("%s is held: %+v", id, bodies)

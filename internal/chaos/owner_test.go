@@ -62,15 +62,19 @@ func (o *owner) change() {
 	for range 4 {
 		name, c := fmt.Sprint("f", o.dice.IntN(12)), content{seed: o.dice.Uint64N(60)}
 		c.size = []int{0, 2_000, 40_000, 300_000, 900_000, 3_000_000}[c.seed%6]
-		err := os.MkdirAll(o.path, 0o700)
-		if err == nil {
-			err = os.WriteFile(filepath.Join(o.path, name), testring.Random(c.seed, c.size), 0o600)
-		}
-		if err != nil {
-			o.w.t.Error(err)
-		}
-		o.tree[name] = c
+		o.write(name, c)
 	}
+}
+
+func (o *owner) write(name string, c content) {
+	err := os.MkdirAll(o.path, 0o700)
+	if err == nil {
+		err = os.WriteFile(filepath.Join(o.path, name), testring.Random(c.seed, c.size), 0o600)
+	}
+	if err != nil {
+		o.w.t.Error(err)
+	}
+	o.tree[name] = c
 }
 
 func (o *owner) run(args ...string) testring.Result {
@@ -81,13 +85,19 @@ func (o *owner) run(args ...string) testring.Result {
 
 func (o *owner) backUp() {
 	o.change()
+	o.snapshot(degrees[o.dice.IntN(len(degrees))])
+}
+
+// snapshot gives "" unless the BACKUP was acknowledged.
+func (o *owner) snapshot(degree string) client.SnapshotID {
 	var made client.BackupResult
-	if result := o.run("BACKUP", o.path, degrees[o.dice.IntN(len(degrees))], "--json"); result.Code == 0 {
+	if result := o.run("BACKUP", o.path, degree, "--json"); result.Code == 0 {
 		if err := json.Unmarshal([]byte(result.Stdout), &made); err != nil {
 			o.w.t.Error(err)
 		}
 		o.sure[made.Snapshot] = maps.Clone(o.tree)
 	}
+	return made.Snapshot
 }
 
 func (o *owner) pick() client.SnapshotID {

@@ -15,6 +15,7 @@ import (
 var built struct {
 	once sync.Once
 	dir  string
+	path string
 	err  error
 }
 
@@ -37,19 +38,25 @@ func Race() bool {
 func Binary(t testing.TB) string {
 	t.Helper()
 	built.once.Do(func() {
-		if built.dir, built.err = os.MkdirTemp("", "ringvault-binary"); built.err != nil {
-			return
-		}
-		cmd := exec.Command("go", "build", fmt.Sprint("-race=", Race()), "-o", built.dir, "github.com/ringvault/ringvault/testapp")
-		if out, err := cmd.CombinedOutput(); err != nil {
-			built.err = fmt.Errorf("%w: %s", err, out)
+		if built.dir, built.err = os.MkdirTemp("", "ringvault-binary"); built.err == nil {
+			built.path, built.err = Build(built.dir)
 		}
 	})
 	if built.err != nil {
-		t.Fatal("cannot build testapp:", built.err)
+		t.Fatal(built.err)
 	}
+	return built.path
+}
+
+// Build builds testapp into dir with further flags of go build, and gives its path.
+func Build(dir string, flags ...string) (string, error) {
+	path := filepath.Join(dir, "testapp")
 	if runtime.GOOS == "windows" {
-		return filepath.Join(built.dir, "testapp.exe")
+		path += ".exe"
 	}
-	return filepath.Join(built.dir, "testapp")
+	args := append([]string{"build", fmt.Sprint("-race=", Race()), "-o", path}, flags...)
+	if out, err := exec.Command("go", append(args, "github.com/ringvault/ringvault/testapp")...).CombinedOutput(); err != nil {
+		return "", fmt.Errorf("cannot build testapp: %w: %s", err, out)
+	}
+	return path, nil
 }

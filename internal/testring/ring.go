@@ -39,7 +39,13 @@ type Ring struct {
 // New returns a home without peers.
 func New(t testing.TB) *Ring {
 	t.Helper()
-	r := &Ring{Home: t.TempDir(), Work: t.TempDir(), t: t, binary: Binary(t), running: map[string]client.Status{}}
+	return NewOf(t, Binary(t))
+}
+
+// NewOf is New for a binary from Build.
+func NewOf(t testing.TB, binary string) *Ring {
+	t.Helper()
+	r := &Ring{Home: t.TempDir(), Work: t.TempDir(), t: t, binary: binary, running: map[string]client.Status{}}
 	t.Cleanup(r.close)
 	return r
 }
