@@ -83,7 +83,7 @@ func (tr *trial) commit(step int) bool {
 	tr.mustSnapshot()
 	tr.edit(6)
 	crashed := tr.crash(step, func() { tr.snapshot("2+1") })
-	for id := range tr.listed() {
+	for id := range tr.settled() {
 		if tr.sure[id] == nil {
 			tr.sure[id] = maps.Clone(tr.tree)
 		}
@@ -104,7 +104,7 @@ func (tr *trial) repack(step int) bool {
 	tr.mustSnapshot()
 	deleted := false
 	crashed := tr.crash(step, func() { deleted = tr.run("DELETE", tr.path, "--keep-last", "1").Code == 0 })
-	if !tr.listed()[old] {
+	if !tr.settled()[old] {
 		delete(tr.sure, old)
 	} else if deleted {
 		tr.w.t.Fatalf("the deleted snapshot %s is back", old)
@@ -166,14 +166,10 @@ func (tr *trial) crash(step int, command func()) bool {
 	return true
 }
 
-func (tr *trial) listed() map[client.SnapshotID]bool {
-	// This settles a write that the crash left pending.
+// settled lists the snapshots once a write that the crash left pending is through.
+func (tr *trial) settled() map[client.SnapshotID]bool {
 	tr.w.r.Must(tr.peer, "DELETE", tr.path, "--dry-run")
-	ids := map[client.SnapshotID]bool{}
-	for _, s := range testring.JSON[client.SnapshotsResult](tr.w.r, 0, tr.peer, "SNAPSHOTS").Snapshots {
-		ids[s.ID] = true
-	}
-	return ids
+	return tr.listed()
 }
 
 // clear deletes all. Only a lost folder excuses chunks that are left: it had the one list of those on their way.

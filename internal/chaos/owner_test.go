@@ -144,20 +144,28 @@ func (o *owner) restoreAll() {
 	}
 }
 
+func (o *owner) listed() map[client.SnapshotID]bool {
+	ids := map[client.SnapshotID]bool{}
+	for _, s := range testring.JSON[client.SnapshotsResult](o.w.r, 0, o.peer, "SNAPSHOTS").Snapshots {
+		ids[s.ID] = true
+	}
+	return ids
+}
+
 // reconcile compares the list of snapshots with the model. It deletes those that were promised nothing.
 func (o *owner) reconcile() {
 	// This also settles a write that the storm left pending.
 	o.w.insist(o.peer, "DELETE", o.path, "--dry-run")
-	listed := map[client.SnapshotID]bool{}
-	for _, s := range testring.JSON[client.SnapshotsResult](o.w.r, 0, o.peer, "SNAPSHOTS").Snapshots {
-		if listed[s.ID] = true; o.gone[s.ID] {
-			o.w.t.Fatalf("the deleted snapshot %s of %s is back", s.ID, o.peer)
+	listed := o.listed()
+	for _, id := range slices.Sorted(maps.Keys(listed)) {
+		if o.gone[id] {
+			o.w.t.Fatalf("the deleted snapshot %s of %s is back", id, o.peer)
 		}
-		if o.sure[s.ID] == nil {
-			if result := o.run("DELETE", o.path, "--snapshot", string(s.ID)); result.Code != 0 && result.Code != exitPartial {
+		if o.sure[id] == nil {
+			if result := o.run("DELETE", o.path, "--snapshot", string(id)); result.Code != 0 && result.Code != exitPartial {
 				o.w.t.Fatalf("cannot delete on a calm ring: %+v", result)
 			}
-			o.gone[s.ID] = true
+			o.gone[id] = true
 		}
 	}
 	for id := range o.sure {
@@ -188,7 +196,7 @@ func (o *owner) deleteAll() {
 	if result := o.run("DELETE", o.path); result.Code != 0 {
 		o.w.t.Fatalf("cannot delete on a calm ring: %+v", result)
 	}
-	if left := testring.JSON[client.SnapshotsResult](o.w.r, 0, o.peer, "SNAPSHOTS").Snapshots; len(left) > 0 {
+	if left := o.listed(); len(left) > 0 {
 		o.w.t.Fatalf("%d snapshots are left", len(left))
 	}
 }
