@@ -33,16 +33,20 @@ func joinFaulty(t *testing.T, r *testring.Ring, overrides settings.Overrides, re
 		f = faulty{in, t, r}
 		rewire(f)
 	})
-	r.Await("the faulty member is in the ring", func() error {
-		dump, err := r.Client("peer1").Dump(t.Context(), client.DumpRequest{All: true})
+	f.awaitRing()
+	return f
+}
+
+func (f faulty) awaitRing() {
+	f.r.Await("the faulty member is in the ring", func() error {
+		dump, err := f.r.Client("peer1").Dump(f.t.Context(), client.DumpRequest{All: true})
 		for _, table := range dump.Peers {
-			if len(table.Successors) != len(r.Running()) {
+			if len(table.Successors) != len(f.r.Running()) {
 				return fmt.Errorf("%s does not know all", table.Peer.Name)
 			}
 		}
 		return err
 	})
-	return f
 }
 
 func (f faulty) others() (peers []chord.Peer) {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -129,45 +128,6 @@ func TestChunksAndRecordsMoveToANewcomerAndFromALeaver(t *testing.T) {
 	r.Restores("peer1", path, data)
 	r.Kill("peer1")
 	r.Says(0, "green", "peer6", "GET", "colour")
-}
-
-func TestNoOverlapOfHandoversLosesAChunk(t *testing.T) {
-	t.Parallel()
-	r := testring.Up(t, 7)
-	files := map[string][]byte{}
-	for i, degree := range []string{"1", "2", "2+1"} {
-		data := testring.Random(uint64(20+i), 5<<20)
-		files[r.Write(degree, data)] = data
-		backUp(r, "peer1", degree, degree)
-	}
-	chunks := r.Chunks("peer1")
-	dice := rand.New(rand.NewPCG(1, 2))
-	for round := range 5 {
-		holders := holdersOf(r)
-		slices.Sort(holders)
-		dice.Shuffle(len(holders), func(i, j int) { holders[i], holders[j] = holders[j], holders[i] })
-		newcomer, left := fmt.Sprint("new", round), testring.Result{}
-		var all sync.WaitGroup
-		all.Go(func() { left = r.Run(nil, holders[0], "LEAVE") })
-		for _, name := range holders[1:] {
-			size := []string{"0", "0", "5MB", "unlimited"}[dice.IntN(4)]
-			all.Go(func() {
-				if result := r.Run(nil, name, "RECLAIM", size); result.Code != 0 && result.Code != 3 {
-					t.Errorf("RECLAIM %s on %s: %+v", size, name, result)
-				}
-			})
-		}
-		r.Start(newcomer, "--join", "peer1")
-		if all.Wait(); left.Code == 0 {
-			r.Gone(holders[0])
-		} else if left.Code != 3 {
-			t.Errorf("LEAVE: %+v", left)
-		}
-		for path, data := range files {
-			r.Restores("peer1", path, data)
-		}
-	}
-	r.AwaitDegree(chunks)
 }
 
 func TestHolderAwayDuringDeleteSpreadsNothing(t *testing.T) {

@@ -138,7 +138,17 @@ func (d *departure) confirm(ctx context.Context, claimed []protocol.Holding) {
 	claimed = slices.DeleteFunc(placement.With(nil, claimed...), func(c protocol.Holding) bool {
 		return placement.Has(d.others, c.Peer.ID) || slices.Contains(d.doubted, c.Peer.ID)
 	})
-	var mu sync.Mutex // guards d.others and d.doubted
+	d.others = append(d.others, d.poll(ctx, claimed, &challenge)...)
+	// A copy that moved between two answers would count at both its places. Those
+	// that are still there once all have answered were there at the same time.
+	if d.desc.Degree.Replicated() && len(claimed) > 0 && len(d.others) > 1 {
+		d.others = d.poll(ctx, d.others, nil)
+	}
+}
+
+// poll gives the holders that keep their bodies, and doubts the rest.
+func (d *departure) poll(ctx context.Context, claimed []protocol.Holding, challenge *[32]byte) (keepers []protocol.Holding) {
+	var mu sync.Mutex // guards keepers and d.doubted
 	var all sync.WaitGroup
 	for _, c := range claimed {
 		all.Go(func() {
@@ -150,16 +160,17 @@ func (d *departure) confirm(ctx context.Context, claimed []protocol.Holding) {
 				d.doubted = append(d.doubted, c.Peer.ID)
 				return
 			}
-			d.others = append(d.others, confirmed)
+			keepers = append(keepers, confirmed)
 		})
 	}
 	all.Wait()
+	return keepers
 }
 
-func (d *departure) ask(ctx context.Context, c protocol.Holding, challenge [32]byte) (protocol.Holding, error) {
+func (d *departure) ask(ctx context.Context, c protocol.Holding, challenge *[32]byte) (protocol.Holding, error) {
 	q := protocol.Question{Chunks: []chord.ID{d.desc.ID()}}
 	if c.Shard == d.shard {
-		q.Challenge = &challenge
+		q.Challenge = challenge
 	}
 	holder, answers, err := d.h.Mover.Ask(ctx, c.Peer, q)
 	if err != nil {
@@ -170,7 +181,7 @@ func (d *departure) ask(ctx context.Context, c protocol.Holding, challenge [32]b
 		return c, errors.New("it does not keep the body")
 	}
 	if q.Challenge != nil {
-		want, err := proof(challenge, c.Peer.ID, d.body)
+		want, err := proof(*challenge, c.Peer.ID, d.body)
 		if err != nil || a.Proof == nil || *a.Proof != *want {
 			return c, errors.Join(errors.New("it cannot prove that it has the body"), err)
 		}

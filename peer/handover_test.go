@@ -1,0 +1,131 @@
+package peer_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/zeebo/blake3"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/internal/settings"
+	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+func TestNoOverlapOfHandoversLosesAChunk(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 7)
+	files := map[string][]byte{}
+	for i, degree := range []string{"1", "2", "2+1"} {
+		data := testring.Random(uint64(20+i), 5<<20)
+		files[r.Write(degree, data)] = data
+		backUp(r, "peer1", degree, degree)
+	}
+	chunks := r.Chunks("peer1")
+	dice := rand.New(rand.NewPCG(1, 2))
+	for round := range 5 {
+		holders := holdersOf(r)
+		slices.Sort(holders)
+		dice.Shuffle(len(holders), func(i, j int) { holders[i], holders[j] = holders[j], holders[i] })
+		newcomer, left := fmt.Sprint("new", round), testring.Result{}
+		var all sync.WaitGroup
+		all.Go(func() { left = r.Run(nil, holders[0], "LEAVE") })
+		for _, name := range holders[1:] {
+			size := []string{"0", "0", "5MB", "unlimited"}[dice.IntN(4)]
+			all.Go(func() {
+				if result := r.Run(nil, name, "RECLAIM", size); result.Code != 0 && result.Code != 3 {
+					t.Errorf("RECLAIM %s on %s: %+v", size, name, result)
+				}
+			})
+		}
+		r.Start(newcomer, "--join", "peer1")
+		if all.Wait(); left.Code == 0 {
+			r.Gone(holders[0])
+		} else if left.Code != 3 {
+			t.Errorf("LEAVE: %+v", left)
+		}
+		for path, data := range files {
+			r.Restores("peer1", path, data)
+		}
+	}
+	r.AwaitDegree(chunks)
+}
+
+// truth is what an honest holder would answer about a chunk.
+func (f faulty) truth(id chord.ID, challenge *[32]byte) (protocol.Answer, error) {
+	if _, has, err := f.DB.Chunks().Get(id); !has || challenge == nil {
+		return protocol.Answer{Held: has}, err
+	}
+	_, _, body, err := f.DB.Chunks().Read(id, nil)
+	hasher, failure := blake3.NewKeyed(challenge[:])
+	if err = errors.Join(err, failure); err != nil {
+		return protocol.Answer{}, err
+	}
+	hasher.Write(f.Self.Peer.ID[:])
+	hasher.Write(body)
+	return protocol.Answer{Held: true, Proof: (*[32]byte)(hasher.Sum(nil))}, nil
+}
+
+// giveUp moves a copy to a peer that lacks it, and lends no space from then on.
+func (f faulty) giveUp(ctx context.Context, id chord.ID, to chord.Peer) error {
+	desc, _, body, err := f.DB.Chunks().Read(id, nil)
+	if err != nil {
+		return err
+	}
+	f.DB.Chunks().SetCapacity(0)
+	reply, err := protocol.Store.Exchange(ctx, f.Transport, to, protocol.Upload{Descriptor: desc}, body, nil)
+	if err != nil || !reply.Value.Fresh {
+		return err
+	}
+	return f.DB.Chunks().Drop(id)
+}
+
+func TestCopyThatMovesDuringAHandoverCountsOnce(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 2)
+	var spare atomic.Pointer[chord.Peer]
+	// The member never lies. It only hands its own copy over while its answer is on the way.
+	f := joinFaulty(t, r, settings.Overrides{}, func(f faulty) {
+		overlay.Answer(f.Overlay, protocol.Have, func(ctx context.Context, _ protocol.Identity, q protocol.Question) (answers protocol.Answers, _ error) {
+			for _, id := range q.Chunks {
+				a, err := f.truth(id, q.Challenge)
+				if to := spare.Load(); a.Proof != nil && to != nil {
+					r.Run(nil, "spare", "RECLAIM", "unlimited")
+					err = f.giveUp(ctx, id, *to)
+				}
+				if answers.Answers = append(answers.Answers, a); err != nil {
+					return answers, err
+				}
+			}
+			return answers, nil
+		})
+	})
+	backUp(r, "peer1", r.Write("f", testring.Random(23, 1<<20)), "2")
+	chunks := r.Chunks("peer1")
+	started := r.Start("spare", "--join", "peer1", "--capacity", "0")
+	f.awaitRing()
+	spare.Store(&chord.Peer{ID: chord.ID(started.ID), Addr: started.Address})
+
+	if result := r.Run(nil, "peer2", "RECLAIM", "0"); result.Code != 0 && result.Code != 3 {
+		t.Fatalf("RECLAIM: %+v", result)
+	}
+	held := r.Held()
+	for id := range chunks {
+		copies := len(held[id])
+		if a, err := f.truth(chord.ID(id), nil); err != nil {
+			t.Fatal(err)
+		} else if a.Held {
+			copies++
+		}
+		if copies < 2 {
+			t.Errorf("chunk %s is down to %d of 2 copies", id, copies)
+		}
+	}
+}
