@@ -40,11 +40,11 @@ func (n *Node) Join(via ...Peer) []Message {
 // nobody. Until the next Join it answers every question with a Leave.
 func (n *Node) Leave() []Message {
 	if p := n.predecessor.peer; p != nil {
-		n.sendState(Leave, *p)
+		n.sendState(kindLeave, *p)
 	}
 	for _, p := range n.successors {
 		if q := n.predecessor.peer; q == nil || q.ID != p.ID {
-			n.sendState(Leave, p)
+			n.sendState(kindLeave, p)
 		}
 	}
 	out := n.out
@@ -121,7 +121,7 @@ func (n *Node) hearOf(p Peer) (_ Peer, usable bool) {
 // recall pings a lost peer. If it answers, hear has the rings merged.
 func (n *Node) recall() {
 	if p, ok := n.memory.nextToRecall(); ok {
-		n.send(p, Message{Kind: Ping})
+		n.send(p, Message{Kind: kindPing})
 	}
 }
 

@@ -1,31 +1,31 @@
 package chord
 
-// Kind says what a Message asks or tells.
-type Kind uint8
+// kind says what a Message asks or tells.
+type kind uint8
 
 // The kinds of message. Their numbers are part of the wire format.
 const (
-	// Ping asks for a State.
-	Ping Kind = iota + 1
-	// Notify says "you are my successor" and asks for a State.
-	Notify
-	// State gives the sender's Predecessor and, in Peers, its successors.
-	State
-	// Find asks for the sender's next hops towards Key.
-	Find
-	// Found answers Find. The first Final of Peers are the key's successors
+	// kindPing asks for a state.
+	kindPing kind = iota + 1
+	// kindNotify says "you are my successor" and asks for a state.
+	kindNotify
+	// kindState gives the sender's Predecessor and, in Peers, its successors.
+	kindState
+	// kindFind asks for the sender's next hops towards Key.
+	kindFind
+	// kindFound answers kindFind. The first Final of Peers are the key's successors
 	// and the rest precede it.
-	Found
-	// Leave says that the sender has left, and gives its last State.
-	Leave
+	kindFound
+	// kindLeave says that the sender has left, and gives its last state.
+	kindLeave
 )
 
 // String names the kind, for logs.
-func (k Kind) String() string {
-	if k < Ping || k > Leave {
+func (k kind) String() string {
+	if k < kindPing || k > kindLeave {
 		return "unknown"
 	}
-	return [...]string{"ping", "notify", "state", "find", "found", "leave"}[k-Ping]
+	return [...]string{"ping", "notify", "state", "find", "found", "leave"}[k-kindPing]
 }
 
 const (
@@ -40,7 +40,7 @@ const (
 type Message struct {
 	From        Peer   `cbor:"1,keyasint"`
 	To          Peer   `cbor:"2,keyasint"`
-	Kind        Kind   `cbor:"3,keyasint"`
+	Kind        kind   `cbor:"3,keyasint"`
 	Key         *ID    `cbor:"4,keyasint,omitempty"`
 	Predecessor *Peer  `cbor:"5,keyasint,omitempty"`
 	Peers       []Peer `cbor:"6,keyasint,omitempty"`
@@ -50,12 +50,12 @@ type Message struct {
 // wellFormed reports whether m stays within every bound that Step relies on.
 func (m *Message) wellFormed(s space) bool {
 	switch {
-	case m.Kind < Ping || m.Kind > Leave,
+	case m.Kind < kindPing || m.Kind > kindLeave,
 		len(m.Peers) > MaxSuccessors,
 		int(m.Final) > len(m.Peers),
 		!s.admits(m.From),
 		m.Predecessor != nil && !s.admits(*m.Predecessor),
-		(m.Kind == Find || m.Kind == Found) && (m.Key == nil || !s.holds(*m.Key)):
+		(m.Kind == kindFind || m.Kind == kindFound) && (m.Key == nil || !s.holds(*m.Key)):
 		return false
 	}
 	for _, p := range m.Peers {

@@ -76,20 +76,20 @@ func (n *Node) Step(m Message) []Message {
 	if m.To.ID != n.cfg.Self.ID || m.From.ID == n.cfg.Self.ID || !m.wellFormed(n.space) {
 		return nil
 	}
-	question := m.Kind == Ping || m.Kind == Notify || m.Kind == Find
+	question := m.Kind == kindPing || m.Kind == kindNotify || m.Kind == kindFind
 	switch {
 	case n.left && question:
-		n.send(m.From, Message{Kind: Leave})
+		n.send(m.From, Message{Kind: kindLeave})
 	case n.left:
-	case m.Kind == Leave:
+	case m.Kind == kindLeave:
 		n.onLeave(m)
 	case question:
 		n.hear(m.From)
 		n.answer(m)
-	case m.Kind == State:
+	case m.Kind == kindState:
 		n.hear(m.From)
 		n.onState(m)
-	case m.Kind == Found:
+	case m.Kind == kindFound:
 		n.hear(m.From)
 		n.onFound(m)
 	}
@@ -98,18 +98,18 @@ func (n *Node) Step(m Message) []Message {
 
 func (n *Node) answer(m Message) {
 	switch m.Kind {
-	case Find:
+	case kindFind:
 		n.onFind(m)
-	case Notify:
+	case kindNotify:
 		n.rectify(m.From)
 		fallthrough
 	default:
-		n.sendState(State, m.From)
+		n.sendState(kindState, m.From)
 	}
 	switch {
 	case n.alone():
 		n.queueMerge(m.From)
-	case m.Kind != Ping:
+	case m.Kind != kindPing:
 		// Not for a ping: two nodes that decline each other would ping for ever.
 		n.consider(m.From)
 	}
@@ -152,7 +152,7 @@ func (n *Node) send(to Peer, m Message) {
 	n.out = append(n.out, m)
 }
 
-func (n *Node) sendState(kind Kind, to Peer) {
+func (n *Node) sendState(kind kind, to Peer) {
 	n.send(to, Message{Kind: kind, Predecessor: n.predecessor.peer, Peers: n.successors})
 }
 
@@ -161,7 +161,7 @@ func (n *Node) sendState(kind Kind, to Peer) {
 func (n *Node) flush() []Message {
 	n.startMerges()
 	if p := n.predecessor.peer; n.changed && p != nil {
-		n.sendState(State, *p)
+		n.sendState(kindState, *p)
 	}
 	out := n.out
 	n.out, n.changed = nil, false

@@ -109,7 +109,7 @@ func TestStateIsBounded(t *testing.T) {
 	n := New(Config{Self: peer(1)})
 	for i := range 5000 {
 		stranger := Peer{ID: ID{0: byte(i), 1: byte(i >> 8), 2: 1}}
-		n.Step(Message{From: stranger, To: peer(1), Kind: Notify})
+		n.Step(Message{From: stranger, To: peer(1), Kind: kindNotify})
 		n.Join(Peer{ID: ID{0: byte(i), 1: byte(i >> 8), 2: 2}})
 		n.Unreachable(Peer{ID: ID{0: byte(i), 1: byte(i >> 8), 2: 3}})
 		n.Forget(ID{0: byte(i), 1: byte(i >> 8), 2: 4})
@@ -130,9 +130,9 @@ func TestMalformedMessagesAreIgnored(t *testing.T) {
 		"long address":    func(m *Message) { m.From.Addr = strings.Repeat("a", maxAddr+1) },
 		"too many peers":  func(m *Message) { m.Peers = make([]Peer, MaxSuccessors+1) },
 		"too many finals": func(m *Message) { m.Final = 1 },
-		"no key":          func(m *Message) { m.Kind = Find },
+		"no key":          func(m *Message) { m.Kind = kindFind },
 	} {
-		m := Message{From: peer(5), To: peer(10), Kind: Notify}
+		m := Message{From: peer(5), To: peer(10), Kind: kindNotify}
 		spoil(&m)
 		if out := n.Step(m); len(out) > 0 || !reflect.DeepEqual(n.View(), before) {
 			t.Errorf("%s: the node sent %v or changed", name, out)
@@ -141,7 +141,7 @@ func TestMalformedMessagesAreIgnored(t *testing.T) {
 }
 
 func TestMessageSurvivesEncoding(t *testing.T) {
-	sent := Message{From: peer(1), To: peer(2), Kind: Found, Key: new(id(3)), Predecessor: new(peer(4)), Peers: []Peer{peer(5)}, Final: 1}
+	sent := Message{From: peer(1), To: peer(2), Kind: kindFound, Key: new(id(3)), Predecessor: new(peer(4)), Peers: []Peer{peer(5)}, Final: 1}
 	data, err := cbor.Marshal(sent)
 	if err != nil {
 		t.Fatal(err)
@@ -196,7 +196,7 @@ func FuzzStep(f *testing.F) {
 				}
 			default:
 				n.Step(Message{
-					From: at(1), To: peer(10), Kind: Kind(call), Key: new(at(2).ID),
+					From: at(1), To: peer(10), Kind: kind(call), Key: new(at(2).ID),
 					Predecessor: new(at(2)), Peers: []Peer{at(3), at(4)}, Final: script[5] % 3,
 				})
 			}

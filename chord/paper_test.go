@@ -133,17 +133,17 @@ func TestJoinerCopiesAWholeList(t *testing.T) {
 // Zave: a new successor is adopted only after it answers.
 func TestSuccessorIsNotAdoptedOnHearsay(t *testing.T) {
 	s := figure2(t, 2)
-	report := Message{From: peer(32), To: peer(21), Kind: State, Predecessor: new(peer(26)), Peers: []Peer{peer(38), peer(42)}}
+	report := Message{From: peer(32), To: peer(21), Kind: kindState, Predecessor: new(peer(26)), Peers: []Peer{peer(38), peer(42)}}
 	s.expect(s.nodes[21].Step(report), "21->26 ping")
 	s.wantSuccessors(21, 32, 38)
-	s.nodes[21].Step(Message{From: peer(26), To: peer(21), Kind: State, Peers: []Peer{peer(32), peer(38)}})
+	s.nodes[21].Step(Message{From: peer(26), To: peer(21), Kind: kindState, Peers: []Peer{peer(32), peer(38)}})
 	s.wantSuccessors(21, 26, 32)
 }
 
 // Zave: a notifier replaces a predecessor that fails a ping, and no other.
 func TestNotifierReplacesOnlyADeadPredecessor(t *testing.T) {
 	s := figure2(t, 2)
-	notify := Message{From: peer(14), To: peer(32), Kind: Notify}
+	notify := Message{From: peer(14), To: peer(32), Kind: kindNotify}
 	s.post(s.nodes[32].Step(notify))
 	s.deliver()
 	s.wantPredecessor(32, 21)

@@ -38,7 +38,7 @@ func (n *Node) rectify(claimant Peer) {
 	case between(old.ID, claimant.ID, self):
 		n.predecessor = predecessor{peer: new(claimant), heard: n.now}
 		// The old predecessor has a new successor, and need not wait to learn it.
-		n.sendState(State, *old)
+		n.sendState(kindState, *old)
 	default:
 		if c := n.predecessor.challenger; c == nil || between(c.ID, claimant.ID, self) {
 			n.predecessor.challenger = new(claimant)

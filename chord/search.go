@@ -44,10 +44,10 @@ func (n *Node) endSearch(s *search) {
 	n.searches = slices.DeleteFunc(n.searches, func(other *search) bool { return other == s })
 }
 
-func (n *Node) sendFind(s *search) { n.send(s.asked, Message{Kind: Find, Key: new(s.key)}) }
+func (n *Node) sendFind(s *search) { n.send(s.asked, Message{Kind: kindFind, Key: new(s.key)}) }
 
 func (n *Node) onFind(m Message) {
-	reply := Message{Kind: Found, Key: m.Key, Peers: make([]Peer, 0, searchBreadth)}
+	reply := Message{Kind: kindFound, Key: m.Key, Peers: make([]Peer, 0, searchBreadth)}
 	if route := n.Route(*m.Key); route.Mine {
 		reply.Peers = append([]Peer{n.cfg.Self}, n.successors[:min(len(n.successors), 1)]...)
 		reply.Final = uint8(len(reply.Peers))
@@ -105,7 +105,7 @@ func (n *Node) conclude(key ID, reported []Peer) bool {
 	case key == self:
 		if reported[0].ID != self {
 			// That ring has no better successor for this node, but it lacks the node.
-			n.send(successors[0], Message{Kind: Notify})
+			n.send(successors[0], Message{Kind: kindNotify})
 		}
 	case key.Within(self, successors[0].ID):
 		n.fingers.set(key, successors)

@@ -9,7 +9,7 @@ func (n *Node) stabilize() {
 		return
 	}
 	n.await(n.successors[0], false)
-	n.send(n.successors[0], Message{Kind: Notify})
+	n.send(n.successors[0], Message{Kind: kindNotify})
 }
 
 // closer reports whether id would be a better successor than the present one.

@@ -30,7 +30,7 @@ func (n *Node) await(p Peer, candidate bool) bool {
 // probe pings p unless it owes an answer already.
 func (n *Node) probe(p Peer, candidate bool) {
 	if n.await(p, candidate) {
-		n.send(p, Message{Kind: Ping})
+		n.send(p, Message{Kind: kindPing})
 	}
 }
 
@@ -58,7 +58,7 @@ func (n *Node) tickWaits() {
 	successorLate := false
 	for _, w := range n.waits {
 		if late(w.peer, w.since) {
-			n.send(w.peer, Message{Kind: Ping})
+			n.send(w.peer, Message{Kind: kindPing})
 			successorLate = successorLate || !n.alone() && w.peer == n.successors[0]
 		}
 	}

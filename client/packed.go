@@ -39,7 +39,7 @@ func unpack(data []byte, ids []*ID, numbers []int64) (string, error) {
 	return string(data), nil
 }
 
-// MarshalBinary gives the form used on a peer's socket, which may change.
+// MarshalBinary gives the form used on a peer's socket.
 func (c OwnChunk) MarshalBinary() ([]byte, error) {
 	return pack([]ID{c.ID}, []int64{int64(c.Degree.Data), int64(c.Degree.Parity), int64(c.Perceived)}, ""), nil
 }
@@ -52,7 +52,7 @@ func (c *OwnChunk) UnmarshalBinary(data []byte) error {
 	return err
 }
 
-// MarshalBinary gives the form used on a peer's socket, which may change.
+// MarshalBinary gives the form used on a peer's socket.
 func (c StoredChunk) MarshalBinary() ([]byte, error) {
 	numbers := []int64{int64(c.Number), c.Size, int64(c.Degree.Data), int64(c.Degree.Parity), int64(c.Shard), int64(c.Perceived)}
 	return pack([]ID{c.ID, c.FileID}, numbers, c.Role), nil
@@ -66,7 +66,7 @@ func (c *StoredChunk) UnmarshalBinary(data []byte) (err error) {
 	return err
 }
 
-// MarshalBinary gives the form used on a peer's socket, which may change.
+// MarshalBinary gives the form used on a peer's socket.
 func (c SuccessorChunk) MarshalBinary() ([]byte, error) {
 	return pack([]ID{c.ID, c.FileID}, []int64{int64(c.Number)}, ""), nil
 }

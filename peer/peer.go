@@ -67,7 +67,7 @@ func (s *site) run(ctx context.Context) (err error) {
 	if s.settings, err = settings.Load(s.dir); err != nil {
 		return err
 	}
-	s.settings = opts.Settings.Apply(s.settings)
+	s.settings = s.settings.With(opts.Settings)
 	var out io.Writer = logFile
 	if opts.Log != nil {
 		out = io.MultiWriter(opts.Log, logFile)

@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/protocol"
 )
 
 // harms are the ways in which a file goes bad.
@@ -278,7 +279,7 @@ func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 		check(t, errors.Join(upgrade(db, dir), db.Close()))
 		before := contents(t, dir)
 		_, err := Open(dir, Options{})
-		if !errors.Is(err, ErrNewerFormat) || !strings.Contains(err.Error(), name+" has storage format 2") {
+		if !errors.Is(err, protocol.ErrNewerFormat) || !strings.Contains(err.Error(), name+" has storage format 2") {
 			t.Errorf("%s: Open gives %v", name, err)
 		}
 		if !maps.Equal(before, contents(t, dir)) {

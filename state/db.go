@@ -48,7 +48,7 @@ type DB struct {
 }
 
 // Open opens the folder, creating it if need be. A folder of a newer format is
-// refused with ErrNewerFormat and left untouched. A damaged state.db is set
+// refused with protocol.ErrNewerFormat and left untouched. A damaged state.db is set
 // aside; then, as when it is missing, a new one is made from the chunk files.
 func Open(dir string, opts Options) (*DB, error) {
 	if opts.Log == nil {

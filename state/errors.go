@@ -12,8 +12,6 @@ var (
 	ErrNotHeld = errors.New("the chunk is not held here")
 	// ErrDamaged means that the copy was bad, and has been dropped.
 	ErrDamaged = errors.New("the stored copy is damaged")
-	// ErrNewerFormat means that a later release wrote the folder.
-	ErrNewerFormat = errors.New("a newer ringvault is needed")
 )
 
 var errClosed = errors.New("the storage is closed")

@@ -197,7 +197,7 @@ func tombstone(n int) protocol.Record {
 }
 
 func ownChunk(n int) OwnChunk {
-	return OwnChunk{ID: chord.ID(noise(n, 32)), Degree: protocol.Degree{Data: 4, Parity: 2}, Length: uint32(n + 1), TableLength: 7, Indexed: true, Tree: n%2 == 0}
+	return OwnChunk{ID: chord.ID(noise(n, 32)), Degree: protocol.Degree{Data: 4, Parity: 2}, Length: uint32(n + 1), TableLength: 7, Tree: n%2 == 0}
 }
 
 func somePieces(seed, count int) []Piece {

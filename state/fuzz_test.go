@@ -5,6 +5,8 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+
+	"github.com/ringvault/ringvault/protocol"
 )
 
 // fuzzFile overwrites parts of a sound file, which gets further than bytes made from nothing.
@@ -31,7 +33,7 @@ func FuzzStateFile(f *testing.F) {
 	check(f, errors.Join(err, db.Close()))
 	fuzzFile(f, filepath.Join(dir, stateName), func(t *testing.T, path string) {
 		err := withFile(path, os.O_RDWR, checkState)
-		if errors.Is(err, errCorrupt) || errors.Is(err, ErrNewerFormat) {
+		if errors.Is(err, errCorrupt) || errors.Is(err, protocol.ErrNewerFormat) {
 			return
 		}
 		check(t, err)

@@ -23,8 +23,7 @@ type Stage uint8
 const (
 	// Journalled chunks are about to be sent, and may be on some holders.
 	Journalled Stage = iota
-	// Stored chunks were confirmed by their holders.
-	Stored
+	_                // the numbers are stored, and 1 is not used
 	// Catalogued chunks are known to the catalogue.
 	Catalogued
 	// Doomed chunks are being deleted.
@@ -39,8 +38,9 @@ type OwnChunk struct {
 	Degree              protocol.Degree
 	Length, TableLength uint32
 	Stage               Stage
-	Indexed, Tree       bool
-	Perceived           uint8
+	// Tree marks a chunk of a snapshot's tree, not of file content.
+	Tree      bool
+	Perceived uint8
 	// Pieces counts the pieces that the index has for the chunk.
 	Pieces uint32
 }
@@ -50,7 +50,7 @@ const ownChunkSize = 32 + 3*4 + 6
 func (c OwnChunk) encode() []byte {
 	b := append(make([]byte, 0, ownChunkSize), c.ID[:]...)
 	b = be.AppendUint32(be.AppendUint32(be.AppendUint32(b, c.Length), c.TableLength), c.Pieces)
-	return append(b, c.Degree.Data, c.Degree.Parity, byte(c.Stage), flagByte(c.Indexed), flagByte(c.Tree), c.Perceived)
+	return append(b, c.Degree.Data, c.Degree.Parity, byte(c.Stage), 0 /* unused */, flagByte(c.Tree), c.Perceived)
 }
 
 func decodeOwnChunk(key, b []byte) OwnChunk {
@@ -58,7 +58,7 @@ func decodeOwnChunk(key, b []byte) OwnChunk {
 		Serial: Serial(be.Uint32(key)), ID: chord.ID(b),
 		Length: be.Uint32(b[32:]), TableLength: be.Uint32(b[36:]), Pieces: be.Uint32(b[40:]),
 		Degree: protocol.Degree{Data: b[44], Parity: b[45]},
-		Stage:  Stage(b[46]), Indexed: b[47] != 0, Tree: b[48] != 0, Perceived: b[49],
+		Stage:  Stage(b[46]), Tree: b[48] != 0, Perceived: b[49],
 	}
 }
 

@@ -13,13 +13,15 @@ import (
 	"path/filepath"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/ringvault/ringvault/protocol"
 )
 
 // format is the version of everything in the folder.
 const format = 1
 
 func newerFormat(path string, found uint64) error {
-	return fmt.Errorf("%s has storage format %d, and this release knows only format %d: %w", path, found, format, ErrNewerFormat)
+	return fmt.Errorf("%s has storage format %d, and this release knows only format %d: %w", path, found, format, protocol.ErrNewerFormat)
 }
 
 // openStore checks and opens state.db, or creates it. used says that the
@@ -62,7 +64,7 @@ func checkState(f *os.File) error {
 		return err
 	}
 	if m.version > boltVersion {
-		return fmt.Errorf("%s has bbolt format %d: %w", f.Name(), m.version, ErrNewerFormat)
+		return fmt.Errorf("%s has bbolt format %d: %w", f.Name(), m.version, protocol.ErrNewerFormat)
 	}
 	// One pass in order fills the page cache far sooner than the walk's scattered reads would.
 	if _, err := io.Copy(io.Discard, f); err != nil && !lost(err) {

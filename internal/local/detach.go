@@ -65,7 +65,7 @@ func (h Home) Start(ctx context.Context, name string, entry Entry, overrides set
 	}
 	defer output.Close() //nolint:errcheck // it is only read
 
-	child := exec.Command(binary, append([]string{name, "START", "--home", filepath.Dir(dir), "--" + ChildFlag}, overrides.Flags()...)...)
+	child := exec.Command(binary, append([]string{name, "START", "--home", filepath.Dir(dir), "--" + ChildFlag}, settings.Flags(overrides)...)...)
 	child.Dir = filepath.VolumeName(dir) + string(filepath.Separator) // so that it keeps no disk busy
 	child.Stdin, child.Stdout, child.Stderr = bytes.NewReader(input), childOutput, childOutput
 	child.SysProcAttr = detached()

@@ -25,7 +25,7 @@ const maxFile = 1 << 20
 // Load gives the settings of the peer in dir, or the defaults if it has no file.
 func Load(dir string) (Settings, error) {
 	doc, _, err := read(filepath.Join(dir, FileName))
-	return doc.values.Apply(Default()), err
+	return Default().With(doc.values), err
 }
 
 // Update remembers o in the file, which it makes if there is none, and gives
@@ -46,7 +46,7 @@ func Update(dir string, o Overrides) (Settings, error) {
 			return Settings{}, err
 		}
 	}
-	return doc.values.Apply(Default()), nil
+	return Default().With(doc.values), nil
 }
 
 func read(path string) (doc document, exists bool, err error) {

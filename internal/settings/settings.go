@@ -28,7 +28,8 @@ func Default() Settings {
 	return Settings{Capacity: client.Unlimited, RepairAfter: 30 * time.Second, LogLevel: slog.LevelInfo}
 }
 
-// Overrides change the settings for which they are not nil.
+// Overrides change the settings for which they are not nil. Other modules reach
+// the fields through peer.Options, so they stay.
 type Overrides struct {
 	Listen      *string
 	Advertise   *string
@@ -42,8 +43,8 @@ type Overrides struct {
 	LogLevel    *slog.Level
 }
 
-// Apply gives s with the overrides laid over it.
-func (o Overrides) Apply(s Settings) Settings {
+// With gives s with the overrides laid over it.
+func (s Settings) With(o Overrides) Settings {
 	for _, key := range Keys {
 		key.apply(&o, &s)
 	}
@@ -51,7 +52,7 @@ func (o Overrides) Apply(s Settings) Settings {
 }
 
 // Flags gives the arguments of START that stand for the overrides.
-func (o Overrides) Flags() []string {
+func Flags(o Overrides) []string {
 	var flags []string
 	for _, key := range Keys {
 		if text, ok := key.text(&o); ok {

@@ -109,7 +109,7 @@ func FuzzRewrite(f *testing.F) {
 			return
 		}
 		doc, err = doc.with(everything())
-		if err != nil || doc.values.Apply(Default()) != everything().Apply(Default()) {
+		if err != nil || Default().With(doc.values) != Default().With(everything()) {
 			t.Fatalf("%q became %q: %v", text, doc.text, err)
 		}
 	})
