@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fxamacker/cbor/v2"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ringvault/ringvault/chord"
@@ -164,13 +165,21 @@ func TestBadFramesAreAnswered(t *testing.T) {
 }
 
 func TestOneMemberCannotFillThePeerWithHeaders(t *testing.T) {
-	const fit = maxCharged / maxHeader
-	hold := Method[[]byte, None]{code: 203, limit: time.Hour}
+	large, err := Marshal(make([]byte, maxHeader-5))
+	check(t, err)
+	t.Run("large as sent", func(t *testing.T) { fillWithHeaders(t, large, maxCharged/maxHeader) })
+	t.Run("large once decoded", func(t *testing.T) { fillWithHeaders(t, hollow(2), 3) })
+}
+
+// fillWithHeaders has one member leave as many requests open as fit.
+func fillWithHeaders(t *testing.T, header cbor.RawMessage, fit int) {
+	hold := Method[cbor.RawMessage, None]{code: 203, limit: time.Hour}
+	pass := Method[cbor.RawMessage, None]{code: 204, limit: time.Hour}
 	held, release := make(chan None, fit+2), make(chan None)
 	a, other := start(t, setup{name: "a"}), start(t, setup{name: "other"})
 	b := start(t, setup{name: "b", handle: func(tr *Transport) {
-		echo(tr)
-		hold.Handle(tr, func(ctx context.Context, _ *Request, _ []byte) (None, error) {
+		pass.Handle(tr, func(context.Context, *Request, cbor.RawMessage) (None, error) { return None{}, nil })
+		hold.Handle(tr, func(ctx context.Context, _ *Request, _ cbor.RawMessage) (None, error) {
 			held <- None{}
 			select {
 			case <-release:
@@ -179,25 +188,22 @@ func TestOneMemberCannotFillThePeerWithHeaders(t *testing.T) {
 			return None{}, ctx.Err()
 		})
 	}})
-	large := make([]byte, maxHeader-5)
+	send := func(m Method[cbor.RawMessage, None], from *Transport) error {
+		_, err := m.Exchange(t.Context(), from, b.peer, header, nil, nil)
+		return err
+	}
 	var calls errgroup.Group
 	for range fit {
-		calls.Go(func() error {
-			_, err := hold.Exchange(t.Context(), a.Transport, b.peer, large, nil, nil)
-			return err
-		})
+		calls.Go(func() error { return send(hold, a.Transport) })
 	}
 	eventually(t, "the headers have arrived", func() bool { return len(held) == fit })
-	_, err := a.ask(b, large)
-	wantRefusal(t, err, "64 MiB at a time")
+	wantRefusal(t, send(pass, a.Transport), "64 MiB at a time")
 	check(t, a.ping(b.peer))
-	_, err = other.ask(b, large)
-	check(t, err)
+	check(t, send(pass, other.Transport))
 
 	close(release)
 	check(t, calls.Wait())
-	_, err = a.ask(b, large)
-	check(t, err)
+	check(t, send(pass, a.Transport))
 }
 
 func TestCancellingEndsTheHandler(t *testing.T) {

@@ -17,8 +17,10 @@ const (
 	streamsPerCaller = 256
 	// firstWindow is what a caller can have this peer buffer unasked. It grows for members only.
 	firstWindow = 1 << 20
-	// maxCharged bounds the large headers that one member has here at a time, on all its streams.
+	// maxCharged bounds the large headers that one member has here at a time, on
+	// all its streams, with what they take once decoded. Small ones always pass.
 	maxCharged = 64 << 20
+	uncharged  = 8 << 10
 )
 
 var errTooMany = errors.New("too many connections")
@@ -82,22 +84,23 @@ func (c *callers) mayWiden(conn *quic.Conn, _ uint64) bool {
 
 // charge refuses and does not wait: an unread header would hold up the whole
 // connection, and routed messages could wait for each other around the ring.
-func (c *callers) charge(member MemberID, header int64) error {
+func (c *callers) charge(member MemberID, bytes int64) (refund func(), err error) {
+	if bytes <= uncharged {
+		return func() {}, nil
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.charged[member]+header > maxCharged {
-		return fmt.Errorf("one member's requests may take %d MiB at a time, and these take more", maxCharged>>20)
+	if c.charged[member]+bytes > maxCharged {
+		return nil, fmt.Errorf("one member's requests may take %d MiB at a time, and these take more", maxCharged>>20)
 	}
-	c.charged[member] += header
-	return nil
-}
-
-func (c *callers) refund(member MemberID, header int64) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.charged[member] -= header; c.charged[member] == 0 {
-		delete(c.charged, member)
-	}
+	c.charged[member] += bytes
+	return func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if c.charged[member] -= bytes; c.charged[member] == 0 {
+			delete(c.charged, member)
+		}
+	}, nil
 }
 
 func (c *callers) remove(conn *quic.Conn) {

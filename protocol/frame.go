@@ -11,7 +11,6 @@ import (
 	"os"
 	"time"
 
-	"github.com/fxamacker/cbor/v2"
 	"github.com/quic-go/quic-go"
 	"golang.org/x/time/rate"
 )
@@ -29,29 +28,6 @@ const (
 	frameGoAhead = 3 // send the body now
 	frameWorking = 4 // waiting for another peer or for a turn
 )
-
-var decoding = func() cbor.DecMode {
-	mode, err := cbor.DecOptions{
-		MaxNestedLevels: 12, MaxArrayElements: 1 << 16, MaxMapPairs: 64,
-		IndefLength: cbor.IndefLengthForbidden, TagsMd: cbor.TagsForbidden,
-		// Go's strings are any bytes, and one odd name must not cost a whole message.
-		UTF8: cbor.UTF8DecodeInvalid,
-	}.DecMode()
-	if err != nil {
-		panic(err) // the options are constants
-	}
-	return mode
-}()
-
-// Marshal encodes a message, or the value of a record, as CBOR.
-func Marshal[T any](v T) ([]byte, error) { return cbor.Marshal(v) }
-
-// Unmarshal decodes CBOR within the protocol's limits on nesting and length.
-func Unmarshal[T any](b []byte) (T, error) {
-	var v T
-	err := decoding.Unmarshal(b, &v)
-	return v, err
-}
 
 // frame is the unit on a stream: a version, a kind, two lengths, and a header
 // in CBOR. A body of raw bytes may follow.

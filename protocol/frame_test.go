@@ -4,10 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"reflect"
-	"slices"
 	"testing"
-
-	"github.com/ringvault/ringvault/chord"
 )
 
 // fill sets every exported field, so that one which the encoding loses is noticed.
@@ -130,17 +127,6 @@ func TestMethodsHaveTheirOwnCodes(t *testing.T) {
 		}
 		seen[code] = true
 	}
-}
-
-func TestDecodingLimits(t *testing.T) {
-	long, err := Marshal(make([]Count, 1<<16+1))
-	check(t, err)
-	_, err = Unmarshal[[]Count](long)
-	wantError(t, err, "max number of elements")
-	_, err = Unmarshal[Hops](slices.Concat([]byte{0xa1, 9}, bytes.Repeat([]byte{0x81}, 20), []byte{0}))
-	wantError(t, err, "nested level")
-	_, err = Unmarshal[[]chord.Peer]([]byte{0x9f, 0xff})
-	wantError(t, err, "indefinite-length")
 }
 
 func FuzzMessage(f *testing.F) {

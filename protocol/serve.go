@@ -191,12 +191,11 @@ func (t *Transport) dispatch(r *Request) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if length > maxStrangerHeader {
-		if err := t.callers.charge(r.From.Member, length); err != nil {
-			return nil, err
-		}
-		defer t.callers.refund(r.From.Member, length)
+	refund, err := t.callers.charge(r.From.Member, length)
+	if err != nil {
+		return nil, err
 	}
+	defer refund()
 	if f.header, err = readHeader(r.wire, length); err != nil {
 		return nil, err
 	}
@@ -207,6 +206,14 @@ func (t *Transport) dispatch(r *Request) ([]byte, error) {
 	case !ok:
 		return nil, fmt.Errorf("this peer does not answer requests of kind %d", f.kind)
 	}
+	elements, err := countElements(f.header)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the request: %w", err)
+	}
+	if refund, err = t.callers.charge(r.From.Member, elements*elementCost); err != nil {
+		return nil, err
+	}
+	defer refund()
 	r.BodyLength = f.body
 	ctx, cancel := context.WithTimeout(r.wire.stream.Context(), h.limit)
 	defer cancel()
