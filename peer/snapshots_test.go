@@ -57,6 +57,16 @@ func TestBackupAtADegreeThatFitsMendsOneThatWasTooWide(t *testing.T) {
 	r.Restores("peer1", path, data)
 }
 
+func TestMistypedDegreeGoesWithItsSnapshot(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 3)
+	path := r.Write("f", testring.Random(44, 1<<20))
+	r.Exit(3, "peer1", "BACKUP", path, "9")
+	backUp(r, "peer1", path, "2")
+	r.Must("peer1", "DELETE", path, "--keep-last", "1")
+	r.Must("peer1", "VERIFY")
+}
+
 func TestMountPointInAParentDoesNotHideItsOwnBackup(t *testing.T) {
 	t.Parallel()
 	r := testring.Up(t, 2)

@@ -51,6 +51,8 @@ type Packer struct {
 	degree protocol.Degree
 	file   protocol.FileID
 	number atomic.Uint32
+	// holders counts the other members that have a place on the ring, be they up or down.
+	holders int
 	// ctx ends when an upload fails.
 	ctx     context.Context
 	fail    context.CancelCauseFunc
@@ -72,6 +74,11 @@ type openPack struct {
 // NewPacker starts on the chunks of one path. Close it.
 func (s *Stock) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) *Packer {
 	p := &Packer{s: s, degree: degree, file: file, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
+	for _, m := range s.Ring.Roster.Members() {
+		if m.Holds() && m.Member != s.Ring.Self.Member {
+			p.holders++
+		}
+	}
 	p.ctx, p.fail = context.WithCancelCause(ctx)
 	return p
 }
@@ -122,7 +129,7 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 		return true, nil
 	}
 	for _, c := range p.s.rank(places, p.degree, p.degree) {
-		if serves(c.OwnChunk, p.degree) && p.s.pins.pin(c.Serial) {
+		if p.serves(c.OwnChunk) && p.s.pins.pin(c.Serial) {
 			p.used[c.Serial] = true
 			return true, nil
 		}
@@ -130,10 +137,13 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 	return false, nil
 }
 
-// serves reports whether a backup can use the chunk, after a repair if need be. One with more data
+// serves reports whether the backup can use the chunk, after a repair if need be. One with more data
 // shards than asked must be safe enough already: its repair may need more peers than the ring has.
-func serves(c state.OwnChunk, want protocol.Degree) bool {
-	return adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
+// One that is wider than both the ring and the degree asked would keep the backup degraded for good.
+func (p *Packer) serves(c state.OwnChunk) bool {
+	want := p.degree
+	fits := Whole(c) || c.Degree.Total() <= max(want.Total(), p.holders)
+	return fits && adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
 }
 
 func (p *Packer) pack(kind snapshot.Kind, id chunker.PieceID, data []byte) error {
