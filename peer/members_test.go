@@ -52,6 +52,9 @@ func TestRevokedMemberCanNeitherConnectStoreNorFetch(t *testing.T) {
 	if got := r.Exit(1, "outcast", "RESTORE", file, "-"); got.Stdout != "" || !strings.Contains(got.Stderr, "revoked") {
 		t.Errorf("the revoked member fetched %d bytes, and was told: %s", len(got.Stdout), got.Stderr)
 	}
+	if s := testring.JSON[client.State](r, 0, "outcast", "STATE"); s.Health != client.Lost {
+		t.Errorf("the revoked member calls its backups %s", s.Health)
+	}
 	for id, bodies := range r.Held() {
 		for name, body := range bodies {
 			if body.Size > 2<<20 {

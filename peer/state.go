@@ -80,7 +80,10 @@ func (d *daemon) describeSuccessor(s *client.State) {
 func (d *daemon) warn(s *client.State, revoked bool) {
 	switch {
 	case revoked:
-		s.Warnings = append(s.Warnings, "this member was revoked")
+		s.Warnings = append(s.Warnings, "this member was revoked, so the ring no longer serves its backups")
+		for i := range s.Files {
+			s.Health, s.Files[i].Health, s.Files[i].Spare = client.Lost, client.Lost, -1
+		}
 	case d.ring.ClientOnly:
 	case s.Successor == nil && !d.alone():
 		s.Warnings = append(s.Warnings, "no other peer of the ring can be reached")

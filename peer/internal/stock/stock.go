@@ -159,7 +159,7 @@ func (s *Stock) Count(ctx context.Context) (sure bool, err error) {
 	var changed []state.OwnChunk
 	sure = true
 	for i, c := range chunks {
-		if !counts[i].Sure && counts[i].Perceived < c.Perceived {
+		if !counts[i].Sure && counts[i].Perceived < max(c.Perceived, c.Degree.Data) {
 			sure = false
 			continue
 		}
