@@ -1,6 +1,9 @@
 package main
 
 import (
+	"os"
+	"path/filepath"
+
 	"github.com/urfave/cli/v2"
 
 	"github.com/ringvault/ringvault/client"
@@ -37,6 +40,9 @@ func runRestore(c *call) (err error) {
 	}
 	if req.Dest, err = c.optionalPath(1); err != nil {
 		return err
+	}
+	if req.Dest != "" && os.IsPathSeparator(c.args[1][len(c.args[1])-1]) {
+		req.Dest += client.Path(filepath.Separator)
 	}
 	result, err := askLong(c, "Restoring", func(peer *client.Client, progress func(client.Progress)) (client.RestoreResult, error) {
 		return peer.Restore(c.ctx, req, progress)

@@ -1,11 +1,14 @@
 package owner
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
+	"path/filepath"
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/filetree"
@@ -42,14 +45,29 @@ func (o *Owner) writeFile(ctx context.Context, it item, out io.Writer, progress 
 	return o.explainLoss(ctx, it.source, err)
 }
 
-func (o *Owner) extract(ctx context.Context, it item, req client.RestoreRequest, result *client.RestoreResult, progress func(client.Progress)) error {
-	if result.Dest = req.Dest; result.Dest == "" {
-		result.Dest = it.path(it.inside)
-		if _, err := os.Lstat(string(result.Dest)); err == nil && !req.Overwrite {
-			result.Dest += ".restored"
-		}
+// destination says where the item goes.
+func destination(it item, req client.RestoreRequest) (client.Path, error) {
+	dest := cmp.Or(req.Dest, it.path(it.inside))
+	if err := checkPath(dest); err != nil {
+		return "", err
 	}
-	if err := checkPath(result.Dest); err != nil {
+	clean := client.Path(filepath.Clean(string(dest)))
+	if it.entry.Type != snapshot.Dir && os.IsPathSeparator(dest[len(dest)-1]) {
+		inside := client.Path(filepath.Join(string(clean), filepath.Base(string(req.Path))))
+		return "", &client.Error{Code: client.Usage, Message: fmt.Sprintf("it is a %s, and would become %s rather than go into it", it.entry.Type, clean), Hint: fmt.Sprintf("give it a name, such as %s", inside)}
+	}
+	switch there, err := os.Lstat(string(clean)); {
+	case err != nil: // the restore meets the cause again, unless the place is just free
+	case req.Dest == "" && !req.Overwrite:
+		clean += ".restored"
+	case it.entry.Type == snapshot.File && there.Mode()&(fs.ModeDevice|fs.ModeNamedPipe|fs.ModeSocket) != 0:
+		return "", &client.Error{Code: client.Usage, Message: fmt.Sprintf("%s is a device, pipe or socket, which would be replaced rather than written to", clean), Hint: `restore to "-", and redirect the output`}
+	}
+	return clean, nil
+}
+
+func (o *Owner) extract(ctx context.Context, it item, req client.RestoreRequest, result *client.RestoreResult, progress func(client.Progress)) (err error) {
+	if result.Dest, err = destination(it, req); err != nil {
 		return err
 	}
 	report, err := filetree.Extract(ctx, it.tree, filetree.ExtractOptions{Inside: it.inside, Dest: string(result.Dest), Overwrite: req.Overwrite, Progress: func(p filetree.Progress) {
@@ -59,6 +77,9 @@ func (o *Owner) extract(ctx context.Context, it item, req client.RestoreRequest,
 		progress(client.Progress(p))
 	}})
 	switch {
+	case errors.Is(err, filetree.ErrExists) && req.Dest == "":
+		// --overwrite would write over the item in its place, and not over what is named here.
+		return &client.Error{Message: fmt.Sprintf("%s exists", result.Dest), Hint: "move it away, or name a destination"}
 	case errors.Is(err, filetree.ErrExists):
 		return &client.Error{Message: fmt.Sprintf("%s exists", result.Dest), Hint: "name another destination, or add --overwrite"}
 	case err != nil:
@@ -72,7 +93,7 @@ func (o *Owner) extract(ctx context.Context, it item, req client.RestoreRequest,
 		result.Missing = append(result.Missing, plural(report.ProblemCount, "item", "items")+" could not be restored")
 	}
 	if it.snapshot.Skipped > 0 && (it.inside == "" || it.entry.Type == snapshot.Dir) {
-		result.Notices = append(result.Notices, "when this snapshot of "+it.path("").String()+" was made, "+plural(it.snapshot.Skipped, "file was", "files were")+" skipped or kept changing")
+		result.Notices = append(result.Notices, "when this snapshot of "+it.path("").String()+" was made, "+plural(it.snapshot.Skipped, "file was", "files were")+" skipped or kept changing; an older snapshot may have what is missing")
 	}
 	return nil
 }
