@@ -63,6 +63,7 @@ type RestoreRequest struct {
 	Selection
 	// Dest is absolute. If empty, the item returns to Path, or to Path with
 	// ".restored" added if something is there and Overwrite is false.
+	// Only a directory is restored to a Dest that ends in a separator.
 	Dest      Path `json:"dest,omitempty"`
 	Overwrite bool `json:"overwrite,omitempty"`
 }
@@ -98,6 +99,8 @@ type DeleteRequest struct {
 // DeleteResult says what went. Of a dry run it has the snapshots only.
 type DeleteResult struct {
 	Outcome
+	// DryRun says that nothing was changed, and Deleted is what would go.
+	DryRun  bool       `json:"dry_run"`
 	Deleted []Snapshot `json:"deleted"`
 	Kept    []Snapshot `json:"kept"`
 	// Chunks counts the chunks that got a tombstone.
@@ -115,7 +118,7 @@ type Snapshot struct {
 	Files  int64      `json:"files"`
 	Bytes  int64      `json:"bytes"`
 	// Skipped counts files that the backup left out or that kept changing.
-	Skipped int64 `json:"skipped"`
+	Skipped int64 `json:"skipped_count"`
 }
 
 // SnapshotsResult lists snapshots, oldest first.

@@ -132,7 +132,7 @@ func (c *Client) dial(ctx context.Context) (*net.UnixConn, error) {
 	absent := &Error{Code: NotRunning, Message: fmt.Sprintf("%s is not running", name), Hint: fmt.Sprintf("start it with: testapp %s START --detach", name)}
 	if _, err := os.Stat(c.dir); errors.Is(err, fs.ErrNotExist) {
 		absent.Message += fmt.Sprintf(": %s has no peer of that name", Path(filepath.Dir(c.dir)))
-		absent.Hint += `, or start a ring on this machine with: testapp up`
+		absent.Hint = "check the name; if it is right, " + absent.Hint + `, or start a ring on this machine with: testapp up`
 	}
 	return nil, absent
 }

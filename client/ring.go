@@ -29,7 +29,7 @@ type Member struct {
 	ID   ID     `json:"id"`
 	Name string `json:"name"`
 	// Peer is the ID of its peer.
-	Peer       ID     `json:"peer"`
+	Peer       ID     `json:"peer_id"`
 	Address    string `json:"address"`
 	Zone       string `json:"zone"`
 	Admin      bool   `json:"admin"`

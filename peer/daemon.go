@@ -12,10 +12,12 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/admission"
+	"github.com/ringvault/ringvault/peer/internal/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/control"
 	"github.com/ringvault/ringvault/peer/internal/identity"
 	"github.com/ringvault/ringvault/peer/internal/inspect"
 	"github.com/ringvault/ringvault/peer/internal/pairs"
+	"github.com/ringvault/ringvault/peer/internal/schedule"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -213,4 +215,17 @@ func (r ringService) Revoke(ctx context.Context, name string) (result client.Rev
 		result.Notices = append(result.Notices, fmt.Sprintf("%d of %d peers are off, and learn of it when they return", others-reached, others))
 	}
 	return result, nil
+}
+
+// scheduleService implements control.Schedules.
+type scheduleService struct {
+	*schedule.Table
+	catalogue *catalogue.Catalogue
+}
+
+func (s scheduleService) Add(ctx context.Context, added client.Schedule) (client.Schedule, error) {
+	if s.catalogue.Condition().Superseded {
+		return added, &client.Error{Message: catalogue.ErrSuperseded.Error(), Hint: "add the schedule on the recovered peer"}
+	}
+	return s.Table.Add(ctx, added)
 }

@@ -65,7 +65,7 @@ func (s *site) runOnce(ctx context.Context) (err error) {
 	ctx, end := context.WithCancelCause(ctx)
 	defer end(nil)
 	d := &daemon{site: s, parts: p, end: end, changing: timing.NewTurn()}
-	services := control.Services{Daemon: d, Backups: p.owner, Ring: ringService{p.door, p.inspector, p.pairs}, Schedules: p.schedules}
+	services := control.Services{Daemon: d, Backups: p.owner, Ring: ringService{p.door, p.inspector, p.pairs}, Schedules: scheduleService{p.schedules, p.catalogue}}
 	if door != nil {
 		services = s.journal.Track(services)
 		d.serveWeb(work, door, &running)

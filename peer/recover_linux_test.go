@@ -52,6 +52,7 @@ func TestOldPeerRefusesToWriteAfterARecovery(t *testing.T) {
 	r.Start("peer2")
 	r.Says(1, "recovered on another peer", "peer2", "BACKUP", path, "2")
 	r.Says(1, "recovered on another peer", "peer2", "DELETE", path)
+	r.Says(1, "recovered on another peer", "peer2", "SCHEDULE", "add", "@daily", path)
 	r.Restores("peer2", path, []byte("second"))
 	backUp(r, "heir", path, "2")
 	r.Says(0, "heir", "peer1", "MEMBERS")

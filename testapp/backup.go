@@ -86,6 +86,9 @@ func mustExist(path client.Path) error {
 		return &client.Error{Code: client.Usage, Message: fmt.Sprintf("%s belongs to this command, and the peer cannot read it", path), Hint: "pipe the data to BACKUP - --name NAME"}
 	}
 	_, err := os.Lstat(string(path))
+	if errors.Is(err, fs.ErrNotExist) {
+		return &client.Error{Code: client.NotFound, Message: fmt.Sprintf("cannot back up %s: no such file or directory", path)}
+	}
 	if cause, ok := errors.AsType[*fs.PathError](err); ok {
 		return fmt.Errorf("cannot back up %s: %w", path, cause.Err)
 	}

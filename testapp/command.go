@@ -174,7 +174,7 @@ func (c *call) checkFlags(line commandLine) error {
 	known := append(commonFlags(), c.command.flags...)
 	for _, given := range line.flags {
 		if findFlag(known, given.name) == nil {
-			return c.misuse("%s has no flag --%s", c.command.name, given.name)
+			return c.misuse("%s has no flag %s", c.command.name, given.typed)
 		}
 		if given.lacksValue {
 			return c.misuse("--%s needs a value", given.name)

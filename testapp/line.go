@@ -23,7 +23,9 @@ type commandLine struct {
 type givenFlag struct {
 	name string
 	// text is "--name" or "--name=value".
-	text       string
+	text string
+	// typed is the name with the dashes that the user gave it.
+	typed      string
 	known      bool
 	lacksValue bool
 }
@@ -48,7 +50,7 @@ func splitLine(args []string) commandLine {
 		text := strings.TrimPrefix(args[i][1:], "-")
 		name, _, hasValue := strings.Cut(text, "=")
 		flag := findFlag(known, name)
-		given := givenFlag{name: name, text: "--" + text, known: flag != nil}
+		given := givenFlag{name: name, text: "--" + text, typed: strings.TrimSuffix(args[i], text) + name, known: flag != nil}
 		if flag != nil && takesValue(flag) && !hasValue {
 			if i++; i < len(args) {
 				given.text += "=" + args[i]
@@ -77,7 +79,7 @@ func (l commandLine) has(name string) bool {
 func (l commandLine) unknownFlag() error {
 	for _, given := range l.flags {
 		if !given.known {
-			return &client.Error{Code: client.Usage, Message: "there is no flag --" + given.name, Hint: `"testapp help" lists the commands`}
+			return &client.Error{Code: client.Usage, Message: "there is no flag " + given.typed, Hint: `"testapp help" lists the commands`}
 		}
 	}
 	return nil

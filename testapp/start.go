@@ -85,7 +85,7 @@ func runStart(c *call) error {
 		if err != nil {
 			return err
 		}
-		return c.showRunning(status)
+		return c.showRunning(status, entry)
 	case c.shell != nil:
 		return c.misuse("in SHELL, START needs --detach")
 	}
@@ -93,13 +93,16 @@ func runStart(c *call) error {
 		if c.answered { // JOIN has made the peer start afresh
 			return
 		}
-		if err := c.showRunning(status); err != nil {
+		if err := c.showRunning(status, entry); err != nil {
 			c.warn("testapp", err.Error())
 		}
 	})
 }
 
-func (c *call) showRunning(status client.Status) error {
+func (c *call) showRunning(status client.Status, entry local.Entry) error {
+	if entry.Kit != "" {
+		c.warn("note", "this peer takes the member's backups over: an earlier peer of the member can no longer back up or delete")
+	}
 	err := c.show(status, whole, func() {
 		c.line("%s is running %s, with ID %s, as process %d", status.Name, where(status.Address), status.ID.Short(), status.PID)
 		c.webPage(status)

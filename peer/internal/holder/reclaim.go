@@ -143,7 +143,7 @@ func (l *Lender) Shed(ctx context.Context, force bool, progress func(client.Prog
 		result.Notices = append(result.Notices, fmt.Sprintf("%d copies were dropped without a replacement", len(over)))
 	default:
 		result.Kept = len(over)
-		result.Missing = append(result.Missing, fmt.Sprintf("%d copies stay, %s over the capacity: %v; add a peer or lend more space on one, or drop them with --force",
+		result.Missing = append(result.Missing, fmt.Sprintf("%d copies stay, and %s is not freed: %v; add a peer or lend more space on one, or drop them with --force",
 			len(over), humanize.Bytes(uint64(max(l.excess(), 0))), s.cause))
 	}
 	if err := l.h.Chunks.Compact(ctx, true); err != nil {

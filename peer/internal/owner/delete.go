@@ -56,7 +56,7 @@ func (o *Owner) delete(ctx context.Context, req client.DeleteRequest) (result cl
 	if len(result.Deleted)+len(result.Kept) == 0 && !unfinished {
 		return result, o.nothingToDelete(req.Path)
 	}
-	if req.DryRun {
+	if result.DryRun = req.DryRun; req.DryRun {
 		return result, nil
 	}
 	if len(doomed) > 0 {

@@ -19,6 +19,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
+	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/owner"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
@@ -75,15 +76,20 @@ func next(spec string, now time.Time) (at time.Time, err error) {
 			err = &client.Error{Code: client.Usage, Message: fmt.Sprintf("cannot read the schedule %q: %v", spec, err), Hint: `give five fields, such as "30 2 * * *", or @hourly, @daily, @weekly or "@every 6h"`}
 		}
 	}()
-	parsed, err := cron.ParseStandard(spec)
-	if err != nil {
-		return at, err
-	}
-	// The parser would make a second of a pause that is shorter, or negative.
-	if _, pause, every := strings.Cut(spec, "@every "); every {
-		if d, err := time.ParseDuration(pause); err != nil || d < time.Second {
+	line := spec
+	// The parser knows no days, and would make a second of a pause that is shorter.
+	if before, text, every := strings.Cut(spec, "@every "); every {
+		pause, err := settings.ParseDuration(text)
+		if err != nil {
+			return at, err
+		} else if pause < time.Second {
 			return at, errors.New("its pause is less than a second")
 		}
+		line = before + "@every " + pause.String()
+	}
+	parsed, err := cron.ParseStandard(line)
+	if err != nil {
+		return at, err
 	}
 	if at = parsed.Next(now); at.IsZero() {
 		err = errors.New("its time never comes")

@@ -24,13 +24,14 @@ func TestAddRefusesWhatCouldNeverRun(t *testing.T) {
 	dir := t.TempDir()
 	table, here := open(t, dir), client.BackupRequest{Path: client.Path(dir)}
 	for want, s := range map[string]client.Schedule{
-		"5 fields":      {Cron: "30 2 *", Backup: here},
-		"above maximum": {Cron: "61 * * * *", Backup: here},
-		"never comes":   {Cron: "0 0 30 2 *", Backup: here},
-		"incomplete":    {Cron: "TZ=UTC", Backup: here},
-		"a second":      {Cron: "@every -1h", Backup: here},
-		"no such file":  {Cron: "@daily", Backup: client.BackupRequest{Path: here.Path + "/absent"}},
-		"keep":          {Cron: "@daily", Backup: here, Keep: &client.Retention{}},
+		"5 fields":       {Cron: "30 2 *", Backup: here},
+		"above maximum":  {Cron: "61 * * * *", Backup: here},
+		"never comes":    {Cron: "0 0 30 2 *", Backup: here},
+		"incomplete":     {Cron: "TZ=UTC", Backup: here},
+		"a second":       {Cron: "@every 10ms", Backup: here},
+		"not a duration": {Cron: "@every -1h", Backup: here},
+		"no such file":   {Cron: "@daily", Backup: client.BackupRequest{Path: here.Path + "/absent"}},
+		"keep":           {Cron: "@daily", Backup: here, Keep: &client.Retention{}},
 	} {
 		if _, err := table.Add(t.Context(), s); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: got %v, want %q", s, err, want)

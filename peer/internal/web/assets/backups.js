@@ -40,7 +40,7 @@ export function showHistory({ answer, error }, chosen) {
       html("a", { href: linkTo({ backup: chosen.backup, older: chosen.older, snapshot: s.id }), "aria-current": s.id === chosen.snapshot && "true", title: `Snapshot ${s.id}, ${degree(s.degree)}` },
         html("strong", {}, date(s.time)),
         quiet(`${plural(s.files, "file")} · ${bytes(s.bytes)}`),
-        s.skipped > 0 && badge("degraded", `${number(s.skipped)} skipped`))))),
+        s.skipped_count > 0 && badge("degraded", `${number(s.skipped_count)} skipped`))))),
     pager(chosen, "older", answer.more, ["Newer", "Older"]));
 }
 

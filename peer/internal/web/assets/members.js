@@ -8,7 +8,7 @@ export const position = (id) => parseInt(id.slice(0, 12), 16) / 2 ** 48;
 
 // onRing lists the members that have a place, in order, each with the share of the ring that ends at it.
 export function onRing(members) {
-  const peers = members.filter((m) => m.status === "up" || m.status === "down").map((m) => ({ ...m, at: position(m.peer) }));
+  const peers = members.filter((m) => m.status === "up" || m.status === "down").map((m) => ({ ...m, at: position(m.peer_id) }));
   peers.sort((a, b) => a.at - b.at);
   return peers.map((p, i) => ({ ...p, arc: p.at - peers.at(i - 1).at + (i === 0 ? 1 : 0) }));
 }
@@ -19,7 +19,7 @@ export const fillText = (m) => (m.capacity_bytes === null ? bytes(m.used_bytes) 
 
 // heldText counts a backup's chunks on a peer. From a sample, that is an estimate.
 export function heldText(m, spread) {
-  const held = spread?.holders[m.peer];
+  const held = spread?.holders[m.peer_id];
   if (!held) return "";
   return spread.located === spread.chunks ? number(held) : `≈${number(Number((held * spread.chunks / spread.located).toPrecision(2)))}`;
 }

@@ -72,7 +72,7 @@ function spokeLabel(p, at) {
 
 function drawPeers(peers, zones, self, spread) {
   const few = peers.length <= roomy;
-  const urgency = (p) => 4 * (p.peer === self) + 2 * (p.status === "down") + Boolean(spread?.holders[p.peer]);
+  const urgency = (p) => 4 * (p.peer_id === self) + 2 * (p.status === "down") + Boolean(spread?.holders[p.peer_id]);
   const chosen = new Set(peers.toSorted((a, b) => urgency(b) - urgency(a) || a.id.localeCompare(b.id)).slice(0, crowded));
   const named = peers.filter((p) => chosen.has(p));
   const places = separate(named.map((p) => p.at), Math.min(few ? 0.085 : 0.014, 1 / named.length));
@@ -80,8 +80,8 @@ function drawPeers(peers, zones, self, spread) {
     const at = places[named.indexOf(p)];
     const gap = Math.min(few ? 0.004 : 0.001, p.arc / 3);
     const held = heldText(p, spread);
-    const classes = ["peer", p.status, p.zone && `zone${zones.indexOf(p.zone) % zoneColours}`, held && "holder", p.peer === self && "self"];
-    const facts = [p.name, p.peer === self && "this peer", p.status, p.zone && `zone ${p.zone}`, `${share(p.arc)} of the ring`,
+    const classes = ["peer", p.status, p.zone && `zone${zones.indexOf(p.zone) % zoneColours}`, held && "holder", p.peer_id === self && "self"];
+    const facts = [p.name, p.peer_id === self && "this peer", p.status, p.zone && `zone ${p.zone}`, `${share(p.arc)} of the ring`,
       p.status === "up" && `holds ${fillText(p)}`, held && `chunks of this backup: ${held}`];
     return svg("g", { class: classes.filter(Boolean).join(" "), "data-name": p.name },
       svg("title", {}, facts.filter(Boolean).join("\n")),
