@@ -99,6 +99,7 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 		err = d.presence.Depart(ctx)
 	}
 	if err != nil || len(result.Missing) > 0 {
+		d.records.Stay()
 		d.lender.SetCapacity(d.settings.Capacity)
 		result.Capacity, result.Missing = d.lender.Limit(), append(result.Missing, "the peer has not left")
 		return result, err

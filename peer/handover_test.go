@@ -129,3 +129,39 @@ func TestCopyThatMovesDuringAHandoverCountsOnce(t *testing.T) {
 		}
 	}
 }
+
+func TestLeaverTakesNoRecordOnceItHandsOver(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 1)
+	leaver := chord.Peer{ID: chord.ID(r.Peer("peer1").ID), Addr: r.Peer("peer1").Address}
+	var armed atomic.Bool
+	offered := make(chan error, 1)
+	f := joinFaulty(t, r, settings.Overrides{}, func(f faulty) {
+		overlay.AnswerSlowly(f.Overlay, protocol.Replicate, func(ctx context.Context, _ protocol.Identity, recs []protocol.Record) (protocol.None, error) {
+			if string(recs[0].Value) == "held" && armed.CompareAndSwap(true, false) {
+				late := protocol.Record{Kind: protocol.KindPair, Name: []byte("late")}.Signed(f.Key)
+				_, err := protocol.Replicate.Call(ctx, f.Transport, leaver, []protocol.Record{late})
+				offered <- err
+			}
+			_, err := f.DB.Records().Merge(recs...)
+			return protocol.None{}, err
+		})
+	})
+	// The leaver must be responsible for the pair, to be the one that replicates it.
+	key := "k"
+	for !(protocol.Record{Kind: protocol.KindPair, Name: []byte(key)}).RingKey().Within(f.Self.Peer.ID, leaver.ID) {
+		key = fmt.Sprint(rand.Uint64())
+	}
+	r.Must("peer1", "PUT", key, "held")
+	armed.Store(true)
+	r.Must("peer1", "LEAVE")
+	r.Gone("peer1")
+	select {
+	case err := <-offered:
+		if err == nil {
+			t.Error("the peer acknowledged a record, and left with it")
+		}
+	default:
+		t.Error("the peer did not hand its record over")
+	}
+}

@@ -27,6 +27,7 @@ type Store struct {
 
 	tallies tallies
 	duties  duties
+	exit    exit
 }
 
 // New loads the roster, and answers requests about records.
@@ -86,7 +87,7 @@ func (s *Store) Keep(ctx context.Context, recs []protocol.Record) error {
 			tombstones = append(tombstones, rec)
 		}
 	}
-	changed, err := s.db.Merge(recs...)
+	changed, err := s.merge(recs)
 	for _, rec := range changed {
 		if rec.Everywhere() {
 			if err := s.ring.Roster.Apply(rec); err != nil {

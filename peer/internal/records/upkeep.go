@@ -3,7 +3,6 @@ package records
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"math/rand/v2"
 	"slices"
@@ -188,33 +187,4 @@ func (s *Store) sendHome(ctx context.Context, duties []share) error {
 		}
 		return s.db.Remove(done...)
 	})
-}
-
-// HandOver sees to it that other members have every record that this peer has.
-func (s *Store) HandOver(ctx context.Context) error {
-	var batch []protocol.Record
-	flush := func() error {
-		receipts, err := s.Put(ctx, batch...)
-		batch = batch[:0]
-		if err == nil && slices.ContainsFunc(receipts, func(r protocol.Receipt) bool {
-			return !slices.ContainsFunc(r.Members, func(m protocol.MemberID) bool { return m != s.ring.Self.Member })
-		}) {
-			err = errors.New("no other peer can be reached")
-		}
-		return err
-	}
-	var failed error
-	err := s.db.Each(protocol.Span{}, func(rec protocol.Record) bool {
-		if batch = append(batch, rec); len(batch) == 256 {
-			failed = flush()
-		}
-		return failed == nil
-	})
-	if err = errors.Join(err, failed); err == nil {
-		err = flush()
-	}
-	if err != nil {
-		return fmt.Errorf("cannot hand over the records: %w", err)
-	}
-	return nil
 }
