@@ -162,8 +162,10 @@ func (r Record) checkForm() error {
 	case KindPair:
 		want = min(max(len(r.Name), 1), MaxName)
 	case KindWriter, KindHead, KindMember:
-	default:
-		return fmt.Errorf("the record is of the unknown kind %d", r.Kind)
+	case 0:
+		return errors.New("the record has no kind")
+	default: // of a later release, for whose peers it is kept unread
+		want = min(len(r.Name), MaxName)
 	}
 	if len(r.Name) != want {
 		return fmt.Errorf("a record of kind %d cannot have a name of %d bytes", r.Kind, len(r.Name))

@@ -59,7 +59,8 @@ func TestOneOfTwoRecordsWins(t *testing.T) {
 func TestRecordLimits(t *testing.T) {
 	check(t, Record{Kind: KindPair, Name: make([]byte, MaxName), Value: make([]byte, MaxValue)}.Signed(keyOf("a")).Verify())
 	for want, r := range map[string]Record{
-		"unknown kind 0":     {},
+		"has no kind":        {},
+		"kind 200 cannot":    {Kind: 200, Name: make([]byte, MaxName+1)},
 		"name of 0 bytes":    {Kind: KindPair},
 		"name of 1025 bytes": {Kind: KindPair, Name: make([]byte, MaxName+1)},
 		"name of 31 bytes":   {Kind: KindTombstone, Name: make([]byte, 31)},
