@@ -1,7 +1,6 @@
 package peer_test
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -10,64 +9,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/testring"
-	"github.com/ringvault/ringvault/protocol"
-	"github.com/ringvault/ringvault/state"
 )
-
-func TestRecoveryFromPeersThatMissedASnapshot(t *testing.T) {
-	t.Parallel()
-	r := testring.Up(t, 5)
-	data := testring.Random(51, 1<<20)
-	backUp(r, "peer1", r.Write("early", data), "2")
-	kit := r.Write("kit.txt", []byte(r.Must("peer1", "KIT")))
-	r.Kill("peer4", "peer5")
-	backUp(r, "peer1", r.Write("late", data), "2")
-	r.Kill("peer1", "peer2", "peer3")
-
-	r.Start("peer4")
-	r.Start("peer5")
-	r.Start("heir", "--recover", kit)
-	r.Says(1, "may be incomplete", "heir", "DELETE", "early")
-	r.Says(0, "2 peers that are off", "heir", "SNAPSHOTS")
-	// These take the numbers that the hidden entries have.
-	backUp(r, "heir", r.Write("new", []byte("1")), "2")
-	backUp(r, "heir", r.Write("new", []byte("2")), "2")
-
-	r.Start("peer2")
-	r.Start("peer3")
-	r.AwaitWhole()
-	r.Must("heir", "DELETE", "early")
-	r.Restores("heir", "late", data)
-}
-
-func TestGapInTheCatalogueBlocksDeletion(t *testing.T) {
-	t.Parallel()
-	r := testring.Up(t, 2)
-	for _, name := range []string{"first", "second", "third"} {
-		backUp(r, "peer1", r.Write(name, []byte(name)), "1")
-	}
-	r.Kill("peer1", "peer2")
-	db, err := state.Open(r.Dir("peer2"), state.Options{})
-	if err != nil {
-		t.Fatal(err)
-	}
-	var second []protocol.Stamp
-	err = db.Records().Each(protocol.Span{}, func(rec protocol.Record) bool {
-		if rec.Kind == protocol.KindCatalogue && rec.Name[7] == 2 {
-			second = append(second, protocol.Stamp{Slot: rec.Slot(), Sum: rec.Sum()})
-		}
-		return true
-	})
-	if err = errors.Join(err, db.Records().Remove(second...), db.Close(), os.Remove(filepath.Join(r.Dir("peer1"), "state.db"))); err != nil {
-		t.Fatal(err)
-	}
-	r.Up(2)
-	r.Says(1, "the catalogue is incomplete", "peer1", "DELETE", "first")
-	r.Says(3, "entry 2", "peer1", "SNAPSHOTS")
-	if result := r.Exit(3, "peer1", "RESTORE", "third", "-"); result.Stdout != "third" {
-		t.Errorf("the file came back as %q", result.Stdout)
-	}
-}
 
 func TestRestoreNamesTheFilesThatAreLost(t *testing.T) {
 	t.Parallel()

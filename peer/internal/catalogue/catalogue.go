@@ -39,7 +39,7 @@ type role struct {
 	// Heir lets the peer take over from another writer.
 	Heir       bool `cbor:"3,keyasint,omitempty"`
 	Superseded bool `cbor:"4,keyasint,omitempty"`
-	// Unconfirmed says that the ring was read with too many of its peers away to be sure where the catalogue ends.
+	// Unconfirmed says that the ring was read with peers away, which may have later entries.
 	Unconfirmed bool `cbor:"5,keyasint,omitempty"`
 }
 
@@ -64,6 +64,8 @@ type Catalogue struct {
 	series  *series
 	role    role
 	unheard int
+	// quorate says that the last Confirm heard enough peers to know of every deletion.
+	quorate bool
 }
 
 // Open reads the local copy.

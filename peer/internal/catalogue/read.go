@@ -1,7 +1,6 @@
 package catalogue
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -56,12 +55,12 @@ func (c *Catalogue) refresh(ctx context.Context) (m marks, err error) {
 		return m, err
 	}
 	for _, rec := range found[0].Records {
-		if len(rec.Value) == len(m.writer) {
+		if len(rec.Value) >= len(m.writer) {
 			m.epoch, m.writer = rec.Version, chord.ID(rec.Value)
 		}
 	}
 	for _, rec := range found[1].Records {
-		if len(rec.Value) == 8 {
+		if len(rec.Value) >= 8 {
 			m.head = rec.Version
 			c.mu.Lock()
 			c.series.await(name{rec.Version, binary.BigEndian.Uint64(rec.Value)})
@@ -80,51 +79,6 @@ func (c *Catalogue) refresh(ctx context.Context) (m marks, err error) {
 		r.Stale = false
 		r.Superseded = r.Superseded || !r.Heir && m.epoch > 0 && m.epoch >= r.Epoch && m.writer != c.Ring.Self.Peer.ID
 	})
-}
-
-// Confirm makes sure, after the local copy was lost, that peers which are off
-// hide no entries. A snapshot's entry is on more members than the losses that
-// its degree survives, so that many may be away. Condition gives the outcome.
-func (c *Catalogue) Confirm(ctx context.Context) error {
-	c.mu.Lock()
-	unconfirmed, tips := c.role.Unconfirmed, c.series.tips()
-	c.mu.Unlock()
-	if !unconfirmed {
-		return nil
-	}
-	// Peers that are off take seconds to ask, so the turn is taken only afterwards.
-	var like []protocol.Record
-	for _, n := range tips {
-		like = append(like, c.like(protocol.KindCatalogue, name{number: n}.bytes()))
-	}
-	found := c.Records.Canvass(ctx, like...)
-	if err := c.turn.Take(ctx); err != nil {
-		return err
-	}
-	defer c.turn.Pass()
-	known := c.series.count
-	if err := cmp.Or(context.Cause(ctx), (&reader{c: c}).learn(found)); err != nil {
-		return err
-	}
-	if _, err := c.refresh(ctx); err != nil {
-		return err
-	}
-	unheard, tolerated := 0, 0
-	for _, f := range found {
-		if unheard = max(unheard, f.Missed); f.Answered == 0 {
-			return ErrAlone
-		}
-	}
-	if snapshots := c.series.list(); len(snapshots) > 0 && c.series.count == known {
-		tolerated = int(slices.MinFunc(snapshots, func(a, b Snapshot) int { return int(a.Degree.Parity) - int(b.Degree.Parity) }).Degree.Parity)
-	}
-	if unheard <= tolerated {
-		unheard = 0
-	}
-	c.mu.Lock()
-	c.unheard = unheard
-	c.mu.Unlock()
-	return c.setRole(func(r *role) { r.Unconfirmed = unheard > 0 })
 }
 
 // reader is one reading of the ring, by the holder of the turn.

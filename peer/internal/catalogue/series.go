@@ -18,7 +18,6 @@ type series struct {
 	top name
 	// ends has the last known number of each epoch.
 	ends      map[uint64]uint64
-	count     int
 	copies    uint8
 	snapshots map[SnapshotID]placed
 	forgotten map[SnapshotID]bool
@@ -47,7 +46,7 @@ func (s *series) await(n name) {
 
 func (s *series) add(n name, copies uint8, e entry) {
 	s.epochs[n.number] = append(s.epochs[n.number], n.epoch)
-	s.ends[n.epoch], s.count = max(s.ends[n.epoch], n.number), s.count+1
+	s.ends[n.epoch] = max(s.ends[n.epoch], n.number)
 	s.await(n)
 	s.await(name{n.number - 1, e.PreviousEpoch})
 	delete(s.awaited, n)

@@ -46,17 +46,6 @@ func (c *Catalogue) Forget(ctx context.Context, ids []SnapshotID) error {
 	return err
 }
 
-// Drop notes that chunks are to be deleted. It must come before their
-// tombstones, or a recovered peer could reuse a chunk that is about to go.
-func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
-	var entries []entry
-	for some := range slices.Chunk(ids, idsPerEntry) {
-		entries = append(entries, entry{Dropped: some})
-	}
-	_, err := c.write(ctx, 0, entries)
-	return err
-}
-
 func (c *Catalogue) write(ctx context.Context, copies uint8, entries []entry) (keepers int, err error) {
 	if err := c.turn.Take(ctx); err != nil {
 		return 0, err

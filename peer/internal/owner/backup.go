@@ -28,9 +28,6 @@ const (
 	maxPasses = 3
 )
 
-// errChunksLost ends a pass whose pieces are not all restorable.
-var errChunksLost = errors.New("holders were lost while it ran")
-
 // CheckBackup refuses a request that is wrong whatever the disk and the ring hold.
 func CheckBackup(req client.BackupRequest) error {
 	if err := checkPath(req.Path); err != nil {
@@ -101,6 +98,9 @@ func (b *backup) run(ctx context.Context) error {
 	if err := o.Catalogue.Prepare(ctx); err != nil {
 		return err
 	}
+	if err := o.Catalogue.Confirm(ctx); err != nil {
+		return err
+	}
 	if _, err := o.FillIndex(ctx); err != nil {
 		return err
 	}
@@ -121,7 +121,7 @@ func (b *backup) run(ctx context.Context) error {
 	}
 	defer o.untidy.Ring()
 	for pass := 1; ; pass++ {
-		if err := b.pass(ctx); !errors.Is(err, errChunksLost) || pass == maxPasses || b.options.Stream != nil {
+		if err := b.pass(ctx); !errors.Is(err, stock.ErrChunksLost) || pass == maxPasses || b.options.Stream != nil {
 			return err
 		}
 	}
@@ -134,7 +134,10 @@ func (b *backup) pass(ctx context.Context) error {
 		parent := before.newest()
 		b.options.Parent, b.options.ParentStarted = &snapshot.Tree{Source: o.NewSource(), Root: parent.Root}, time.Unix(0, parent.Started)
 	}
-	packer := o.NewPacker(ctx, before.file, b.degree)
+	packer, err := o.NewPacker(ctx, before.file, b.degree)
+	if err != nil {
+		return err
+	}
 	defer packer.Close()
 	summary, err := filetree.Archive(ctx, packer, b.options)
 	if err != nil {
@@ -187,7 +190,7 @@ func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
 		}
 	}
 	if slices.ContainsFunc(short, unrestorable) {
-		return errChunksLost
+		return stock.ErrChunksLost
 	}
 	return nil
 }

@@ -71,6 +71,7 @@ func (o *Owner) delete(ctx context.Context, req client.DeleteRequest) (result cl
 	}
 	if err := o.collect(ctx, &result); err != nil {
 		result.Missing = append(result.Missing, fmt.Sprintf("the snapshots are gone, but not all of their space is free: %v; the peer will try again", err))
+		o.untidy.Ring()
 	}
 	return result, context.Cause(ctx)
 }

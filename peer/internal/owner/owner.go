@@ -66,6 +66,7 @@ func (o *Owner) Run(ctx context.Context) {
 	var all sync.WaitGroup
 	defer all.Wait()
 	all.Go(func() { o.serveRecounts(ctx) })
+	all.Go(func() { o.republish(ctx) })
 	t := o.Ring.Timing
 	for pause := t.Round; ; pause = min(2*pause, t.Rebalance) {
 		changed := o.Ring.Changed()
@@ -85,11 +86,29 @@ func (o *Owner) Run(ctx context.Context) {
 		}
 	}
 	for ctx.Err() == nil {
-		untidy := o.untidy.Next()
+		wake, changed := o.untidy.Next(), o.Ring.Changed()
 		if err := o.tidy(ctx); err != nil && ctx.Err() == nil {
 			o.Ring.Log.Warn("cannot delete the chunks that no snapshot needs; it will be tried again", "cause", err)
+			timing.Pause(ctx, t.Round, nil)
+			wake = changed // most often it waits for a peer's return
 		}
-		timing.Pause(ctx, t.Rebalance, untidy)
+		timing.Pause(ctx, t.Rebalance, wake)
+	}
+}
+
+// republish gives the ring back any entries of the catalogue that it has lost with all their replicas.
+func (o *Owner) republish(ctx context.Context) {
+	t := o.Ring.Timing
+	for timing.Pause(ctx, t.Settle, nil) {
+		changed := o.Ring.Changed()
+		if len(o.Catalogue.Snapshots()) > 0 {
+			if _, err := o.Catalogue.Republish(ctx); err != nil {
+				o.Ring.Log.Debug("cannot store the catalogue again", "cause", err)
+				timing.Pause(ctx, t.Rebalance, changed)
+				continue
+			}
+		}
+		timing.Pause(ctx, t.Republish, nil)
 	}
 }
 

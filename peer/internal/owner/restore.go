@@ -57,7 +57,9 @@ func destination(it item, req client.RestoreRequest) (client.Path, error) {
 		return "", &client.Error{Code: client.Usage, Message: fmt.Sprintf("it is a %s, and would become %s rather than go into it", it.entry.Type, clean), Hint: fmt.Sprintf("give it a name, such as %s", inside)}
 	}
 	switch there, err := os.Lstat(string(clean)); {
-	case err != nil: // the restore meets the cause again, unless the place is just free
+	case errors.Is(err, fs.ErrNotExist):
+	case err != nil:
+		return "", err
 	case req.Dest == "" && !req.Overwrite:
 		clean += ".restored"
 	case it.entry.Type == snapshot.File && there.Mode()&(fs.ModeDevice|fs.ModeNamedPipe|fs.ModeSocket) != 0:

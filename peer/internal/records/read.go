@@ -76,6 +76,16 @@ func (s *Store) Canvass(ctx context.Context, like ...protocol.Record) []protocol
 	return found
 }
 
+// Witnesses lists the other members that Canvass asks for a record, wherever on the ring the asker is.
+func (s *Store) Witnesses(like protocol.Record) (members []protocol.MemberID) {
+	for _, m := range s.ring.Roster.From(like.RingKey(), canvassed) {
+		if m.Member != s.ring.Self.Member && len(members) < canvassed-1 {
+			members = append(members, m.Member)
+		}
+	}
+	return members
+}
+
 // genuine keeps the records that are signed, and of the kind, author and key asked for.
 func genuine(recs []protocol.Record, want protocol.Record) []protocol.Record {
 	return slices.DeleteFunc(recs, func(r protocol.Record) bool {

@@ -62,7 +62,7 @@ func (c *Collection) Unused(ctx context.Context, v *Survey) (moved map[state.Ser
 	for _, own := range c.s.Chunks(Serials(c.before)) {
 		switch u := v.used[own.Serial]; {
 		case own.Stage != state.Catalogued, standbys[own.Serial]:
-		case u == nil && own.Pieces == 0 && len(v.used) > 0:
+		case u == nil && v.unread[own.Serial] && len(v.used) > 0:
 			c.Unread++ // its table could not be read, so it may have anything
 		case u == nil:
 			dead = append(dead, own)

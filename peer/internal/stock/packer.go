@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/internal/snapshot"
 	"github.com/ringvault/ringvault/peer/internal/placement"
@@ -17,6 +18,9 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
+
+// ErrChunksLost says that not all pieces of a backup are restorable.
+var ErrChunksLost = errors.New("chunks were lost while it ran")
 
 // TooFewError says that a chunk found too few takers to be restorable.
 type TooFewError struct {
@@ -52,7 +56,8 @@ type Packer struct {
 	file   protocol.FileID
 	number atomic.Uint32
 	// holders counts the other members that have a place on the ring, be they up or down.
-	holders int
+	holders  int
+	reusable func(chord.ID) bool
 	// ctx ends when an upload fails.
 	ctx     context.Context
 	fail    context.CancelCauseFunc
@@ -72,15 +77,19 @@ type openPack struct {
 }
 
 // NewPacker starts on the chunks of one path. Close it.
-func (s *Stock) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) *Packer {
-	p := &Packer{s: s, degree: degree, file: file, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
+func (s *Stock) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) (*Packer, error) {
+	reusable, err := s.Catalogue.Reusable()
+	if err != nil {
+		return nil, err
+	}
+	p := &Packer{s: s, degree: degree, file: file, reusable: reusable, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
 	for _, m := range s.Ring.Roster.Members() {
 		if m.Holds() && m.Member != s.Ring.Self.Member {
 			p.holders++
 		}
 	}
 	p.ctx, p.fail = context.WithCancelCause(ctx)
-	return p
+	return p, nil
 }
 
 // Put implements snapshot.Sink.
@@ -141,6 +150,9 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 // shards than asked must be safe enough already: its repair may need more peers than the ring has.
 // One that is wider than both the ring and the degree asked would keep the backup degraded for good.
 func (p *Packer) serves(c state.OwnChunk) bool {
+	if c.Stage == state.Catalogued && !p.reusable(c.ID) {
+		return false
+	}
 	want := p.degree
 	fits := Whole(c) || c.Degree.Total() <= max(want.Total(), p.holders)
 	return fits && adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
@@ -241,7 +253,12 @@ func (p *Packer) Flush() ([]state.OwnChunk, error) {
 	if p.uploads.Wait(); p.ctx.Err() != nil {
 		return nil, context.Cause(p.ctx)
 	}
-	chunks := p.s.Chunks(p.serials())
+	serials := p.serials()
+	chunks := p.s.Chunks(serials)
+	// Pins do not hold against an earlier writer's deletion that has only now come to light.
+	if len(chunks) < len(serials) || slices.ContainsFunc(chunks, func(c state.OwnChunk) bool { return c.Stage == state.Doomed }) {
+		return nil, ErrChunksLost
+	}
 	return chunks, p.s.Census(p.ctx, chunks, nil)
 }
 

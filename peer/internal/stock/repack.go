@@ -79,9 +79,12 @@ func (c *Collection) repack(ctx context.Context, v *Survey, old []state.OwnChunk
 	if old[0].Tree {
 		kind = snapshot.Meta
 	}
-	packer := c.s.NewPacker(ctx, v.used[old[0].Serial].file, old[0].Degree)
+	packer, err := c.s.NewPacker(ctx, v.used[old[0].Serial].file, old[0].Degree)
+	if err != nil {
+		return err
+	}
 	defer packer.Close()
-	err := v.source.Fetch(ctx, ids, func(i int, data []byte, lost error) error {
+	err = v.source.Fetch(ctx, ids, func(i int, data []byte, lost error) error {
 		if lost != nil {
 			return lost
 		}

@@ -33,11 +33,17 @@ type Survey struct {
 	used   map[state.Serial]*usage
 	places []state.Place
 	weak   map[protocol.FileID]bool
+	// unread has the chunks whose tables the index lacked at the start, and which the survey may overlook.
+	unread map[state.Serial]bool
 }
 
 // NewSurvey returns a survey of nothing.
 func (s *Stock) NewSurvey() *Survey {
-	return &Survey{s: s, source: s.NewSource(), used: map[state.Serial]*usage{}, weak: map[protocol.FileID]bool{}}
+	v := &Survey{s: s, source: s.NewSource(), used: map[state.Serial]*usage{}, weak: map[protocol.FileID]bool{}, unread: map[state.Serial]bool{}}
+	for _, c := range s.Live(func(c state.OwnChunk) bool { return c.Pieces == 0 }) {
+		v.unread[c.Serial] = true
+	}
+	return v
 }
 
 // Weak reports whether the path has a piece whose best chunk is of a lower degree than its snapshot.

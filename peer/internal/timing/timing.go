@@ -31,6 +31,8 @@ type Timing struct {
 	Surplus time.Duration
 	// Reconcile is the period at which replicas compare their records.
 	Reconcile time.Duration
+	// Republish is the period at which an owner stores its whole catalogue again.
+	Republish time.Duration
 	// Scrub is the time in which every held body is read once.
 	Scrub time.Duration
 	// Glance is how long STATE waits for fresh figures from the ring.
@@ -55,6 +57,7 @@ func Default() Timing {
 		Rebalance:   10 * time.Minute,
 		Surplus:     time.Hour,
 		Reconcile:   15 * time.Second,
+		Republish:   24 * time.Hour,
 		Scrub:       30 * 24 * time.Hour,
 		Glance:      600 * time.Millisecond,
 		Abandon:     14 * 24 * time.Hour,
