@@ -62,8 +62,6 @@ func (s *series) recover(lastCommit time.Time) error {
 	return s.ledger.commit(freeing, nil, nil)
 }
 
-// checkSuspects drops the copies whose label is not in its place, or whose
-// file ends too soon. Rot within a body is for Read to find.
 func (s *series) checkSuspects() error {
 	var suspects []fileNumber
 	for n, row := range s.ledger.files {
@@ -74,6 +72,12 @@ func (s *series) checkSuspects() error {
 	if len(suspects) == 0 {
 		return nil
 	}
+	return s.check(suspects)
+}
+
+// check drops the copies whose label is not in its place, or whose file ends
+// too soon. Rot within a body is for Read to find.
+func (s *series) check(suspects []fileNumber) error {
 	entries, err := s.ledger.where(func(e entry) bool { return s.ledger.row(e.at.file).suspect })
 	if err != nil {
 		return err
@@ -94,6 +98,9 @@ func (s *series) checkSuspects() error {
 		}
 		if row.suspect = false; row.info == nil && row.copies == 0 {
 			s.ledger.forgetFile(n)
+		} else if row.sealed && row.info != nil {
+			// It may be a good copy of a damaged file, with frames that were given up.
+			s.ledger.advance(n, 0, false)
 		}
 	}
 	return s.ledger.commit(freeing, nil, nil)

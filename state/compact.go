@@ -94,10 +94,15 @@ func (c *Chunks) evacuate(ctx context.Context, n fileNumber, arena *[]byte) erro
 		})
 	}
 	err := c.write(func() error {
-		if row = c.ledger.files[n]; row != nil {
-			copies = row.copies
+		if c.ledger.files[n] == nil {
+			return nil
 		}
-		return c.series.sealIfNewest(n)
+		if err := c.series.settle(n); err != nil {
+			return err
+		}
+		row = c.ledger.files[n]
+		copies = row.copies
+		return nil
 	})
 	if err != nil {
 		return err
@@ -124,6 +129,31 @@ func (c *Chunks) evacuate(ctx context.Context, n fileNumber, arena *[]byte) erro
 		}
 		return c.series.remove(n)
 	})
+}
+
+// settle seals a file, with all that something else has put in it entered.
+// A file that is missing is left for Audit.
+func (s *series) settle(n fileNumber) error {
+	if err := s.inspect(n); err != nil {
+		return err
+	}
+	if err := s.sealIfNewest(n); err != nil {
+		return err
+	}
+	row := s.ledger.row(n)
+	if !row.suspect || row.info == nil {
+		return nil
+	}
+	if err := s.check([]fileNumber{n}); err != nil {
+		return err
+	}
+	if err := s.adopt(); err != nil {
+		return err
+	}
+	if row.suspect || !row.sealed {
+		return errors.New("something else changed it, and it cannot be read now")
+	}
+	return nil
 }
 
 // stepLength is how many of the last frames to move at once.

@@ -160,6 +160,32 @@ func TestChunkFileThatComesBackCountsAgain(t *testing.T) {
 	wantExactly(t, db.Chunks(), slices.Concat(first, second))
 }
 
+func TestChunkFileThatIsPutRightCountsAgain(t *testing.T) {
+	t.Parallel()
+	for _, restart := range []bool{false, true} {
+		dir := t.TempDir()
+		db, first, second := twoFiles(t, dir)
+		_, path := entryOf(t, db.Chunks(), first[0])
+		whole, err := os.ReadFile(path)
+		check(t, err)
+		// Little is left, so that Compact takes the file.
+		check(t, os.Truncate(path, 40<<10))
+		if lost, err := db.Chunks().Audit(); err != nil || len(lost) == 0 {
+			t.Fatalf("the audit gives %v, %v", lost, err)
+		}
+		if restart {
+			check(t, db.Close())
+		}
+		check(t, os.WriteFile(path, whole, 0o600))
+		if restart {
+			db = open(t, dir)
+		}
+		check(t, db.Chunks().Compact(context.Background(), false))
+		wantLost(t, db.Chunks(), nil)
+		wantExactly(t, db.Chunks(), slices.Concat(first, second))
+	}
+}
+
 func TestChunkFileThatWasAwayForOneReadIsKept(t *testing.T) {
 	t.Parallel()
 	db, first, second := twoFiles(t, t.TempDir())
