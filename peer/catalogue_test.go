@@ -117,6 +117,14 @@ func TestHeirDeletesNothingWhileOnePeerMayHideASnapshot(t *testing.T) {
 	if again := backUp(r, "heir", r.Write("again", data), "2"); again.BytesNew > 64<<10 {
 		t.Errorf("with one of three peers off, the heir stored %d bytes again", again.BytesNew)
 	}
+
+	// The backup's canvass may still wait for peer2 when the deletion's no longer has to.
+	var slow sync.WaitGroup
+	slow.Go(func() { r.Run(nil, "heir", "BACKUP", "again", "2") })
+	r.Must("heir", "REVOKE", "peer2")
+	r.Must("heir", "DELETE", "early", "--dry-run")
+	slow.Wait()
+	r.Must("heir", "DELETE", "early")
 }
 
 func TestHeirReliesOnNoChunkThatAHiddenDeletionTakes(t *testing.T) {
@@ -154,6 +162,38 @@ func TestTombstonesWaitUntilHalfTheRingKnows(t *testing.T) {
 		t.Error("chunks went though only one peer knew of the deletion")
 	}
 	r.Start("peer3")
+	awaitEmpty(r)
+}
+
+func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 4)
+	data := testring.Random(56, 1<<20)
+	backUp(r, "peer1", r.Write("old", data), "3")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer3", "peer4")
+	r.Exit(3, "peer1", "DELETE", "old")
+	r.Kill("peer1", "peer2")
+
+	r.Start("peer3")
+	r.Start("peer4")
+	r.Start("heir", "--recover", kit)
+	if reused := backUp(r, "heir", r.Write("new", data), "2"); reused.BytesNew > 64<<10 {
+		t.Fatalf("the heir stored %d bytes again", reused.BytesNew)
+	}
+	r.Start("peer2")
+	r.AwaitWhole()
+	// Any DELETE finishes all deletions, also for one who reads the entries in another order.
+	for _, owner := range []string{"heir", "second-heir"} {
+		if owner != "heir" {
+			r.Kill("heir")
+			r.Start(owner, "--recover", kit)
+		}
+		backUp(r, owner, r.Write("other", []byte("x")), "2")
+		r.Must(owner, "DELETE", "other")
+		r.Restores(owner, "new", data)
+	}
+	r.Must("second-heir", "DELETE", "new")
 	awaitEmpty(r)
 }
 

@@ -22,6 +22,7 @@ const entriesPerRead = 128
 // Errors that callers tell apart.
 var (
 	ErrAlone      = errors.New("no other peer of the ring can be reached")
+	ErrChunksLost = errors.New("chunks were lost while it ran")
 	ErrSuperseded = errors.New("this member was recovered on another peer, which alone may change its backups now")
 )
 

@@ -13,13 +13,15 @@ import (
 // A peer that reads its catalogue back may miss the last entries, if all who have them are off.
 //
 // A hidden snapshot may need any chunk, and one other member is enough to make a snapshot. So
-// nothing is deleted until every member that could have it has answered.
+// nothing is deleted until every member has answered.
 //
 // A hidden deletion may take any chunk. But tombstones wait until their entry is with a quorum, so
 // chunks can be reused as long as fewer than that are unheard.
 
-// quorum is half of a key's witnesses, and three at most.
-func quorum(witnesses int) int { return min((witnesses+1)/2, 3) }
+// quorum is half of the other members, and three at most.
+func (c *Catalogue) quorum() int {
+	return min((len(c.Ring.Roster.Holders(c.Ring.Self.Member))+1)/2, 3)
+}
 
 // Confirm looks, after the local copy was lost, for entries that peers which
 // were off have. Condition and Reusable give the outcome.
@@ -46,7 +48,7 @@ func (c *Catalogue) canvass(ctx context.Context, tips []uint64) (next []uint64, 
 		like[i] = c.like(protocol.KindCatalogue, name{number: n}.bytes())
 	}
 	// Peers that are off take seconds to ask, so the turn is taken only afterwards.
-	found := c.Records.Canvass(ctx, like...)
+	found, unheard := c.Records.Canvass(ctx, like...)
 	if err := c.turn.Take(ctx); err != nil {
 		return nil, err
 	}
@@ -61,17 +63,16 @@ func (c *Catalogue) canvass(ctx context.Context, tips []uint64) (next []uint64, 
 	if slices.ContainsFunc(next, func(n uint64) bool { return !slices.Contains(tips, n) }) {
 		return next, nil
 	}
-	unheard, quorate := 0, true
-	for i, f := range found {
-		if f.Answered+f.Missed == 0 {
-			return nil, ErrAlone
-		}
-		unheard, quorate = max(unheard, f.Missed), quorate && f.Missed < quorum(len(c.Records.Witnesses(like[i])))
+	switch {
+	case !c.role.Unconfirmed: // a quicker canvass has heard all
+		return nil, nil
+	case c.quorum() == 0:
+		return nil, ErrAlone
 	}
 	c.mu.Lock()
-	c.unheard, c.quorate = unheard, quorate
+	c.unheard, c.quorate = unheard, unheard < c.quorum()
 	c.mu.Unlock()
-	return nil, c.setRole(func(r *role) { r.Unconfirmed = r.Unconfirmed && unheard > 0 })
+	return nil, c.setRole(func(r *role) { r.Unconfirmed = unheard > 0 })
 }
 
 // Reusable gives the test of whether a new snapshot may rely on a catalogued chunk. Where
@@ -83,65 +84,40 @@ func (c *Catalogue) Reusable() (func(chord.ID) bool, error) {
 	if sure {
 		return func(chord.ID) bool { return true }, nil
 	}
-	own := map[chord.ID]bool{}
-	err := c.each(func(rec protocol.Record, e entry) error {
-		if nameOf(rec).epoch == epoch {
-			for _, chunk := range e.Chunks {
-				own[chunk.ID] = true
-			}
-		}
-		return nil
-	})
-	return func(id chord.ID) bool { return own[id] }, err
+	known, err := c.fates()
+	return func(id chord.ID) bool { return known[id].listed == epoch }, err
 }
 
 // Drop notes that chunks are to be deleted, and fails unless a quorum has the
 // note. It must come before their tombstones. Repeating it adds no entry.
 func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
-	_, unlisted, err := c.drops(ids)
-	if err != nil {
-		return err
-	}
-	var entries []entry
-	for some := range slices.Chunk(unlisted, idsPerEntry) {
-		entries = append(entries, entry{Dropped: some})
-	}
-	if _, err := c.write(ctx, 0, entries); err != nil {
-		return err
-	}
-	recs, _, err := c.drops(ids)
-	if err != nil {
-		return err
-	}
-	receipts, err := c.Records.Put(ctx, recs...)
-	if err != nil {
-		return fmt.Errorf("cannot write the catalogue: %w", err)
-	}
-	for i, r := range receipts {
-		witnesses := c.Records.Witnesses(recs[i])
-		need := quorum(len(witnesses))
-		if have := len(slices.DeleteFunc(witnesses, func(m protocol.MemberID) bool { return !slices.Contains(r.Members, m) })); have < need {
-			return fmt.Errorf("%d other peers must know of the deletion, and too many are off: it has reached %d", need, have)
+	_, err := c.write(ctx, 0, func() (entries []entry, err error) {
+		known, err := c.fates()
+		for some := range slices.Chunk(slices.DeleteFunc(slices.Clone(ids), func(id chord.ID) bool { return known[id].gone() }), idsPerEntry) {
+			entries = append(entries, entry{Dropped: some})
 		}
+		return entries, err
+	})
+	if err != nil {
+		return err
 	}
-	return nil
-}
-
-// drops gives the entries that drop any of the chunks, and the chunks that none does.
-func (c *Catalogue) drops(ids []chord.ID) (recs []protocol.Record, unlisted []chord.ID, err error) {
 	wanted := make(map[chord.ID]bool, len(ids))
 	for _, id := range ids {
 		wanted[id] = true
 	}
+	var recs []protocol.Record
 	err = c.each(func(rec protocol.Record, e entry) error {
-		before := len(wanted)
-		for _, id := range e.Dropped {
-			delete(wanted, id)
-		}
-		if len(wanted) < before {
+		if slices.ContainsFunc(e.Dropped, func(id chord.ID) bool { return wanted[id] }) {
 			recs = append(recs, rec)
 		}
 		return nil
 	})
-	return recs, slices.DeleteFunc(slices.Clone(ids), func(id chord.ID) bool { return !wanted[id] }), err
+	if err != nil {
+		return err
+	}
+	keepers, err := c.publish(ctx, recs...)
+	if need := c.quorum(); err == nil && keepers < need {
+		err = fmt.Errorf("%d other peers must know of the deletion, and it has reached %d; the others are off, or their disks are full", need, keepers)
+	}
+	return err
 }

@@ -10,7 +10,6 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/overlay"
 	"github.com/ringvault/ringvault/protocol"
-	"github.com/ringvault/ringvault/state"
 )
 
 // Refresh reads the entries that the ring has and this peer lacks.
@@ -86,8 +85,8 @@ type reader struct {
 	c     *Catalogue
 	asked map[uint64]bool
 	after uint64
-	// dropped has the chunks that any known entry drops. It is nil until needed.
-	dropped map[chord.ID]bool
+	// known is nil until needed.
+	known fates
 }
 
 // next gives a page of the gaps, or else the tips, that have not been asked for.
@@ -105,7 +104,7 @@ func (r *reader) next() (like []protocol.Record) {
 }
 
 // learn takes in entries from the ring.
-func (r *reader) learn(found []protocol.Found) error {
+func (r *reader) learn(found []protocol.Found) (err error) {
 	var recs []protocol.Record
 	for _, f := range found {
 		recs = append(recs, slices.DeleteFunc(f.Records, func(rec protocol.Record) bool { return r.c.series.has(nameOf(rec)) })...)
@@ -114,42 +113,24 @@ func (r *reader) learn(found []protocol.Found) error {
 		return nil
 	}
 	// An entry that comes late may list chunks that another has dropped.
-	if r.dropped == nil {
-		r.dropped = map[chord.ID]bool{}
-		err := r.c.each(func(_ protocol.Record, e entry) error {
-			for _, id := range e.Dropped {
-				r.dropped[id] = true
-			}
-			return nil
-		})
-		if err != nil {
+	if r.known == nil {
+		if r.known, err = r.c.fates(); err != nil {
 			return err
 		}
 	}
-	return r.c.adopt(recs, r.dropped)
+	return r.c.adopt(recs, r.known)
 }
 
 // adopt changes the index first: a crash before the entries are kept only has them read again.
-func (c *Catalogue) adopt(recs []protocol.Record, everDropped map[chord.ID]bool) error {
+func (c *Catalogue) adopt(recs []protocol.Record, known fates) error {
 	entries := make([]entry, len(recs))
-	var dropped []chord.ID
-	var chunks []Chunk
 	for i, rec := range recs {
 		var err error
 		if entries[i], err = open(c.Keys, rec); err != nil {
 			return err
 		}
-		chunks, dropped = append(chunks, entries[i].Chunks...), append(dropped, entries[i].Dropped...)
 	}
-	for _, id := range dropped {
-		everDropped[id] = true
-	}
-	for _, chunk := range chunks {
-		if everDropped[chunk.ID] {
-			dropped = append(dropped, chunk.ID)
-		}
-	}
-	if err := enter(c.DB.Index(), chunks, dropped); err != nil {
+	if err := enter(c.DB.Index(), known, recs, entries); err != nil {
 		return err
 	}
 	for i, rec := range recs {
@@ -165,35 +146,4 @@ func (c *Catalogue) adopt(recs []protocol.Record, everDropped map[chord.ID]bool)
 		c.mu.Unlock()
 	}
 	return nil
-}
-
-// enter makes the index agree with entries. A doomed chunk stays doomed.
-func enter(index *state.Index, chunks []Chunk, dropped []chord.ID) error {
-	stages := map[chord.ID]state.Stage{}
-	for _, c := range chunks {
-		stages[c.ID] = state.Catalogued
-	}
-	for _, id := range dropped {
-		stages[id] = state.Doomed
-	}
-	var unknown []state.OwnChunk
-	for _, c := range chunks {
-		if _, known := index.ByID(c.ID); !known {
-			unknown = append(unknown, state.OwnChunk{ID: c.ID, Degree: c.Degree, Length: c.Length, TableLength: c.TableLength, Tree: c.Tree, Stage: stages[c.ID]})
-		}
-	}
-	if err := index.AddAll(unknown); err != nil {
-		return err
-	}
-	var serials []state.Serial
-	for id := range stages {
-		if c, known := index.ByID(id); known {
-			serials = append(serials, c.Serial)
-		}
-	}
-	return index.Update(serials, func(_ int, c *state.OwnChunk) {
-		if c.Stage != state.Doomed {
-			c.Stage = stages[c.ID]
-		}
-	})
 }

@@ -102,3 +102,9 @@ func (s *series) list() []Snapshot {
 func (s *series) highestEpoch() uint64 {
 	return slices.Max(append(slices.Collect(maps.Keys(s.ends)), s.top.epoch))
 }
+
+// inherited reports whether any entry is of another epoch.
+func (s *series) inherited(epoch uint64) bool {
+	_, own := s.ends[epoch]
+	return len(s.ends) > 1 || len(s.ends) == 1 && !own
+}

@@ -9,49 +9,77 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
 )
 
 // Prepare brings the catalogue up to date, and makes sure that this peer is its writer.
 func (c *Catalogue) Prepare(ctx context.Context) error {
-	_, err := c.write(ctx, 0, nil)
+	_, err := c.write(ctx, 0, func() ([]entry, error) { return nil, nil })
 	return err
 }
 
-// Commit lists chunks, and then a snapshot if one is given. The entries are kept
-// at least as safely as a chunk of the degree. It counts the other members that have them.
-func (c *Catalogue) Commit(ctx context.Context, degree protocol.Degree, chunks []Chunk, snapshot *Snapshot) (keepers int, err error) {
-	var entries []entry
-	for some := range slices.Chunk(chunks, chunksPerEntry) {
-		entries = append(entries, entry{Chunks: some})
-	}
-	if snapshot != nil {
-		if len(entries) == 0 {
-			entries = append(entries, entry{})
-		}
-		entries[len(entries)-1].Snapshot = snapshot
-	}
+// Commit lists the chunks that this writer has yet to list, and then a snapshot if one is given. The entries
+// are kept at least as safely as a chunk of the degree. It counts the other members that have them.
+func (c *Catalogue) Commit(ctx context.Context, degree protocol.Degree, needed []state.OwnChunk, snapshot *Snapshot) (keepers int, err error) {
 	// One more than the losses to survive, and one that may fall on the owner.
-	return c.write(ctx, degree.Parity+2, entries)
+	return c.write(ctx, degree.Parity+2, func() (entries []entry, err error) {
+		chunks, err := c.unlisted(needed)
+		for some := range slices.Chunk(chunks, chunksPerEntry) {
+			entries = append(entries, entry{Chunks: some})
+		}
+		if snapshot != nil {
+			if len(entries) == 0 {
+				entries = append(entries, entry{})
+			}
+			entries[len(entries)-1].Snapshot = snapshot
+		}
+		return entries, err
+	})
+}
+
+// unlisted includes chunks that only earlier writers have listed: one of them may have begun to drop them.
+func (c *Catalogue) unlisted(needed []state.OwnChunk) (chunks []Chunk, err error) {
+	var known fates
+	inherited := c.series.inherited(c.role.Epoch)
+	if inherited {
+		if known, err = c.fates(); err != nil {
+			return nil, err
+		}
+	}
+	for _, want := range needed {
+		switch own, ok := c.DB.Index().Chunk(want.Serial); {
+		case !ok || own.Stage == state.Doomed:
+			return nil, ErrChunksLost
+		case own.Stage != state.Catalogued, inherited && known[own.ID].listed != c.role.Epoch:
+			chunks = append(chunks, Chunk{ID: own.ID, Degree: own.Degree, Length: own.Length, TableLength: own.TableLength, Tree: own.Tree})
+		}
+	}
+	return chunks, nil
 }
 
 // Forget ends snapshots.
 func (c *Catalogue) Forget(ctx context.Context, ids []SnapshotID) error {
-	var entries []entry
-	for some := range slices.Chunk(ids, idsPerEntry) {
-		entries = append(entries, entry{Forgotten: some})
-	}
-	_, err := c.write(ctx, 0, entries)
+	_, err := c.write(ctx, 0, func() (entries []entry, _ error) {
+		for some := range slices.Chunk(ids, idsPerEntry) {
+			entries = append(entries, entry{Forgotten: some})
+		}
+		return entries, nil
+	})
 	return err
 }
 
-func (c *Catalogue) write(ctx context.Context, copies uint8, entries []entry) (keepers int, err error) {
+// write calls compose when the catalogue is up to date, and nothing else can change it.
+func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]entry, error)) (keepers int, err error) {
 	if err := c.turn.Take(ctx); err != nil {
 		return 0, err
 	}
 	defer c.turn.Pass()
 	if err := c.prepare(ctx); err != nil {
+		return 0, err
+	}
+	entries, err := compose()
+	if err != nil {
 		return 0, err
 	}
 	keepers = math.MaxInt
@@ -74,7 +102,7 @@ func (c *Catalogue) write(ctx context.Context, copies uint8, entries []entry) (k
 		if err != nil {
 			return 0, err
 		}
-		n, err := c.append(ctx, rec)
+		n, err := c.append(ctx, rec, fates{})
 		if err != nil {
 			return 0, err
 		}
@@ -111,8 +139,12 @@ func (c *Catalogue) prepare(ctx context.Context) error {
 		// What the entry said is unknown. A new epoch keeps clear of it.
 		return errors.Join(c.takeOver(ctx, m), c.notes.Delete(pendingKey))
 	}
-	if !c.series.has(nameOf(pending)) {
-		_, err = c.append(ctx, pending)
+	if c.series.has(nameOf(pending)) {
+		return nil
+	}
+	known, err := c.fates()
+	if err == nil {
+		_, err = c.append(ctx, pending, known)
 	}
 	return err
 }
@@ -136,11 +168,12 @@ func (c *Catalogue) head(n name, copies uint8) protocol.Record {
 }
 
 // append stores the head after the entry: a head without its entry would be a gap for ever.
-func (c *Catalogue) append(ctx context.Context, rec protocol.Record) (keepers int, err error) {
+// known may be empty for an entry that was composed in this turn.
+func (c *Catalogue) append(ctx context.Context, rec protocol.Record, known fates) (keepers int, err error) {
 	if keepers, err = c.publish(ctx, rec); err != nil {
 		return 0, err
 	}
-	if err := c.adopt([]protocol.Record{rec}, map[chord.ID]bool{}); err != nil {
+	if err := c.adopt([]protocol.Record{rec}, known); err != nil {
 		return 0, err
 	}
 	// Readers look past the head, and the next write mends it, so the entry stands without it.

@@ -121,7 +121,7 @@ func (b *backup) run(ctx context.Context) error {
 	}
 	defer o.untidy.Ring()
 	for pass := 1; ; pass++ {
-		if err := b.pass(ctx); !errors.Is(err, stock.ErrChunksLost) || pass == maxPasses || b.options.Stream != nil {
+		if err := b.pass(ctx); !errors.Is(err, catalogue.ErrChunksLost) || pass == maxPasses || b.options.Stream != nil {
 			return err
 		}
 	}
@@ -157,7 +157,7 @@ func (b *backup) pass(ctx context.Context) error {
 		Files: summary.Files, Bytes: summary.Bytes, Skipped: summary.ProblemCount,
 	}
 	rand.Read(snap.ID[:])
-	keepers, err := o.Catalogue.Commit(ctx, b.degree, stock.Uncatalogued(chunks), &snap)
+	keepers, err := o.Catalogue.Commit(ctx, b.degree, chunks, &snap)
 	if err != nil {
 		return err
 	}
@@ -190,7 +190,7 @@ func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
 		}
 	}
 	if slices.ContainsFunc(short, unrestorable) {
-		return stock.ErrChunksLost
+		return catalogue.ErrChunksLost
 	}
 	return nil
 }

@@ -11,11 +11,7 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-const (
-	maxListedPairs = 1000
-	// canvassed is a responsible peer and its successor list.
-	canvassed = 8
-)
+const maxListedPairs = 1000
 
 // read merges what the replicas have, since the responsible peer may be new to its arc.
 func (s *Store) read(ctx context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Found, error) {
@@ -46,44 +42,41 @@ func (s *Store) read(ctx context.Context, _ []chord.Peer, keys []protocol.Key) (
 	return found, nil
 }
 
-// Canvass is Get from the members that the roster lists after each key, be they
-// in the ring or not. Missed counts the other members that did not answer.
-func (s *Store) Canvass(ctx context.Context, like ...protocol.Record) []protocol.Found {
-	found := make([]protocol.Found, len(like))
-	var mu sync.Mutex // guards found
+// Canvass is Get from every other member that has a place on the ring, since a
+// record that was stored while most were off can be on any. It counts those that did not answer.
+func (s *Store) Canvass(ctx context.Context, like ...protocol.Record) (found []protocol.Found, unheard int) {
+	found, keys := make([]protocol.Found, len(like)), keysOf(like)
+	var mu sync.Mutex // guards found and unheard
 	var all sync.WaitGroup
-	for i, want := range like {
-		for _, m := range s.ring.Roster.From(want.RingKey(), canvassed) {
-			if m.Member == s.ring.Self.Member {
-				continue
+	asking := make(chan struct{}, maxParallel)
+	for _, m := range s.ring.Roster.Holders(s.ring.Self.Member) {
+		asking <- struct{}{}
+		all.Go(func() {
+			answers, err := overlay.Call(ctx, s.ring, protocol.ReadReplica, m.Peer, keys)
+			<-asking
+			mu.Lock()
+			defer mu.Unlock()
+			if err != nil || len(answers) != len(keys) {
+				unheard++
+				return
 			}
-			all.Go(func() {
-				answers, err := overlay.Call(ctx, s.ring, protocol.ReadReplica, m.Peer, []protocol.Key{protocol.Key(want.RingKey())})
-				mu.Lock()
-				defer mu.Unlock()
-				if err != nil || len(answers) != 1 {
-					found[i].Missed++
-					return
-				}
-				found[i].Answered++
-				for _, rec := range genuine(answers[0], want) {
+			for i, want := range like {
+				for _, rec := range genuine(answers[i], want) {
 					found[i].Records = merged(found[i].Records, rec)
 				}
-			})
-		}
+			}
+		})
 	}
 	all.Wait()
-	return found
+	return found, unheard
 }
 
-// Witnesses lists the other members that Canvass asks for a record, wherever on the ring the asker is.
-func (s *Store) Witnesses(like protocol.Record) (members []protocol.MemberID) {
-	for _, m := range s.ring.Roster.From(like.RingKey(), canvassed) {
-		if m.Member != s.ring.Self.Member && len(members) < canvassed-1 {
-			members = append(members, m.Member)
-		}
+func keysOf(recs []protocol.Record) []protocol.Key {
+	keys := make([]protocol.Key, len(recs))
+	for i, rec := range recs {
+		keys[i] = protocol.Key(rec.RingKey())
 	}
-	return members
+	return keys
 }
 
 // genuine keeps the records that are signed, and of the kind, author and key asked for.

@@ -65,11 +65,7 @@ func (s *Store) Put(ctx context.Context, recs ...protocol.Record) ([]protocol.Re
 // Get reads the records at the keys of the given ones, of which only Kind,
 // Author and Name matter. It leaves out what is forged or of another kind or author.
 func (s *Store) Get(ctx context.Context, like ...protocol.Record) ([]protocol.Found, error) {
-	keys := make([]protocol.Key, len(like))
-	for i, rec := range like {
-		keys[i] = protocol.Key(rec.Slot().Key)
-	}
-	found, err := overlay.Send(ctx, s.ring, protocol.GetRecord, keys)
+	found, err := overlay.Send(ctx, s.ring, protocol.GetRecord, keysOf(like))
 	for i, want := range like {
 		found[i].Records = genuine(found[i].Records, want)
 	}

@@ -224,13 +224,16 @@ func (r *Roster) Peers() (peers []chord.Peer) {
 	return peers
 }
 
+// Holders lists the members other than owner that have a place on the ring, be they up or down.
+func (r *Roster) Holders(owner protocol.MemberID) []Member {
+	return slices.DeleteFunc(slices.Clone(r.Members()), func(m Member) bool { return !m.Holds() || m.Member == owner })
+}
+
 // Zones counts the zones that have a holder other than owner. No zone counts as one.
 func (r *Roster) Zones(owner protocol.MemberID) int {
 	zones := map[string]bool{}
-	for _, m := range r.Members() {
-		if m.Holds() && m.Member != owner {
-			zones[m.Zone] = true
-		}
+	for _, m := range r.Holders(owner) {
+		zones[m.Zone] = true
 	}
 	return len(zones)
 }

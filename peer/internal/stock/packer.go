@@ -13,14 +13,12 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/internal/snapshot"
+	"github.com/ringvault/ringvault/peer/internal/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/placement"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
-
-// ErrChunksLost says that not all pieces of a backup are restorable.
-var ErrChunksLost = errors.New("chunks were lost while it ran")
 
 // TooFewError says that a chunk found too few takers to be restorable.
 type TooFewError struct {
@@ -83,11 +81,7 @@ func (s *Stock) NewPacker(ctx context.Context, file protocol.FileID, degree prot
 		return nil, err
 	}
 	p := &Packer{s: s, degree: degree, file: file, reusable: reusable, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
-	for _, m := range s.Ring.Roster.Members() {
-		if m.Holds() && m.Member != s.Ring.Self.Member {
-			p.holders++
-		}
-	}
+	p.holders = len(s.Ring.Roster.Holders(s.Ring.Self.Member))
 	p.ctx, p.fail = context.WithCancelCause(ctx)
 	return p, nil
 }
@@ -256,8 +250,8 @@ func (p *Packer) Flush() ([]state.OwnChunk, error) {
 	serials := p.serials()
 	chunks := p.s.Chunks(serials)
 	// Pins do not hold against an earlier writer's deletion that has only now come to light.
-	if len(chunks) < len(serials) || slices.ContainsFunc(chunks, func(c state.OwnChunk) bool { return c.Stage == state.Doomed }) {
-		return nil, ErrChunksLost
+	if len(chunks) < len(serials) {
+		return nil, catalogue.ErrChunksLost
 	}
 	return chunks, p.s.Census(p.ctx, chunks, nil)
 }

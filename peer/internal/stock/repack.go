@@ -8,7 +8,6 @@ import (
 
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -100,7 +99,7 @@ func (c *Collection) repack(ctx context.Context, v *Survey, old []state.OwnChunk
 	if slices.ContainsFunc(written, func(own state.OwnChunk) bool { return !Whole(own) }) {
 		return errors.New("too few peers are up and have room for the new chunks")
 	}
-	keepers, err := c.s.Catalogue.Commit(ctx, old[0].Degree, Uncatalogued(written), nil)
+	keepers, err := c.s.Catalogue.Commit(ctx, old[0].Degree, written, nil)
 	if err != nil {
 		return err
 	}
@@ -112,14 +111,4 @@ func (c *Collection) repack(ctx context.Context, v *Survey, old []state.OwnChunk
 		moved[own.Serial] = Serials(written)
 	}
 	return c.bury(ctx, old)
-}
-
-// Uncatalogued describes those of the chunks that the catalogue does not list yet.
-func Uncatalogued(chunks []state.OwnChunk) (list []catalogue.Chunk) {
-	for _, c := range chunks {
-		if c.Stage != state.Catalogued {
-			list = append(list, catalogue.Chunk{ID: c.ID, Degree: c.Degree, Length: c.Length, TableLength: c.TableLength, Tree: c.Tree})
-		}
-	}
-	return list
 }

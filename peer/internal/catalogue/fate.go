@@ -1,0 +1,82 @@
+package catalogue
+
+import (
+	"slices"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+// fate has the highest epochs that list a chunk and that drop it, or 0.
+type fate struct{ listed, dropped uint64 }
+
+// gone lets a later writer's listing overrule a drop. That writer never saw the
+// drop, which so had no quorum and no tombstone, and its snapshots need the chunk.
+func (f fate) gone() bool { return f.dropped > 0 && f.dropped >= f.listed }
+
+type fates map[chord.ID]fate
+
+func (all fates) add(epoch uint64, e entry) {
+	for _, c := range e.Chunks {
+		all[c.ID] = fate{max(all[c.ID].listed, epoch), all[c.ID].dropped}
+	}
+	for _, id := range e.Dropped {
+		all[id] = fate{all[id].listed, max(all[id].dropped, epoch)}
+	}
+}
+
+// fates reads the whole local copy.
+func (c *Catalogue) fates() (fates, error) {
+	all := fates{}
+	return all, c.each(func(rec protocol.Record, e entry) error {
+		all.add(nameOf(rec).epoch, e)
+		return nil
+	})
+}
+
+// enter adds entries to the known fates, and makes the index agree. A chunk that
+// this peer has doomed, but not dropped yet, stays doomed.
+func enter(index *state.Index, known fates, recs []protocol.Record, entries []entry) error {
+	wasGone := map[chord.ID]bool{}
+	var unknown []state.OwnChunk
+	for _, e := range entries {
+		for _, c := range e.Chunks {
+			_, seen := wasGone[c.ID]
+			if _, indexed := index.ByID(c.ID); !indexed && !seen {
+				unknown = append(unknown, state.OwnChunk{ID: c.ID, Degree: c.Degree, Length: c.Length, TableLength: c.TableLength, Tree: c.Tree, Stage: state.Catalogued})
+			}
+			wasGone[c.ID] = known[c.ID].gone()
+		}
+	}
+	for _, e := range entries {
+		for _, id := range e.Dropped {
+			wasGone[id] = known[id].gone()
+		}
+	}
+	for i, e := range entries {
+		known.add(nameOf(recs[i]).epoch, e)
+	}
+	for i, c := range unknown {
+		if known[c.ID].gone() {
+			unknown[i].Stage = state.Doomed
+		}
+	}
+	if err := index.AddAll(unknown); err != nil {
+		return err
+	}
+	var serials []state.Serial
+	for id := range wasGone {
+		if c, indexed := index.ByID(id); indexed {
+			serials = append(serials, c.Serial)
+		}
+	}
+	slices.Sort(serials)
+	return index.Update(serials, func(_ int, c *state.OwnChunk) {
+		if known[c.ID].gone() {
+			c.Stage = state.Doomed
+		} else if c.Stage != state.Doomed || wasGone[c.ID] {
+			c.Stage = state.Catalogued
+		}
+	})
+}
