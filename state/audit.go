@@ -42,7 +42,7 @@ func (s *series) recover(lastCommit time.Time) error {
 			return err
 		}
 		// Equal times count, since a file system's clock is coarse.
-		row.suspect = row.info == nil || !row.info.ModTime().Before(lastCommit)
+		row.suspect = row.info == nil || row.damaged || !row.info.ModTime().Before(lastCommit)
 	}
 	_, err := s.ledger.scan(keyRange{}, func(e entry) bool {
 		if row := s.ledger.row(e.at.file); e.end() > row.size() {

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/protocol"
@@ -178,6 +179,8 @@ func TestChunkFileThatIsPutRightCountsAgain(t *testing.T) {
 		}
 		check(t, os.WriteFile(path, whole, 0o600))
 		if restart {
+			// A copy that keeps its time does not look changed.
+			check(t, os.Chtimes(path, time.Time{}, time.Now().Add(-time.Hour)))
 			db = open(t, dir)
 		}
 		check(t, db.Chunks().Compact(context.Background(), false))

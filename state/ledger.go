@@ -55,6 +55,7 @@ func compareIDs(a, b chord.ID) int { return bytes.Compare(a[:], b[:]) }
 type fileRow struct {
 	indexed uint32 // frames up to this ordinal were entered; those without an entry are dead
 	sealed  bool   // no frame follows them
+	damaged bool   // it has lost copies, and may be put right while the peer is stopped
 
 	copies  int
 	live    int64       // the extents of the copies
@@ -97,7 +98,7 @@ func loadLedger(s *store) (*ledger, error) {
 			l.nextFile = fileNumber(be.Uint32(next))
 		}
 		t.table(filesTable).each(nil, func(key, value []byte) bool {
-			l.files[fileNumber(be.Uint32(key))] = &fileRow{indexed: be.Uint32(value), sealed: value[4] != 0}
+			l.files[fileNumber(be.Uint32(key))] = &fileRow{indexed: be.Uint32(value), sealed: value[4]&1 != 0, damaged: value[4]&2 != 0}
 			return true
 		})
 		t.table(copiesTable).each(nil, func(key, value []byte) bool {
@@ -123,6 +124,10 @@ func (l *ledger) row(n fileNumber) *fileRow {
 func (l *ledger) advance(n fileNumber, indexed uint32, sealed bool) {
 	row := l.row(n)
 	row.indexed, row.sealed, l.dirty[n] = indexed, sealed, true
+}
+
+func (l *ledger) noteDamage(n fileNumber) {
+	l.row(n).damaged, l.dirty[n] = true, true
 }
 
 func (l *ledger) forgetFile(n fileNumber) {
@@ -175,7 +180,7 @@ func (l *ledger) commit(c claim, old, next []entry) error {
 		}
 		for n := range l.dirty {
 			if row := l.files[n]; row != nil {
-				files.put(key32(uint32(n)), append(key32(row.indexed), flagByte(row.sealed)))
+				files.put(key32(uint32(n)), append(key32(row.indexed), flagByte(row.sealed)|flagByte(row.damaged)<<1))
 			} else {
 				files.delete(key32(uint32(n)))
 			}

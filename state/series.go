@@ -177,6 +177,9 @@ func (s *series) drop(entries []entry) error {
 
 // lose is drop for damaged copies that the next Audit is to report.
 func (s *series) lose(entries []entry) error {
+	for _, e := range entries {
+		s.ledger.noteDamage(e.at.file)
+	}
 	for batch := range slices.Chunk(entries, s.ledger.store.step()) {
 		if err := s.drop(batch); err != nil {
 			return err
