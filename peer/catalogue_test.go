@@ -197,6 +197,55 @@ func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
 	awaitEmpty(r)
 }
 
+func TestSecondHeirFindsWhatTheFirstWroteBesideKnownEntries(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 4)
+	data := testring.Random(57, 1<<20)
+	backUp(r, "peer1", r.Write("old", data), "3")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer3", "peer4")
+	r.Exit(3, "peer1", "DELETE", "old")
+	r.Kill("peer1", "peer2")
+
+	// The heir's entry has the number of the first of the deletion's two.
+	r.Start("peer3")
+	r.Start("peer4")
+	r.Start("heir", "--recover", kit)
+	backUp(r, "heir", r.Write("new", data), "2")
+	r.Kill("heir", "peer3", "peer4")
+
+	r.Start("peer2")
+	r.Start("second-heir", "--recover", kit)
+	r.Must("second-heir", "SNAPSHOTS")
+	r.Start("peer3")
+	r.Start("peer4")
+	r.AwaitWhole()
+	backUp(r, "second-heir", r.Write("other", []byte("x")), "2")
+	r.Must("second-heir", "DELETE", "other")
+	r.Restores("second-heir", "new", data)
+}
+
+func TestRevokedKeeperOfADeletionCountsAsUnheard(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 5)
+	r.Must("peer2", "RECLAIM", "0")
+	r.Must("peer3", "RECLAIM", "0")
+	data := testring.Random(58, 1<<20)
+	backUp(r, "peer1", r.Write("old", data), "2")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer4", "peer5")
+	r.Must("peer1", "DELETE", "old")
+	r.Kill("peer1", "peer2", "peer3")
+
+	r.Start("peer4")
+	r.Start("peer5")
+	r.Start("heir", "--recover", kit)
+	r.Must("heir", "REVOKE", "peer2")
+	if anew := backUp(r, "heir", r.Write("new", data), "2"); anew.BytesNew < 1<<20 {
+		t.Fatalf("the heir stored only %d bytes, so it relies on chunks whose tombstones peer3 has", anew.BytesNew)
+	}
+}
+
 func TestOwnerGivesTheRingALostEntryBack(t *testing.T) {
 	t.Parallel()
 	r := testring.Up(t, 2)

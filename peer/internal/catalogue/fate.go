@@ -35,48 +35,42 @@ func (c *Catalogue) fates() (fates, error) {
 	})
 }
 
-// enter adds entries to the known fates, and makes the index agree. A chunk that
-// this peer has doomed, but not dropped yet, stays doomed.
+// enter adds entries to the known fates, and makes the index agree. So a listing
+// also takes back a chunk that this peer has doomed, but not dropped yet.
 func enter(index *state.Index, known fates, recs []protocol.Record, entries []entry) error {
-	wasGone := map[chord.ID]bool{}
-	var unknown []state.OwnChunk
-	for _, e := range entries {
-		for _, c := range e.Chunks {
-			_, seen := wasGone[c.ID]
-			if _, indexed := index.ByID(c.ID); !indexed && !seen {
-				unknown = append(unknown, state.OwnChunk{ID: c.ID, Degree: c.Degree, Length: c.Length, TableLength: c.TableLength, Tree: c.Tree, Stage: state.Catalogued})
-			}
-			wasGone[c.ID] = known[c.ID].gone()
-		}
-	}
-	for _, e := range entries {
-		for _, id := range e.Dropped {
-			wasGone[id] = known[id].gone()
-		}
-	}
 	for i, e := range entries {
 		known.add(nameOf(recs[i]).epoch, e)
 	}
-	for i, c := range unknown {
-		if known[c.ID].gone() {
-			unknown[i].Stage = state.Doomed
+	stage := func(id chord.ID) state.Stage {
+		if known[id].gone() {
+			return state.Doomed
+		}
+		return state.Catalogued
+	}
+	named := map[chord.ID]bool{}
+	var unknown []state.OwnChunk
+	for _, e := range entries {
+		for _, c := range e.Chunks {
+			if _, indexed := index.ByID(c.ID); !indexed && !named[c.ID] {
+				unknown = append(unknown, state.OwnChunk{ID: c.ID, Degree: c.Degree, Length: c.Length, TableLength: c.TableLength, Tree: c.Tree, Stage: stage(c.ID)})
+			}
+			named[c.ID] = true
 		}
 	}
 	if err := index.AddAll(unknown); err != nil {
 		return err
 	}
+	for _, e := range entries {
+		for _, id := range e.Dropped {
+			named[id] = true
+		}
+	}
 	var serials []state.Serial
-	for id := range wasGone {
+	for id := range named {
 		if c, indexed := index.ByID(id); indexed {
 			serials = append(serials, c.Serial)
 		}
 	}
 	slices.Sort(serials)
-	return index.Update(serials, func(_ int, c *state.OwnChunk) {
-		if known[c.ID].gone() {
-			c.Stage = state.Doomed
-		} else if c.Stage != state.Doomed || wasGone[c.ID] {
-			c.Stage = state.Catalogued
-		}
-	})
+	return index.Update(serials, func(_ int, c *state.OwnChunk) { c.Stage = stage(c.ID) })
 }

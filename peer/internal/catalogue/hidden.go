@@ -3,10 +3,10 @@ package catalogue
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/roster"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -26,53 +26,88 @@ func (c *Catalogue) quorum() int {
 // Confirm looks, after the local copy was lost, for entries that peers which
 // were off have. Condition and Reusable give the outcome.
 func (c *Catalogue) Confirm(ctx context.Context) error {
-	c.mu.Lock()
-	unconfirmed, tips := c.role.Unconfirmed, c.series.tips()
-	c.mu.Unlock()
-	if !unconfirmed {
-		return nil
-	}
 	for {
-		after, err := c.canvass(ctx, tips)
-		if err != nil || after == nil {
+		c.mu.Lock()
+		unconfirmed := c.role.Unconfirmed
+		v := canvass{members: c.Ring.Roster.Holders(c.Ring.Self.Member), tips: c.series.tips()}
+		c.mu.Unlock()
+		if !unconfirmed {
+			return nil
+		}
+		if err := c.ask(ctx, &v, v.tips); err != nil {
 			return err
 		}
-		tips = after
+		// A writer that saw only the first entries went on from there, so any number may have one more.
+		for n, last := uint64(1), slices.Max(v.tips); v.unheard == 0 && n < last; {
+			var page []uint64
+			for ; n < last && len(page) < protocol.GetRecord.Batch; n++ {
+				page = append(page, n)
+			}
+			if err := c.ask(ctx, &v, page); err != nil {
+				return err
+			}
+		}
+		if done, err := c.conclude(ctx, v); done || err != nil {
+			return err
+		}
 	}
 }
 
-// canvass asks for the entries of some numbers. If it learns any, it gives the numbers to ask for next.
-func (c *Catalogue) canvass(ctx context.Context, tips []uint64) (next []uint64, err error) {
-	like := make([]protocol.Record, len(tips))
-	for i, n := range tips {
+// canvass is one round of asking all members.
+type canvass struct {
+	members []roster.Member
+	tips    []uint64
+	unheard int
+}
+
+// ask learns the entries of some numbers.
+func (c *Catalogue) ask(ctx context.Context, v *canvass, numbers []uint64) error {
+	like := make([]protocol.Record, len(numbers))
+	for i, n := range numbers {
 		like[i] = c.like(protocol.KindCatalogue, name{number: n}.bytes())
 	}
 	// Peers that are off take seconds to ask, so the turn is taken only afterwards.
-	found, unheard := c.Records.Canvass(ctx, like...)
+	found, unheard := c.Records.Canvass(ctx, v.members, like...)
+	v.unheard = max(v.unheard, unheard)
 	if err := c.turn.Take(ctx); err != nil {
-		return nil, err
+		return err
 	}
 	defer c.turn.Pass()
-	if err := cmp.Or(context.Cause(ctx), (&reader{c: c}).learn(found)); err != nil {
-		return nil, err
+	return cmp.Or(context.Cause(ctx), (&reader{c: c}).learn(found))
+}
+
+// conclude notes a canvass's outcome, unless there are new numbers or members to ask.
+func (c *Catalogue) conclude(ctx context.Context, v canvass) (done bool, err error) {
+	if err := c.turn.Take(ctx); err != nil {
+		return false, err
 	}
+	defer c.turn.Pass()
 	if _, err := c.refresh(ctx); err != nil {
-		return nil, err
+		return false, err
 	}
-	next = c.series.tips()
-	if slices.ContainsFunc(next, func(n uint64) bool { return !slices.Contains(tips, n) }) {
-		return next, nil
+	newTip := func(n uint64) bool { return !slices.Contains(v.tips, n) }
+	newMember := func(m roster.Member) bool {
+		return !slices.ContainsFunc(v.members, func(asked roster.Member) bool { return asked.Member == m.Member })
 	}
 	switch {
 	case !c.role.Unconfirmed: // a quicker canvass has heard all
-		return nil, nil
-	case c.quorum() == 0:
-		return nil, ErrAlone
+		return true, nil
+	case slices.ContainsFunc(c.series.tips(), newTip), slices.ContainsFunc(c.Ring.Roster.Holders(c.Ring.Self.Member), newMember):
+		return false, nil
+	case len(v.members) == 0:
+		return false, ErrAlone
+	}
+	// A member that was revoked may have been one of a deletion's quorum.
+	silent := v.unheard
+	for _, m := range c.Ring.Roster.Members() {
+		if m.Revoked && !m.Left && !m.ClientOnly {
+			silent++
+		}
 	}
 	c.mu.Lock()
-	c.unheard, c.quorate = unheard, unheard < c.quorum()
+	c.unheard, c.quorate = v.unheard, silent < c.quorum()
 	c.mu.Unlock()
-	return nil, c.setRole(func(r *role) { r.Unconfirmed = unheard > 0 })
+	return true, c.setRole(func(r *role) { r.Unconfirmed = v.unheard > 0 })
 }
 
 // Reusable gives the test of whether a new snapshot may rely on a catalogued chunk. Where
@@ -86,38 +121,4 @@ func (c *Catalogue) Reusable() (func(chord.ID) bool, error) {
 	}
 	known, err := c.fates()
 	return func(id chord.ID) bool { return known[id].listed == epoch }, err
-}
-
-// Drop notes that chunks are to be deleted, and fails unless a quorum has the
-// note. It must come before their tombstones. Repeating it adds no entry.
-func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
-	_, err := c.write(ctx, 0, func() (entries []entry, err error) {
-		known, err := c.fates()
-		for some := range slices.Chunk(slices.DeleteFunc(slices.Clone(ids), func(id chord.ID) bool { return known[id].gone() }), idsPerEntry) {
-			entries = append(entries, entry{Dropped: some})
-		}
-		return entries, err
-	})
-	if err != nil {
-		return err
-	}
-	wanted := make(map[chord.ID]bool, len(ids))
-	for _, id := range ids {
-		wanted[id] = true
-	}
-	var recs []protocol.Record
-	err = c.each(func(rec protocol.Record, e entry) error {
-		if slices.ContainsFunc(e.Dropped, func(id chord.ID) bool { return wanted[id] }) {
-			recs = append(recs, rec)
-		}
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	keepers, err := c.publish(ctx, recs...)
-	if need := c.quorum(); err == nil && keepers < need {
-		err = fmt.Errorf("%d other peers must know of the deletion, and it has reached %d; the others are off, or their disks are full", need, keepers)
-	}
-	return err
 }

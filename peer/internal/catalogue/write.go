@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -66,6 +67,45 @@ func (c *Catalogue) Forget(ctx context.Context, ids []SnapshotID) error {
 		}
 		return entries, nil
 	})
+	return err
+}
+
+// Drop notes that doomed chunks are to be deleted, and fails unless a quorum has the
+// note. It must come before their tombstones. Repeating it adds no entry.
+func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
+	_, err := c.write(ctx, 0, func() (entries []entry, err error) {
+		for _, id := range ids {
+			if own, ok := c.DB.Index().ByID(id); ok && own.Stage != state.Doomed {
+				return nil, errors.New("an entry of the catalogue has come to light that lists some of the chunks")
+			}
+		}
+		known, err := c.fates()
+		for some := range slices.Chunk(slices.DeleteFunc(slices.Clone(ids), func(id chord.ID) bool { return known[id].gone() }), idsPerEntry) {
+			entries = append(entries, entry{Dropped: some})
+		}
+		return entries, err
+	})
+	if err != nil {
+		return err
+	}
+	wanted := make(map[chord.ID]bool, len(ids))
+	for _, id := range ids {
+		wanted[id] = true
+	}
+	var recs []protocol.Record
+	err = c.each(func(rec protocol.Record, e entry) error {
+		if slices.ContainsFunc(e.Dropped, func(id chord.ID) bool { return wanted[id] }) {
+			recs = append(recs, rec)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	keepers, err := c.publish(ctx, recs...)
+	if need := c.quorum(); err == nil && keepers < need {
+		err = fmt.Errorf("%d other peers must know of the deletion, and it has reached %d; the others are off, or their disks are full", need, keepers)
+	}
 	return err
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/peer/internal/roster"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -42,14 +43,14 @@ func (s *Store) read(ctx context.Context, _ []chord.Peer, keys []protocol.Key) (
 	return found, nil
 }
 
-// Canvass is Get from every other member that has a place on the ring, since a
-// record that was stored while most were off can be on any. It counts those that did not answer.
-func (s *Store) Canvass(ctx context.Context, like ...protocol.Record) (found []protocol.Found, unheard int) {
+// Canvass is Get from each of the members, since a record that was stored
+// while most were off can be on any. It counts those that did not answer.
+func (s *Store) Canvass(ctx context.Context, members []roster.Member, like ...protocol.Record) (found []protocol.Found, unheard int) {
 	found, keys := make([]protocol.Found, len(like)), keysOf(like)
 	var mu sync.Mutex // guards found and unheard
 	var all sync.WaitGroup
 	asking := make(chan struct{}, maxParallel)
-	for _, m := range s.ring.Roster.Holders(s.ring.Self.Member) {
+	for _, m := range members {
 		asking <- struct{}{}
 		all.Go(func() {
 			answers, err := overlay.Call(ctx, s.ring, protocol.ReadReplica, m.Peer, keys)
