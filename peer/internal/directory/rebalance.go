@@ -17,7 +17,13 @@ import (
 // time, and trims those that have long been surplus.
 func (d *Directory) rebalance(ctx context.Context) {
 	t := d.ring.Timing
-	for shifted := d.shifted.Next(); timing.Pause(ctx, min(t.Rebalance, t.Surplus), shifted); {
+	longest := min(t.Rebalance, t.Surplus)
+	for shifted, pause := d.shifted.Next(), longest; timing.Pause(ctx, pause, shifted); {
+		// A busy peer can miss a survey or a move, so more passes follow a shift, ever further apart.
+		if timing.Rang(shifted) {
+			pause = t.Round
+		}
+		pause = min(2*pause, longest)
 		if !timing.Pause(ctx, t.Round, nil) {
 			return
 		}

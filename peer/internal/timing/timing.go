@@ -25,7 +25,7 @@ type Timing struct {
 	RepairAfter time.Duration
 	// Retry is the pause after a repair that found no taker, unless the ring changes.
 	Retry time.Duration
-	// Rebalance is the period of the search for misplaced bodies, unless the ring changes.
+	// Rebalance is the period of the search for misplaced bodies in a ring that is at rest.
 	Rebalance time.Duration
 	// Surplus is how long a copy that is not needed stays.
 	Surplus time.Duration
