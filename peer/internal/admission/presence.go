@@ -46,8 +46,9 @@ func (p *Presence) Enter(ctx context.Context, hints []chord.Peer) error {
 			via = append(via, peer)
 		}
 	}
+	// Only a newcomer, or a peer whose address is yet to be checked, needs an answer.
 	patience := ring.Timing.Silence / 4
-	if memory.Listed == 0 {
+	if memory.Listed == 0 || p.unchecked() {
 		patience = ring.Timing.Stall
 	}
 	var contact chord.Peer
@@ -125,10 +126,14 @@ func silence(err error) bool {
 	return errors.Is(err, protocol.ErrUnreachable) && !errors.Is(err, protocol.ErrRevoked)
 }
 
+func (p *Presence) unchecked() bool {
+	return !p.Ring.ClientOnly && p.Notebook.Read().Address != p.Ring.Self.Peer.Addr
+}
+
 // checkAddress has another peer dial a new address before the ring relies on it.
 func (p *Presence) checkAddress(ctx context.Context, contact chord.Peer) error {
 	self := p.Ring.Self.Peer
-	if p.Ring.ClientOnly || p.Notebook.Read().Address == self.Addr {
+	if !p.unchecked() {
 		return nil
 	}
 	_, err := protocol.CallBack.Call(ctx, p.Ring.Transport, contact, self)
