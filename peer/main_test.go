@@ -12,7 +12,11 @@ import (
 
 func TestMain(m *testing.M) {
 	// These tests mostly wait for peers to notice things, so more of them than cores can run at once.
-	if err := flag.Set("test.parallel", "5"); err != nil {
+	parallel := "5"
+	if testring.Race() {
+		parallel = "3" // there they mostly compute
+	}
+	if err := flag.Set("test.parallel", parallel); err != nil {
 		panic(err)
 	}
 	testring.Main(m)

@@ -192,11 +192,16 @@ func fillWithHeaders(t *testing.T, header cbor.RawMessage, fit int) {
 		_, err := m.Exchange(t.Context(), from, b.peer, header, nil, nil)
 		return err
 	}
-	var calls errgroup.Group
+	// One at a time, since each header has a time limit for its way.
+	calls, failed := errgroup.WithContext(t.Context())
 	for range fit {
 		calls.Go(func() error { return send(hold, a.Transport) })
+		select {
+		case <-held:
+		case <-failed.Done():
+			t.Fatal(context.Cause(failed))
+		}
 	}
-	eventually(t, "the headers have arrived", func() bool { return len(held) == fit })
 	wantRefusal(t, send(pass, a.Transport), "64 MiB at a time")
 	check(t, a.ping(b.peer))
 	check(t, send(pass, other.Transport))
