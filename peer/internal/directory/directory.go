@@ -186,7 +186,7 @@ func (d *Directory) removed(_ context.Context, _ []chord.Peer, removals []protoc
 				l.strike(r.Chunk, h, now)
 			// A holder that is heard here is not dead, whatever its predecessor sees.
 			case !h.away && (now.Sub(h.heard) > l.timing.Round || d.ring.Transport.Suspect(h.Peer)):
-				d.lose(l, h, now)
+				d.lose(l, h, now, "its predecessor has lost it")
 			}
 		}
 	})

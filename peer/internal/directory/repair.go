@@ -114,7 +114,7 @@ func (d *Directory) confirm(ctx context.Context, id chord.ID, claimed []protocol
 				switch known := l.holders[h.Peer.ID]; {
 				case known == nil, ctx.Err() != nil:
 				case err != nil && !known.away:
-					d.lose(l, known, now)
+					d.lose(l, known, now, err.Error())
 				case err != nil:
 				case answers[0].Held:
 					confirmed = append(confirmed, h)

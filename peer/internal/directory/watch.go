@@ -46,7 +46,7 @@ func (d *Directory) watch(ctx context.Context) {
 				case h.tally == protocol.Tally{}:
 					l.dismiss(h, now) // it has nothing here
 				case silence > t.Lease:
-					d.lose(l, h, now)
+					d.lose(l, h, now, "it has stopped announcing what it holds")
 				default:
 					h.probing = true
 					probes.Go(func() { d.probe(ctx, h) })
@@ -70,13 +70,13 @@ func (d *Directory) probe(ctx context.Context, h *holder) {
 	}
 	d.with(func(l *ledger, now time.Time) {
 		if h.probing = false; err != nil && ctx.Err() == nil && h.heard.Equal(heard) && !h.away {
-			d.lose(l, h, now)
+			d.lose(l, h, now, err.Error())
 		}
 	})
 }
 
-func (d *Directory) lose(l *ledger, h *holder, now time.Time) {
-	d.ring.Log.Warn("a holder does not answer; its copies no longer count", "peer", d.ring.Roster.Name(h.Peer.ID))
+func (d *Directory) lose(l *ledger, h *holder, now time.Time, cause string) {
+	d.ring.Log.Warn("a holder does not answer; its copies no longer count", "peer", d.ring.Roster.Name(h.Peer.ID), "cause", cause)
 	l.markAway(h, now)
 	d.needed.Ring()
 }
