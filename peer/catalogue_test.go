@@ -165,12 +165,12 @@ func TestTombstonesWaitUntilHalfTheRingKnows(t *testing.T) {
 	awaitEmpty(r)
 }
 
-func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
-	t.Parallel()
-	r := testring.Up(t, 4)
-	data := testring.Random(56, 1<<20)
+// heirAfterUnseenDeletion has peer1 back data up and begin to delete it, which only peer2 hears.
+// Both are then off, and an heir is recovered through peer3 and peer4.
+func heirAfterUnseenDeletion(t *testing.T, data []byte) (r *testring.Ring, kit string) {
+	r = testring.Up(t, 4)
 	backUp(r, "peer1", r.Write("old", data), "3")
-	kit, _ := saveKit(t, r)
+	kit, _ = saveKit(t, r)
 	r.Kill("peer3", "peer4")
 	r.Exit(3, "peer1", "DELETE", "old")
 	r.Kill("peer1", "peer2")
@@ -178,6 +178,13 @@ func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
 	r.Start("peer3")
 	r.Start("peer4")
 	r.Start("heir", "--recover", kit)
+	return r, kit
+}
+
+func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
+	t.Parallel()
+	data := testring.Random(56, 1<<20)
+	r, kit := heirAfterUnseenDeletion(t, data)
 	if reused := backUp(r, "heir", r.Write("new", data), "2"); reused.BytesNew > 64<<10 {
 		t.Fatalf("the heir stored %d bytes again", reused.BytesNew)
 	}
@@ -199,18 +206,9 @@ func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
 
 func TestSecondHeirFindsWhatTheFirstWroteBesideKnownEntries(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
 	data := testring.Random(57, 1<<20)
-	backUp(r, "peer1", r.Write("old", data), "3")
-	kit, _ := saveKit(t, r)
-	r.Kill("peer3", "peer4")
-	r.Exit(3, "peer1", "DELETE", "old")
-	r.Kill("peer1", "peer2")
-
+	r, kit := heirAfterUnseenDeletion(t, data)
 	// The heir's entry has the number of the first of the deletion's two.
-	r.Start("peer3")
-	r.Start("peer4")
-	r.Start("heir", "--recover", kit)
 	backUp(r, "heir", r.Write("new", data), "2")
 	r.Kill("heir", "peer3", "peer4")
 

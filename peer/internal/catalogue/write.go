@@ -51,6 +51,7 @@ func (c *Catalogue) unlisted(needed []state.OwnChunk) (chunks []Chunk, err error
 	for _, want := range needed {
 		switch own, ok := c.DB.Index().Chunk(want.Serial); {
 		case !ok || own.Stage == state.Doomed:
+			// Pins do not hold against an earlier writer's deletion that has only now come to light.
 			return nil, ErrChunksLost
 		case own.Stage != state.Catalogued, inherited && known[own.ID].listed != c.role.Epoch:
 			chunks = append(chunks, Chunk{ID: own.ID, Degree: own.Degree, Length: own.Length, TableLength: own.TableLength, Tree: own.Tree})

@@ -249,7 +249,6 @@ func (p *Packer) Flush() ([]state.OwnChunk, error) {
 	}
 	serials := p.serials()
 	chunks := p.s.Chunks(serials)
-	// Pins do not hold against an earlier writer's deletion that has only now come to light.
 	if len(chunks) < len(serials) {
 		return nil, catalogue.ErrChunksLost
 	}
