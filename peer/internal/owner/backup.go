@@ -101,7 +101,7 @@ func (b *backup) run(ctx context.Context) error {
 	if err := o.Catalogue.Confirm(ctx); err != nil {
 		return err
 	}
-	if _, err := o.FillIndex(ctx); err != nil {
+	if err := o.FillIndex(ctx); err != nil {
 		return err
 	}
 	// Files can be read again if a reused chunk turns out lost. A stream cannot, so for it all is checked first.

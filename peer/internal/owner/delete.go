@@ -200,7 +200,7 @@ func (o *Owner) collect(ctx context.Context, result *client.DeleteResult) error 
 }
 
 func (o *Owner) collectUnused(ctx context.Context, c *stock.Collection) error {
-	if _, err := o.FillIndex(ctx); err != nil {
+	if err := o.FillIndex(ctx); err != nil {
 		return err
 	}
 	if _, err := o.Count(ctx); err != nil {

@@ -140,7 +140,7 @@ func (n *needs) of(ctx context.Context, h history) ([]state.Serial, error) {
 	if current || err != nil {
 		return old, err
 	}
-	if _, err := n.stock.FillIndex(ctx); err != nil {
+	if err := n.stock.FillIndex(ctx); err != nil {
 		return old, err
 	}
 	survey := n.stock.NewSurvey()

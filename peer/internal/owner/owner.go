@@ -72,7 +72,7 @@ func (o *Owner) Run(ctx context.Context) {
 		changed := o.Ring.Changed()
 		err := o.Catalogue.Refresh(ctx)
 		if err == nil {
-			_, err = o.FillIndex(ctx)
+			err = o.FillIndex(ctx)
 		}
 		if err == nil {
 			err = o.Catalogue.Confirm(ctx)

@@ -76,7 +76,7 @@ func (o *Owner) checkSurvivor(ctx context.Context, h history, doomed []catalogue
 		left = slices.DeleteFunc(left, func(s catalogue.Snapshot) bool { return !hasData(s) })
 	}
 	newest := left[len(left)-1:]
-	if _, err := o.FillIndex(ctx); err != nil {
+	if err := o.FillIndex(ctx); err != nil {
 		return err
 	}
 	if err := o.Census(ctx, o.Doubtful(), nil); err != nil {

@@ -85,7 +85,7 @@ func (o *Owner) find(ctx context.Context, sel client.Selection) (it item, err er
 	if err := checkPath(sel.Path); err != nil {
 		return it, err
 	}
-	if _, err := o.FillIndex(ctx); err != nil {
+	if err := o.FillIndex(ctx); err != nil {
 		return it, err
 	}
 	it.source = o.NewSource()

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -235,17 +234,16 @@ func (s *Stock) ReadBody(ctx context.Context, c state.OwnChunk, from protocol.Ho
 }
 
 // FillIndex reads the tables of chunks that the index knows only from the
-// catalogue, and counts those that it could not read.
-func (s *Stock) FillIndex(ctx context.Context) (unread int, err error) {
+// catalogue. A chunk that cannot be read keeps no pieces, and is tried again at the next call.
+func (s *Stock) FillIndex(ctx context.Context) error {
 	if err := s.indexing.Take(ctx); err != nil {
-		return 0, err
+		return err
 	}
 	defer s.indexing.Pass()
-	var failed atomic.Int64
 	for page := range slices.Chunk(s.Live(func(c state.OwnChunk) bool { return c.Pieces == 0 }), protocol.GetChunk.Batch) {
 		locations, err := s.Mover.Locate(ctx, references(page), false)
 		if err != nil {
-			return 0, fmt.Errorf("cannot read the index back from the ring: %w", err)
+			return fmt.Errorf("cannot read the index back from the ring: %w", err)
 		}
 		var all errgroup.Group
 		all.SetLimit(parallelTables)
@@ -254,7 +252,6 @@ func (s *Stock) FillIndex(ctx context.Context) (unread int, err error) {
 				pieces, err := s.readTable(ctx, c, locations[i].Held)
 				if err != nil {
 					s.Ring.Log.Debug("cannot read a chunk's table", "chunk", c.ID.Short(), "cause", err)
-					failed.Add(1)
 					return context.Cause(ctx)
 				}
 				return s.pins.whileAlive(c.Serial, func() error {
@@ -264,10 +261,10 @@ func (s *Stock) FillIndex(ctx context.Context) (unread int, err error) {
 			})
 		}
 		if err := all.Wait(); err != nil {
-			return 0, err
+			return err
 		}
 	}
-	return int(failed.Load()), nil
+	return nil
 }
 
 func (s *Stock) readTable(ctx context.Context, c state.OwnChunk, held []protocol.Holding) ([]chunker.Piece, error) {
