@@ -212,7 +212,9 @@ func TestCopiesMoveToANewZoneAndAreRepairedWithinIt(t *testing.T) {
 	}
 	r.Start("office1", "--zone", "office")
 	awaitCopiesOn("office1")
-	r.Start("office2", "--zone", "office")
+	if zone := r.Start("office2", "--zone", "Office ").Zone; zone != "office" {
+		t.Errorf("another spelling makes the zone %q", zone)
+	}
 	r.AwaitWhole()
 	r.Kill("office1")
 	awaitCopiesOn("office2")

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -106,8 +107,10 @@ func (s *site) connect(p *parts, credentials protocol.Credentials, socket *net.U
 		Dead:   func(peer chord.Peer) { ring.Load().Unreachable(peer) },
 		Listed: members.Address,
 	})
+	// Taking House and house for two zones would have STATE promise what no backup survives.
+	zone := strings.ToLower(strings.TrimSpace(s.settings.Zone))
 	p.ring = overlay.New(overlay.Config{
-		Self:       protocol.Holder{Peer: chord.Peer{ID: credentials.Peer, Addr: address}, Member: credentials.Member, Zone: s.settings.Zone},
+		Self:       protocol.Holder{Peer: chord.Peer{ID: credentials.Peer, Addr: address}, Member: credentials.Member, Zone: zone},
 		ClientOnly: s.settings.ClientOnly, Transport: p.transport, Roster: members, Timing: s.timing, Log: s.log,
 	})
 	ring.Store(p.ring)
