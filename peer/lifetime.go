@@ -102,6 +102,9 @@ func (s *site) arrive(ctx context.Context, p *parts, hints []chord.Peer, port in
 	if used := p.db.Chunks().Count(); s.settings.ClientOnly && used > 0 {
 		return &client.Error{Message: fmt.Sprintf("%s holds %d chunks for others, so it cannot become client-only", s.Name, used), Hint: "START it as before, and RECLAIM 0 first"}
 	}
+	if err := p.presence.ListLoss(ctx); err != nil {
+		return err
+	}
 	if !s.settings.ClientOnly {
 		if err := p.transport.Serve(); err != nil {
 			return err

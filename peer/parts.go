@@ -84,7 +84,7 @@ func (s *site) assemble(id identity.Identity, socket *net.UDPConn, address strin
 		Ring: p.ring, Records: p.records, Chain: id.Chain, Key: keys.Signing(),
 		Credentials: credentials, Notebook: s.notebook, Tickets: p.db.Shelf("tickets"),
 	}
-	p.door, p.presence = admission.NewDoor(membership), admission.NewPresence(membership, socket.LocalAddr().(*net.UDPAddr).Port)
+	p.door, p.presence = admission.NewDoor(membership), admission.NewPresence(membership, socket.LocalAddr().(*net.UDPAddr).Port, p.db.Rebuilt())
 	s.assembleHolder(p)
 	p.catalogue, err = catalogue.Open(catalogue.Config{Keys: keys, Ring: p.ring, Records: p.records, DB: p.db, Recovering: s.notebook.Read().Recovering})
 	if err != nil {

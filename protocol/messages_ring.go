@@ -75,6 +75,8 @@ type Listing struct {
 	Zone       string     `cbor:"4,keyasint,omitempty"`
 	ClientOnly bool       `cbor:"5,keyasint,omitempty"`
 	Left       bool       `cbor:"6,keyasint,omitempty"`
+	// LostRecords says that the member once lost its database, was recovered, or became client-only.
+	LostRecords bool `cbor:"7,keyasint,omitempty"`
 }
 
 // Revocation is the value of a KindRevocation record.

@@ -28,12 +28,25 @@ type Presence struct {
 	Config
 	// Port is the one that the peer listens on.
 	Port int
-	turn timing.Turn
+	// Rebuilt says that its database was lost.
+	Rebuilt bool
+	turn    timing.Turn
 }
 
 // NewPresence does no I/O.
-func NewPresence(cfg Config, port int) *Presence {
-	return &Presence{Config: cfg, Port: port, turn: timing.NewTurn()}
+func NewPresence(cfg Config, port int, rebuilt bool) *Presence {
+	return &Presence{Config: cfg, Port: port, Rebuilt: rebuilt, turn: timing.NewTurn()}
+}
+
+// ListLoss notes a lost database in the peer's own roster. Call it before the peer serves, so that
+// nobody takes its empty answers for proof.
+func (p *Presence) ListLoss(ctx context.Context) error {
+	if !p.Rebuilt || p.Notebook.Read().Listed == 0 || p.unchecked() {
+		return nil // Enter does it
+	}
+	ctx, cancel := context.WithTimeout(ctx, p.Ring.Timing.Silence/4)
+	defer cancel()
+	return p.list(ctx, false)
 }
 
 // Enter joins the ring through the hints and the peers remembered. A peer that
@@ -172,11 +185,13 @@ func (p *Presence) list(ctx context.Context, leaving bool) error {
 	self, memory := p.Ring.Self, p.Notebook.Read()
 	want := protocol.Listing{Chain: p.Chain, Name: p.Credentials.Name, Peer: self.Peer, Zone: self.Zone, ClientOnly: p.Ring.ClientOnly, Left: leaving || memory.Left}
 	have, listed := p.Ring.Roster.Member(self.Member)
+	want.LostRecords = p.Rebuilt || listed && (have.LostRecords || have.Peer.ID != self.Peer.ID || want.ClientOnly && !have.ClientOnly)
 	version := max(have.Version, memory.Listed) + 1
 	switch {
 	case !listed:
 	case have.Peer.ID == self.Peer.ID:
-		if have.Name == want.Name && have.Peer == want.Peer && have.Zone == want.Zone && have.ClientOnly == want.ClientOnly && have.Left == want.Left {
+		if have.Name == want.Name && have.Peer == want.Peer && have.Zone == want.Zone && have.ClientOnly == want.ClientOnly && have.Left == want.Left &&
+			have.LostRecords == want.LostRecords {
 			return nil
 		}
 	case memory.Listed == 0:

@@ -143,6 +143,8 @@ type Condition struct {
 	Superseded bool
 	// Unheard counts the peers that kept the last Confirm from being sure.
 	Unheard int
+	// Wary says that a deletion may be hidden, so that earlier writers' chunks are not reused.
+	Wary bool
 	// Written says that this peer has been the writer.
 	Written bool
 }
@@ -151,9 +153,10 @@ type Condition struct {
 func (c *Catalogue) Condition() Condition {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	condition := Condition{Stale: c.role.Stale, Superseded: c.role.Superseded, Unheard: c.unheard, Written: c.role.Epoch > 0}
+	condition := Condition{Stale: c.role.Stale, Superseded: c.role.Superseded || c.replaced(), Unheard: c.unheard, Written: c.role.Epoch > 0}
 	if gaps := c.series.gaps(0, 1); len(gaps) > 0 {
 		condition.Gap = gaps[0]
 	}
+	condition.Wary = c.role.Unconfirmed && !c.quorate || condition.Gap > 0
 	return condition
 }

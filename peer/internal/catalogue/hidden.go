@@ -16,12 +16,7 @@ import (
 // nothing is deleted until every member has answered.
 //
 // A hidden deletion may take any chunk. But tombstones wait until their entry is with a quorum, so
-// chunks can be reused as long as fewer than that are unheard.
-
-// quorum is half of the other members, and three at most.
-func (c *Catalogue) quorum() int {
-	return min((len(c.Ring.Roster.Holders(c.Ring.Self.Member))+1)/2, 3)
-}
+// chunks can be reused as long as fewer than that are unheard or may have forgotten it.
 
 // Confirm looks, after the local copy was lost, for entries that peers which
 // were off have. Condition and Reusable give the outcome.
@@ -29,11 +24,13 @@ func (c *Catalogue) Confirm(ctx context.Context) error {
 	for {
 		c.mu.Lock()
 		unconfirmed := c.role.Unconfirmed
-		v := canvass{members: c.Ring.Roster.Holders(c.Ring.Self.Member), tips: c.series.tips()}
+		v := canvass{members: c.others(), tips: c.series.tips()}
 		c.mu.Unlock()
 		if !unconfirmed {
 			return nil
 		}
+		// Rosters come first: they name more members to ask, and tell all of them who writes now.
+		v.reached = c.Records.ShareRoster(ctx, v.members, len(v.members))
 		if err := c.ask(ctx, &v, v.tips); err != nil {
 			return err
 		}
@@ -55,9 +52,9 @@ func (c *Catalogue) Confirm(ctx context.Context) error {
 
 // canvass is one round of asking all members.
 type canvass struct {
-	members []roster.Member
-	tips    []uint64
-	unheard int
+	members, reached []roster.Member
+	tips             []uint64
+	unheard          int
 }
 
 // ask learns the entries of some numbers.
@@ -67,8 +64,8 @@ func (c *Catalogue) ask(ctx context.Context, v *canvass, numbers []uint64) error
 		like[i] = c.like(protocol.KindCatalogue, name{number: n}.bytes())
 	}
 	// Peers that are off take seconds to ask, so the turn is taken only afterwards.
-	found, unheard := c.Records.Canvass(ctx, v.members, like...)
-	v.unheard = max(v.unheard, unheard)
+	found, unheard := c.Records.Canvass(ctx, v.reached, like...)
+	v.unheard = max(v.unheard, unheard+len(v.members)-len(v.reached))
 	if err := c.turn.Take(ctx); err != nil {
 		return err
 	}
@@ -92,20 +89,20 @@ func (c *Catalogue) conclude(ctx context.Context, v canvass) (done bool, err err
 	switch {
 	case !c.role.Unconfirmed: // a quicker canvass has heard all
 		return true, nil
-	case slices.ContainsFunc(c.series.tips(), newTip), slices.ContainsFunc(c.Ring.Roster.Holders(c.Ring.Self.Member), newMember):
+	case slices.ContainsFunc(c.series.tips(), newTip), slices.ContainsFunc(c.others(), newMember):
 		return false, nil
 	case len(v.members) == 0:
 		return false, ErrAlone
 	}
-	// A member that was revoked may have been one of a deletion's quorum.
+	// A member that was revoked, or has lost its records, may have been one of a deletion's quorum.
 	silent := v.unheard
 	for _, m := range c.Ring.Roster.Members() {
-		if m.Revoked && !m.Left && !m.ClientOnly {
+		if m.Member != c.Ring.Self.Member && (m.LostRecords || m.Revoked && !m.Left && !m.ClientOnly) {
 			silent++
 		}
 	}
 	c.mu.Lock()
-	c.unheard, c.quorate = v.unheard, silent < c.quorum()
+	c.unheard, c.quorate = v.unheard, silent < quorum
 	c.mu.Unlock()
 	return true, c.setRole(func(r *role) { r.Unconfirmed = v.unheard > 0 })
 }
@@ -114,9 +111,9 @@ func (c *Catalogue) conclude(ctx context.Context, v canvass) (done bool, err err
 // a deletion could be hidden, only the chunks that this peer has listed itself pass.
 func (c *Catalogue) Reusable() (func(chord.ID) bool, error) {
 	c.mu.Lock()
-	epoch, sure := c.role.Epoch, (!c.role.Unconfirmed || c.quorate) && len(c.series.gaps(0, 1)) == 0
+	epoch := c.role.Epoch
 	c.mu.Unlock()
-	if sure {
+	if !c.Condition().Wary {
 		return func(chord.ID) bool { return true }, nil
 	}
 	known, err := c.fates()

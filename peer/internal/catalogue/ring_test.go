@@ -93,7 +93,7 @@ func TestCanvassThatMissedAMemberConfirmsNothing(t *testing.T) {
 	t.Parallel()
 	c := openOnRing(t)
 	check(t, c.Prepare(t.Context()))
-	all := c.Ring.Roster.Holders(c.Ring.Self.Member)
+	all := c.others()
 	for asked, want := range []bool{false, false, true} {
 		done, err := c.conclude(t.Context(), canvass{members: all[:asked], tips: c.series.tips()})
 		if err != nil || done != want || c.role.Unconfirmed == want {
@@ -113,5 +113,28 @@ func TestNewerEntryIsRefusedByName(t *testing.T) {
 		if !errors.Is(err, protocol.ErrNewerFormat) {
 			t.Errorf("%s gives %v", what, err)
 		}
+	}
+}
+
+func TestOldPeerThatMissesTheWriterRecordDropsNothing(t *testing.T) {
+	t.Parallel()
+	c := openOnRing(t)
+	check(t, errors.Join(c.Prepare(t.Context()), c.Confirm(t.Context())))
+	// The listing of an heir reaches the others, but neither it nor a writer record has reached this peer.
+	m, _ := c.Ring.Roster.Member(c.Ring.Self.Member)
+	m.Peer.ID[0]++
+	value, err := protocol.Marshal(m.Listing)
+	check(t, err)
+	listing := protocol.Record{Kind: protocol.KindMember, Version: m.Version + 1<<32, Value: value}.Signed(c.Keys.Signing())
+	for _, other := range c.others() {
+		_, err := protocol.Replicate.Call(t.Context(), c.Ring.Transport, other.Peer, []protocol.Record{listing})
+		check(t, err)
+	}
+
+	if err := c.Drop(t.Context(), []chord.ID{{1}}); !errors.Is(err, ErrSuperseded) {
+		t.Errorf("a deletion gives %v", err)
+	}
+	if err := c.Prepare(t.Context()); !errors.Is(err, ErrSuperseded) || !c.Condition().Superseded {
+		t.Errorf("the next write gives %v", err)
 	}
 }

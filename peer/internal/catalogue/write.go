@@ -104,10 +104,10 @@ func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
 		return err
 	}
 	keepers, err := c.publish(ctx, recs...)
-	if need := c.quorum(); err == nil && keepers < need {
-		err = fmt.Errorf("%d other peers must know of the deletion, and it has reached %d; the others are off, or their disks are full", need, keepers)
+	if err != nil {
+		return err
 	}
-	return err
+	return c.clearDrop(ctx, keepers)
 }
 
 // write calls compose when the catalogue is up to date, and nothing else can change it.
@@ -157,7 +157,7 @@ func (c *Catalogue) prepare(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if c.role.Superseded {
+	if c.role.Superseded || c.replaced() {
 		return ErrSuperseded
 	}
 	if c.role.Epoch == 0 || c.role.Heir || m.epoch > c.role.Epoch {

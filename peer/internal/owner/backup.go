@@ -101,6 +101,9 @@ func (b *backup) run(ctx context.Context) error {
 	if err := o.Catalogue.Confirm(ctx); err != nil {
 		return err
 	}
+	if o.Catalogue.Condition().Wary {
+		b.result.Notices = append(b.result.Notices, "peers that are off may know of deletions, so data from before the list of backups was read back is stored anew, once")
+	}
 	if err := o.FillIndex(ctx); err != nil {
 		return err
 	}
@@ -198,7 +201,7 @@ func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
 func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunks []state.OwnChunk, keepers int, full bool) {
 	r := &b.result
 	r.Snapshot, r.Path, r.Degree = client.SnapshotID(snap.ID.String()), client.Path(snap.Path), publicDegree(b.degree)
-	r.Files, r.Bytes, r.Skipped, r.Notices = summary.Files, summary.Bytes, publicProblems(summary.Problems), summary.Notices
+	r.Files, r.Bytes, r.Skipped, r.Notices = summary.Files, summary.Bytes, publicProblems(summary.Problems), append(r.Notices, summary.Notices...)
 	if summary.ProblemCount > 0 {
 		r.Missing = append(r.Missing, plural(summary.ProblemCount, "file was", "files were")+" skipped or kept changing")
 	}

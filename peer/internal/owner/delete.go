@@ -1,6 +1,7 @@
 package owner
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -54,7 +55,12 @@ func (o *Owner) delete(ctx context.Context, req client.DeleteRequest) (result cl
 		}
 	}
 	if len(result.Deleted)+len(result.Kept) == 0 && !unfinished {
-		return result, o.nothingToDelete(req.Path)
+		if !req.DryRun {
+			// A lost owner may have ended these very snapshots, and left their chunks.
+			defer o.untidy.Ring()
+			err = o.chores.doubt()
+		}
+		return result, cmp.Or(err, o.nothingToDelete(req.Path))
 	}
 	if result.DryRun = req.DryRun; req.DryRun {
 		return result, nil

@@ -67,6 +67,7 @@ func (o *Owner) Run(ctx context.Context) {
 	defer all.Wait()
 	all.Go(func() { o.serveRecounts(ctx) })
 	all.Go(func() { o.republish(ctx) })
+	all.Go(func() { o.introduce(ctx) })
 	t := o.Ring.Timing
 	for pause := t.Round; ; pause = min(2*pause, t.Rebalance) {
 		changed := o.Ring.Changed()
@@ -109,6 +110,18 @@ func (o *Owner) republish(ctx context.Context) {
 			}
 		}
 		timing.Pause(ctx, t.Republish, nil)
+	}
+}
+
+// introduce tells old members of new ones while both are up, so that no deletion has to wait for it.
+func (o *Owner) introduce(ctx context.Context) {
+	for t := o.Ring.Timing; ctx.Err() == nil; {
+		changed, pause := o.Ring.Roster.Changed(), t.Rebalance
+		if err := o.Catalogue.Introduce(ctx); err != nil {
+			o.Ring.Log.Debug("cannot make the new members known yet", "cause", err)
+			pause = t.Reconcile
+		}
+		timing.Pause(ctx, pause, changed)
 	}
 }
 

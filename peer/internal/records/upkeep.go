@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/roster"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -129,6 +130,34 @@ func (s *Store) gossip(ctx context.Context) error {
 // CompareRoster leaves this peer and another with the same roster.
 func (s *Store) CompareRoster(ctx context.Context, with chord.Peer) error {
 	return s.reconcile(ctx, with, everyone)
+}
+
+// ShareRoster is CompareRoster with members, until enough have answered or all were tried. It gives those that have.
+func (s *Store) ShareRoster(ctx context.Context, members []roster.Member, enough int) (heard []roster.Member) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var mu sync.Mutex // guards heard
+	var all sync.WaitGroup
+	asking := make(chan struct{}, maxParallel)
+	for _, m := range members {
+		if asking <- struct{}{}; ctx.Err() != nil {
+			break
+		}
+		all.Go(func() {
+			defer func() { <-asking }()
+			if err := s.CompareRoster(ctx, m.Peer); err != nil {
+				s.ring.Log.Debug("the roster was not compared", "peer", m.Name, "cause", err)
+				return
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			if heard = append(heard, m); len(heard) >= enough {
+				cancel()
+			}
+		})
+	}
+	all.Wait()
+	return heard
 }
 
 // Broadcast keeps a record of the roster, hands it to every peer that can be

@@ -1,0 +1,195 @@
+package peer_test
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/ringvault/ringvault/internal/testring"
+)
+
+// heirAfterHiddenDeletion has peer1 delete data that only peer4 holds, while that is off. Then peer1
+// is lost, and an heir is recovered through peer4. peer2 and peer3, which know of it, are off.
+func heirAfterHiddenDeletion(t *testing.T, data []byte) *testring.Ring {
+	r := testring.Up(t, 4)
+	r.Must("peer2", "RECLAIM", "0")
+	r.Must("peer3", "RECLAIM", "0")
+	r.Write("kit2.txt", []byte(r.Must("peer2", "KIT")))
+	backUp(r, "peer1", r.Write("old", data), "1")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer4")
+	r.Must("peer1", "DELETE", "old")
+	r.Kill("peer1", "peer2", "peer3")
+
+	r.Start("peer4")
+	r.Start("heir", "--recover", kit)
+	return r
+}
+
+func storesAnew(t *testing.T, r *testring.Ring, data []byte) {
+	t.Helper()
+	result := backUp(r, "heir", r.Write("new", data), "1")
+	if result.BytesNew < int64(len(data)) || !strings.Contains(strings.Join(result.Notices, "\n"), "stored anew") {
+		t.Fatalf("the heir stored %d bytes and said %q, though peer3 has tombstones for the old chunks", result.BytesNew, result.Notices)
+	}
+}
+
+func TestHeirReliesOnNoChunkThatAHiddenDeletionTakes(t *testing.T) {
+	t.Parallel()
+	data := testring.Random(53, 1<<20)
+	r := heirAfterHiddenDeletion(t, data)
+	storesAnew(t, r, data)
+	if second := backUp(r, "heir", "new", "1"); second.BytesNew > 64<<10 {
+		t.Errorf("the heir stored %d bytes of its own again", second.BytesNew)
+	}
+	r.Start("peer2")
+	r.Start("peer3")
+	r.AwaitWhole()
+	r.Says(1, "no snapshots", "heir", "DELETE", "old")
+	r.Restores("heir", "new", data)
+}
+
+func TestTombstonesWaitUntilTwoPeersKnow(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 4)
+	backUp(r, "peer1", r.Write("f", testring.Random(54, 1<<20)), "3")
+	r.Kill("peer3", "peer4")
+	r.Says(3, "2 other peers must know", "peer1", "DELETE", "f")
+	if len(r.State("peer2").Stored) == 0 {
+		t.Error("chunks went though only one peer knew of the deletion")
+	}
+	r.Start("peer3")
+	awaitEmpty(r)
+}
+
+// heirAfterUnseenDeletion has peer1 back data up and begin to delete it, which only peer2 hears.
+// Both are then off, and an heir is recovered through peer3 and peer4.
+func heirAfterUnseenDeletion(t *testing.T, data []byte) (r *testring.Ring, kit string) {
+	r = testring.Up(t, 4)
+	backUp(r, "peer1", r.Write("old", data), "3")
+	kit, _ = saveKit(t, r)
+	r.Kill("peer3", "peer4")
+	r.Exit(3, "peer1", "DELETE", "old")
+	r.Kill("peer1", "peer2")
+
+	r.Start("peer3")
+	r.Start("peer4")
+	r.Start("heir", "--recover", kit)
+	return r, kit
+}
+
+func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
+	t.Parallel()
+	data := testring.Random(56, 1<<20)
+	r, kit := heirAfterUnseenDeletion(t, data)
+	if reused := backUp(r, "heir", r.Write("new", data), "2"); reused.BytesNew > 64<<10 {
+		t.Fatalf("the heir stored %d bytes again", reused.BytesNew)
+	}
+	r.Start("peer2")
+	r.AwaitWhole()
+	// Any DELETE finishes all deletions, also for one who reads the entries in another order.
+	for _, owner := range []string{"heir", "second-heir"} {
+		if owner != "heir" {
+			r.Kill("heir")
+			r.Start(owner, "--recover", kit)
+		}
+		backUp(r, owner, r.Write("other", []byte("x")), "2")
+		r.Must(owner, "DELETE", "other")
+		r.Restores(owner, "new", data)
+	}
+	r.Must("second-heir", "DELETE", "new")
+	awaitEmpty(r)
+}
+
+func TestSecondHeirFindsWhatTheFirstWroteBesideKnownEntries(t *testing.T) {
+	t.Parallel()
+	data := testring.Random(57, 1<<20)
+	r, kit := heirAfterUnseenDeletion(t, data)
+	// The heir's entry has the number of the first of the deletion's two.
+	backUp(r, "heir", r.Write("new", data), "2")
+	r.Kill("heir", "peer3", "peer4")
+
+	r.Start("peer2")
+	r.Start("second-heir", "--recover", kit)
+	r.Must("second-heir", "SNAPSHOTS")
+	r.Start("peer3")
+	r.Start("peer4")
+	r.AwaitWhole()
+	backUp(r, "second-heir", r.Write("other", []byte("x")), "2")
+	r.Must("second-heir", "DELETE", "other")
+	r.Restores("second-heir", "new", data)
+}
+
+func TestKeeperThatCannotTellOfADeletionCountsAsUnheard(t *testing.T) {
+	t.Parallel()
+	for name, befall := range map[string]func(*testing.T, *testring.Ring){
+		"revoked":   func(_ *testing.T, r *testring.Ring) { r.Must("heir", "REVOKE", "peer2") },
+		"recovered": func(_ *testing.T, r *testring.Ring) { r.Start("heir2", "--recover", "kit2.txt") },
+		"database lost": func(t *testing.T, r *testring.Ring) {
+			if err := os.Remove(filepath.Join(r.Dir("peer2"), "state.db")); err != nil {
+				t.Fatal(err)
+			}
+			r.Start("peer2")
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			data := testring.Random(58, 1<<20)
+			r := heirAfterHiddenDeletion(t, data)
+			befall(t, r)
+			r.AwaitWhole()
+			storesAnew(t, r, data)
+		})
+	}
+}
+
+func TestTombstonesWaitUntilOldMembersKnowTheNew(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 2)
+	data := testring.Random(59, 1<<20)
+	backUp(r, "peer1", r.Write("old", data), "1")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer2")
+	r.Start("peer3")
+	r.Start("peer4")
+	r.AwaitWhole()
+	r.Says(3, "the ring has grown", "peer1", "DELETE", "old")
+	r.Kill("peer1", "peer3", "peer4")
+
+	// To peer2 and the heir, the two of them are the whole ring.
+	r.Start("peer2")
+	r.Start("heir", "--recover", kit)
+	backUp(r, "heir", r.Write("new", data), "1")
+	r.Start("peer3")
+	r.Start("peer4")
+	r.AwaitWhole()
+	backUp(r, "heir", r.Write("other", []byte("x")), "1")
+	r.Must("heir", "DELETE", "other")
+	r.Restores("heir", "new", data)
+}
+
+func TestHeirFinishesADeletionWhoseSnapshotsAreGone(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 3)
+	r.Must("peer2", "RECLAIM", "0")
+	backUp(r, "peer1", r.Write("kept", []byte("x")), "1")
+	kept := len(r.Held())
+	backUp(r, "peer1", r.Write("gone", testring.Random(60, 1<<20)), "1")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer3")
+	r.Says(3, "cannot read snapshot", "peer1", "DELETE", "gone")
+	r.Kill("peer1")
+
+	r.Start("peer3")
+	r.Start("heir", "--recover", kit)
+	r.AwaitWhole()
+	r.Says(1, "no snapshots", "heir", "DELETE", "gone")
+	r.Await("the space is free", func() error {
+		if held := len(r.Held()); held != kept {
+			return fmt.Errorf("%d chunks are held, not %d", held, kept)
+		}
+		return nil
+	})
+}
