@@ -139,6 +139,10 @@ func openRing(t *testing.T, archive string) {
 	r.Kill(victims...)
 	r.Start("heir", "--recover", filepath.Join(r.Home, "kit.txt"))
 	restoresRecorded(t, r, "heir")
+	// With two members off, an heir reuses nothing.
+	r.Start(victims[1])
+	r.Start(victims[2])
+	r.AwaitWhole()
 	// The new tree takes the smallest chunk that there is.
 	if again := backUp(r, "heir", r.Write("text", recordedText()), "3"); again.BytesNew > 4096 {
 		t.Errorf("%d bytes were stored anew: the text is cut or named otherwise than it was", again.BytesNew)
