@@ -2,11 +2,13 @@ package peer_test
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/testring"
 )
 
@@ -28,10 +30,31 @@ func heirAfterHiddenDeletion(t *testing.T, data []byte) *testring.Ring {
 	return r
 }
 
+func lose(t *testing.T, r *testring.Ring, peer, file string) {
+	t.Helper()
+	if err := os.Remove(filepath.Join(r.Dir(peer), file)); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func deafAddress(t *testing.T) string {
+	t.Helper()
+	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { socket.Close() })
+	return socket.LocalAddr().String()
+}
+
+func saysStoredAnew(result client.BackupResult) bool {
+	return strings.Contains(strings.Join(result.Notices, "\n"), "stored anew")
+}
+
 func storesAnew(t *testing.T, r *testring.Ring, data []byte) {
 	t.Helper()
 	result := backUp(r, "heir", r.Write("new", data), "1")
-	if result.BytesNew < int64(len(data)) || !strings.Contains(strings.Join(result.Notices, "\n"), "stored anew") {
+	if result.BytesNew < int64(len(data)) || !saysStoredAnew(result) {
 		t.Fatalf("the heir stored %d bytes and said %q, though peer3 has tombstones for the old chunks", result.BytesNew, result.Notices)
 	}
 }
@@ -41,8 +64,8 @@ func TestHeirReliesOnNoChunkThatAHiddenDeletionTakes(t *testing.T) {
 	data := testring.Random(53, 1<<20)
 	r := heirAfterHiddenDeletion(t, data)
 	storesAnew(t, r, data)
-	if second := backUp(r, "heir", "new", "1"); second.BytesNew > 64<<10 {
-		t.Errorf("the heir stored %d bytes of its own again", second.BytesNew)
+	if second := backUp(r, "heir", "new", "1"); second.BytesNew > 64<<10 || saysStoredAnew(second) {
+		t.Errorf("the heir stored %d bytes of its own again, and said %q", second.BytesNew, second.Notices)
 	}
 	r.Start("peer2")
 	r.Start("peer3")
@@ -128,10 +151,20 @@ func TestKeeperThatCannotTellOfADeletionCountsAsUnheard(t *testing.T) {
 		"revoked":   func(_ *testing.T, r *testring.Ring) { r.Must("heir", "REVOKE", "peer2") },
 		"recovered": func(_ *testing.T, r *testring.Ring) { r.Start("heir2", "--recover", "kit2.txt") },
 		"database lost": func(t *testing.T, r *testring.Ring) {
-			if err := os.Remove(filepath.Join(r.Dir("peer2"), "state.db")); err != nil {
-				t.Fatal(err)
-			}
+			lose(t, r, "peer2", "state.db")
 			r.Start("peer2")
+		},
+		"database lost, and a start that fails": func(t *testing.T, r *testring.Ring) {
+			lose(t, r, "peer2", "state.db")
+			r.Says(1, "cannot reach this one", "peer2", "START", "--detach", "--advertise", deafAddress(t))
+			r.Start("peer2")
+		},
+		"both revoked": func(_ *testing.T, r *testring.Ring) {
+			r.Must("heir", "REVOKE", "peer2")
+			r.Must("heir", "REVOKE", "peer3")
+			r.Must("heir", "SNAPSHOTS")
+			r.Kill("heir")
+			r.Start("heir")
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -143,6 +176,42 @@ func TestKeeperThatCannotTellOfADeletionCountsAsUnheard(t *testing.T) {
 			storesAnew(t, r, data)
 		})
 	}
+}
+
+func TestKeeperThatLeftCountsAsUnheard(t *testing.T) {
+	t.Parallel()
+	data := testring.Random(72, 1<<20)
+	r := testring.Up(t, 4)
+	// The laptop tells peer4 of the leaver, and keeps no catalogue.
+	r.Start("laptop", "--client-only")
+	r.Must("peer2", "RECLAIM", "0")
+	r.Must("peer3", "RECLAIM", "0")
+	backUp(r, "peer1", r.Write("old", data), "1")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer4")
+	r.Must("peer1", "DELETE", "old")
+	r.Must("peer2", "LEAVE")
+	r.Gone("peer2")
+	r.Kill("laptop")
+	r.Start("laptop")
+	r.Kill("peer1", "peer3", "laptop")
+
+	r.Start("peer4")
+	r.Start("laptop")
+	r.Start("heir", "--recover", kit)
+	storesAnew(t, r, data)
+}
+
+func TestRevokingADeadMemberLetsADeletionFinish(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 3)
+	backUp(r, "peer1", r.Write("f", []byte("x")), "2")
+	r.Kill("peer3")
+	r.Start("peer4")
+	r.AwaitWhole()
+	r.Says(3, "REVOKE", "peer1", "DELETE", "f")
+	r.Must("peer1", "REVOKE", "peer3")
+	awaitEmpty(r)
 }
 
 func TestTombstonesWaitUntilOldMembersKnowTheNew(t *testing.T) {

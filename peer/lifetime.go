@@ -114,6 +114,11 @@ func (s *site) arrive(ctx context.Context, p *parts, hints []chord.Peer, port in
 	if err != nil {
 		return err
 	}
+	if listing, _ := p.ring.Roster.Member(p.ring.Self.Member); listing.LostRecords {
+		if err := p.db.AcknowledgeRebuild(); err != nil {
+			s.log.Warn("cannot note that the loss of state.db is known", "cause", err)
+		}
+	}
 	if _, err := settings.Update(s.dir, s.Settings); err != nil && s.Settings != (settings.Overrides{}) {
 		return err
 	}

@@ -66,3 +66,36 @@ func TestMemberWithAPastJoinsAnotherRing(t *testing.T) {
 	backUp(r, "peer1", r.Write("f", []byte("after")), "1")
 	r.Restores("peer1", "f", []byte("after"))
 }
+
+func TestHeirOutranksAnEarlierOneThatItNeverSaw(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 3)
+	backUp(r, "peer1", r.Write("f", []byte("x")), "1")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer1", "peer3")
+	r.Start("heir", "--recover", kit)
+	r.Kill("heir")
+	r.Start("heir", "--zone", "attic")
+	r.Kill("heir", "peer2")
+
+	r.Start("peer3")
+	r.Start("second-heir", "--recover", kit)
+	backUp(r, "second-heir", "f", "1")
+	r.Start("peer2")
+	r.AwaitWhole()
+	r.Must("second-heir", "DELETE", "f")
+}
+
+func TestOldPeerThatLostItsMemoryYieldsToItsHeir(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 3)
+	backUp(r, "peer1", r.Write("f", []byte("x")), "1")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer1")
+	r.Start("heir", "--recover", kit)
+	lose(t, r, "peer1", "memory")
+	r.Start("peer1")
+	r.AwaitWhole()
+	r.Says(1, "recovered on another peer", "peer1", "BACKUP", "f", "1")
+	r.Must("heir", "DELETE", "f")
+}

@@ -248,6 +248,23 @@ func TestBadStateIsRebuiltFromChunkFiles(t *testing.T) {
 	})
 }
 
+func TestRebuildIsReportedUntilItIsAcknowledged(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	db, _, _ := twoFiles(t, dir)
+	check(t, db.Close())
+	check(t, os.Remove(filepath.Join(dir, stateName)))
+	check(t, open(t, dir).Close())
+	db = open(t, dir)
+	if !db.Rebuilt() {
+		t.Fatal("closing made it forget the rebuild")
+	}
+	check(t, errors.Join(db.AcknowledgeRebuild(), db.Close()))
+	if open(t, dir).Rebuilt() {
+		t.Error("the rebuild is still reported")
+	}
+}
+
 // Whatever bytes of whichever file are changed, Open works, and no body that is untouched is lost.
 func TestScatteredDamage(t *testing.T) {
 	t.Parallel()

@@ -112,23 +112,25 @@ func (db *DB) load(dir string, opts Options) (err error) {
 
 // Close waits for the writes in progress. Later calls that need the disk fail.
 func (db *DB) Close() error {
-	db.closing.Do(func() {
-		err := db.chunks.close()
-		if err == nil && db.rebuilt {
-			err = db.store.update(freeing, func(t *txn) error {
-				t.table(metaTable).delete(rebuiltKey)
-				return nil
-			})
-		}
-		db.closeErr = errors.Join(err, db.store.close(), db.lock.Close())
-	})
+	db.closing.Do(func() { db.closeErr = errors.Join(db.chunks.close(), db.store.close(), db.lock.Close()) })
 	return db.closeErr
 }
 
 // Rebuilt reports that state.db was lost, so that the records, the owner's
-// index and the shelves must come back from the ring. It stays true over a
-// crash, until a Close.
+// index and the shelves must come back from the ring. It stays true each time
+// the folder is opened, until the opening after AcknowledgeRebuild.
 func (db *DB) Rebuilt() bool { return db.rebuilt }
+
+// AcknowledgeRebuild says that all who must know of the loss have noted it for good.
+func (db *DB) AcknowledgeRebuild() error {
+	if !db.rebuilt {
+		return nil
+	}
+	return db.store.update(freeing, func(t *txn) error {
+		t.table(metaTable).delete(rebuiltKey)
+		return nil
+	})
+}
 
 // Failure says why state.db is out of use, or gives nil. Only closing and
 // opening the folder again, which rebuilds the file if need be, ends that.

@@ -41,12 +41,16 @@ func NewPresence(cfg Config, port int, rebuilt bool) *Presence {
 // ListLoss notes a lost database in the peer's own roster. Call it before the peer serves, so that
 // nobody takes its empty answers for proof.
 func (p *Presence) ListLoss(ctx context.Context) error {
-	if !p.Rebuilt || p.Notebook.Read().Listed == 0 || p.unchecked() {
+	memory, address := p.Notebook.Read(), p.Ring.Self.Peer.Addr
+	if p.unchecked() {
+		address = memory.Address
+	}
+	if !p.Rebuilt || memory.Listed == 0 || p.unchecked() && address == "" {
 		return nil // Enter does it
 	}
 	ctx, cancel := context.WithTimeout(ctx, p.Ring.Timing.Silence/4)
 	defer cancel()
-	return p.list(ctx, false)
+	return p.listAt(ctx, address, false)
 }
 
 // Enter joins the ring through the hints and the peers remembered. A peer that
@@ -180,22 +184,28 @@ func (p *Presence) awaitNeighbours(ctx context.Context) {
 
 // list publishes the peer's entry in the roster, unless that is up to date or the member has a newer peer.
 func (p *Presence) list(ctx context.Context, leaving bool) error {
+	return p.listAt(ctx, p.Ring.Self.Peer.Addr, leaving)
+}
+
+func (p *Presence) listAt(ctx context.Context, address string, leaving bool) error {
 	p.turn <- struct{}{} // a holder of the turn waits only as long as its context allows
 	defer p.turn.Pass()
 	self, memory := p.Ring.Self, p.Notebook.Read()
+	self.Peer.Addr = address
 	want := protocol.Listing{Chain: p.Chain, Name: p.Credentials.Name, Peer: self.Peer, Zone: self.Zone, ClientOnly: p.Ring.ClientOnly, Left: leaving || memory.Left}
 	have, listed := p.Ring.Roster.Member(self.Member)
-	want.LostRecords = p.Rebuilt || listed && (have.LostRecords || have.Peer.ID != self.Peer.ID || want.ClientOnly && !have.ClientOnly)
+	want.LostRecords = p.Rebuilt || memory.Recovering || listed && (have.LostRecords || have.Peer.ID != self.Peer.ID || want.ClientOnly && !have.ClientOnly)
 	version := max(have.Version, memory.Listed) + 1
 	switch {
+	case memory.Recovering && memory.Listed == 0:
+		// The clock only serves to get above an earlier heir that cannot be seen just now.
+		version = max(version+generation, uint64(max(time.Now().UnixMilli(), 0))<<20)
 	case !listed:
 	case have.Peer.ID == self.Peer.ID:
 		if have.Name == want.Name && have.Peer == want.Peer && have.Zone == want.Zone && have.ClientOnly == want.ClientOnly && have.Left == want.Left &&
 			have.LostRecords == want.LostRecords {
 			return nil
 		}
-	case memory.Listed == 0:
-		version += generation
 	case have.Version > memory.Listed:
 		return nil
 	}

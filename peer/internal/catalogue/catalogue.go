@@ -42,6 +42,9 @@ type role struct {
 	Superseded bool `cbor:"4,keyasint,omitempty"`
 	// Unconfirmed says that the ring was read with peers away, which may have later entries.
 	Unconfirmed bool `cbor:"5,keyasint,omitempty"`
+	// Wary says that too many members could not vouch for what was read. It outlasts
+	// Unconfirmed: a peer that was replaced can come back with tombstones at any time.
+	Wary bool `cbor:"6,keyasint,omitempty"`
 }
 
 // Config sets up a Catalogue.
@@ -65,8 +68,6 @@ type Catalogue struct {
 	series  *series
 	role    role
 	unheard int
-	// quorate says that the last Confirm heard enough peers to know of every deletion.
-	quorate bool
 }
 
 // Open reads the local copy.
@@ -77,7 +78,7 @@ func Open(cfg Config) (*Catalogue, error) {
 		c.role, err = protocol.Unmarshal[role](stored)
 	}
 	if err == nil && c.role.Epoch == 0 && (cfg.Recovering || cfg.DB.Rebuilt()) {
-		err = c.setRole(func(r *role) { r.Stale, r.Unconfirmed, r.Heir = true, true, r.Heir || cfg.Recovering })
+		err = c.setRole(func(r *role) { r.Stale, r.Unconfirmed, r.Wary, r.Heir = true, true, true, r.Heir || cfg.Recovering })
 	}
 	if err == nil {
 		err = c.each(func(rec protocol.Record, e entry) error {
@@ -143,8 +144,6 @@ type Condition struct {
 	Superseded bool
 	// Unheard counts the peers that kept the last Confirm from being sure.
 	Unheard int
-	// Wary says that a deletion may be hidden, so that earlier writers' chunks are not reused.
-	Wary bool
 	// Written says that this peer has been the writer.
 	Written bool
 }
@@ -157,6 +156,5 @@ func (c *Catalogue) Condition() Condition {
 	if gaps := c.series.gaps(0, 1); len(gaps) > 0 {
 		condition.Gap = gaps[0]
 	}
-	condition.Wary = c.role.Unconfirmed && !c.quorate || condition.Gap > 0
 	return condition
 }

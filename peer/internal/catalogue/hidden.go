@@ -94,26 +94,26 @@ func (c *Catalogue) conclude(ctx context.Context, v canvass) (done bool, err err
 	case len(v.members) == 0:
 		return false, ErrAlone
 	}
-	// A member that was revoked, or has lost its records, may have been one of a deletion's quorum.
+	// A member that is gone, or has lost its records, may have been one of a deletion's quorum.
 	silent := v.unheard
 	for _, m := range c.Ring.Roster.Members() {
-		if m.Member != c.Ring.Self.Member && (m.LostRecords || m.Revoked && !m.Left && !m.ClientOnly) {
+		if m.Member != c.Ring.Self.Member && (m.LostRecords || (m.Revoked || m.Left) && !m.ClientOnly) {
 			silent++
 		}
 	}
 	c.mu.Lock()
-	c.unheard, c.quorate = v.unheard, silent < quorum
+	c.unheard = v.unheard
 	c.mu.Unlock()
-	return true, c.setRole(func(r *role) { r.Unconfirmed = v.unheard > 0 })
+	return true, c.setRole(func(r *role) { r.Unconfirmed, r.Wary = v.unheard > 0, silent >= quorum })
 }
 
 // Reusable gives the test of whether a new snapshot may rely on a catalogued chunk. Where
 // a deletion could be hidden, only the chunks that this peer has listed itself pass.
 func (c *Catalogue) Reusable() (func(chord.ID) bool, error) {
 	c.mu.Lock()
-	epoch := c.role.Epoch
+	epoch, wary := c.role.Epoch, c.role.Wary
 	c.mu.Unlock()
-	if !c.Condition().Wary {
+	if !wary && c.Condition().Gap == 0 {
 		return func(chord.ID) bool { return true }, nil
 	}
 	known, err := c.fates()

@@ -14,6 +14,8 @@ import (
 // will do only where there are no more: then no holder can have missed the deletion.
 const quorum = 2
 
+const wayOut = "(if one is gone for good, recover any backups of its own, and then REVOKE it)"
+
 var witnessesKey = []byte("witnesses")
 
 func (c *Catalogue) others() []roster.Member { return c.Ring.Roster.Holders(c.Ring.Self.Member) }
@@ -29,13 +31,14 @@ func (c *Catalogue) clearDrop(ctx context.Context, keepers int) error {
 	// An heir spreads its listing and then reads the entries. This peer has written
 	// its entry and now reads the roster, so one of the two sees the other.
 	heard := c.Records.ShareRoster(ctx, c.others(), quorum)
+	unknown := c.Introduce(ctx)
 	if c.replaced() {
 		return ErrSuperseded
 	}
 	if need, reached := min(quorum, len(c.others())), min(keepers, len(heard)); reached < need {
-		return fmt.Errorf("%d other peers must know of the deletion, and it has reached %d; the others are off, or their disks are full", need, reached)
+		return fmt.Errorf("%d other peers must know of the deletion, and it has reached %d; the others are off, or their disks are full %s", need, reached, wayOut)
 	}
-	return c.Introduce(ctx)
+	return unknown
 }
 
 // Introduce makes new members known to a quorum of the witnesses, who are the members as of its last
@@ -62,7 +65,7 @@ func (c *Catalogue) Introduce(ctx context.Context) error {
 	}
 	need := min(quorum, len(witnesses))
 	if heard := c.Records.ShareRoster(ctx, witnesses, need); len(heard) < need {
-		return fmt.Errorf("the ring has grown while its older members were off, and %d of those must be back before chunks are deleted", need)
+		return fmt.Errorf("the ring has grown while its older members were off, and %d of those must be back before chunks are deleted %s", need, wayOut)
 	}
 	return c.notes.Put(witnessesKey, all)
 }

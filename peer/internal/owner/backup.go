@@ -101,9 +101,6 @@ func (b *backup) run(ctx context.Context) error {
 	if err := o.Catalogue.Confirm(ctx); err != nil {
 		return err
 	}
-	if o.Catalogue.Condition().Wary {
-		b.result.Notices = append(b.result.Notices, "peers that are off may know of deletions, so data from before the list of backups was read back is stored anew, once")
-	}
 	if err := o.FillIndex(ctx); err != nil {
 		return err
 	}
@@ -165,6 +162,9 @@ func (b *backup) pass(ctx context.Context) error {
 		return err
 	}
 	b.report(snap, summary, chunks, keepers, packer.Full.Load())
+	if packer.Shunned.Load() {
+		b.result.Notices = append(b.result.Notices, "members that are off or gone may know of deletions, so data from before the list of backups was read back was stored anew")
+	}
 	if snap.Bytes == 0 && (len(b.options.Excludes) > 0 || slices.ContainsFunc(before.snapshots, hasData)) {
 		b.result.Notices = append(b.result.Notices, "this snapshot has no data: is a disk not mounted, or is everything excluded?")
 	}

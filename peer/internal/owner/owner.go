@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -87,13 +88,20 @@ func (o *Owner) Run(ctx context.Context) {
 		}
 	}
 	for ctx.Err() == nil {
-		wake, changed := o.untidy.Next(), o.Ring.Changed()
+		untidy, ring, roster := o.untidy.Next(), o.Ring.Changed(), o.Ring.Roster.Changed()
 		if err := o.tidy(ctx); err != nil && ctx.Err() == nil {
 			o.Ring.Log.Warn("cannot delete the chunks that no snapshot needs; it will be tried again", "cause", err)
 			timing.Pause(ctx, t.Round, nil)
-			wake = changed // most often it waits for a peer's return
+		} else {
+			ring, roster = nil, nil
 		}
-		timing.Pause(ctx, t.Rebalance, wake)
+		select {
+		case <-untidy:
+		case <-ring: // a failure most often waits for a peer's return,
+		case <-roster: // or for its revocation
+		case <-time.After(t.Rebalance):
+		case <-ctx.Done():
+		}
 	}
 }
 

@@ -48,6 +48,8 @@ type Packer struct {
 	Sealed atomic.Int64
 	// Full says that some peer declined a chunk for want of room.
 	Full atomic.Bool
+	// Shunned says that a piece could not be reused only because a deletion may be hidden.
+	Shunned atomic.Bool
 
 	s      *Stock
 	degree protocol.Degree
@@ -131,11 +133,19 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 	if slices.ContainsFunc(places, func(place state.Place) bool { return p.used[place.Chunk] }) {
 		return true, nil
 	}
+	shunned := false
 	for _, c := range p.s.rank(places, p.degree, p.degree) {
-		if p.serves(c.OwnChunk) && p.s.pins.pin(c.Serial) {
+		switch {
+		case !p.serves(c.OwnChunk):
+		case c.Stage == state.Catalogued && !p.reusable(c.ID):
+			shunned = true
+		case p.s.pins.pin(c.Serial):
 			p.used[c.Serial] = true
 			return true, nil
 		}
+	}
+	if shunned {
+		p.Shunned.Store(true)
 	}
 	return false, nil
 }
@@ -144,9 +154,6 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 // shards than asked must be safe enough already: its repair may need more peers than the ring has.
 // One that is wider than both the ring and the degree asked would keep the backup degraded for good.
 func (p *Packer) serves(c state.OwnChunk) bool {
-	if c.Stage == state.Catalogued && !p.reusable(c.ID) {
-		return false
-	}
 	want := p.degree
 	fits := Whole(c) || c.Degree.Total() <= max(want.Total(), p.holders)
 	return fits && adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
