@@ -2,6 +2,7 @@ package peer_test
 
 import (
 	"fmt"
+	"maps"
 	"net"
 	"os"
 	"path/filepath"
@@ -43,7 +44,11 @@ func deafAddress(t *testing.T) string {
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { socket.Close() })
+	t.Cleanup(func() {
+		if err := socket.Close(); err != nil {
+			t.Error(err)
+		}
+	})
 	return socket.LocalAddr().String()
 }
 
@@ -200,6 +205,73 @@ func TestKeeperThatLeftCountsAsUnheard(t *testing.T) {
 	r.Start("laptop")
 	r.Start("heir", "--recover", kit)
 	storesAnew(t, r, data)
+}
+
+func TestDeleteKeepsWhatWasStoredAnewOverACheaperChunkInDanger(t *testing.T) {
+	t.Parallel()
+	for _, deleter := range []string{"heir", "second-heir"} {
+		t.Run(deleter, func(t *testing.T) {
+			t.Parallel()
+			deleteBesideACheaperTwin(t, deleter)
+		})
+	}
+}
+
+func deleteBesideACheaperTwin(t *testing.T, deleter string) {
+	data := testring.Random(73, 1<<20)
+	r := testring.Up(t, 6)
+	r.Must("peer2", "RECLAIM", "0")
+	r.Must("peer3", "RECLAIM", "0")
+	r.Write("kit3.txt", []byte(r.Must("peer3", "KIT")))
+	backUp(r, "peer1", r.Write("old", data), "2+1")
+	old := r.Chunks("peer1")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer4", "peer5", "peer6")
+	r.AwaitWhole()
+	r.Must("peer1", "DELETE", "old")
+	r.Kill("peer1", "peer2", "peer3")
+
+	r.Start("peer4")
+	r.Start("peer5")
+	r.Start("peer6")
+	r.Start("heir", "--recover", kit)
+	r.Must("heir", "REVOKE", "peer2")
+	r.Start("heir3", "--recover", "kit3.txt")
+	r.AwaitWhole()
+	backUp(r, "heir", r.Write("new", data), "2")
+	anew := r.Chunks("heir")
+	maps.DeleteFunc(anew, func(_ client.ID, degree client.Degree) bool { return degree.String() != "2" })
+	if deleter != "heir" {
+		r.Kill("heir")
+		r.Start(deleter, "--recover", kit)
+		r.AwaitWhole()
+	}
+	r.Must(deleter, "DELETE", "old")
+	if err := r.Held().AtDegree(anew, false); err != nil {
+		t.Error("what was stored anew is not kept:", err)
+	}
+	for id := range r.Chunks(deleter) {
+		if _, isOld := old[id]; isOld {
+			t.Errorf("the snapshot relies on chunk %s, for which the old peer3 has a tombstone", id)
+		}
+	}
+	r.Restores(deleter, "new", data)
+}
+
+func TestMemberThatIsSilentInTwoWaysCountsOnce(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 4)
+	r.Kill("peer4")
+	lose(t, r, "peer4", "state.db")
+	r.Start("peer4")
+	r.AwaitWhole()
+	backUp(r, "peer1", r.Write("f", testring.Random(74, 1<<20)), "3")
+	kit, _ := saveKit(t, r)
+	r.Kill("peer1", "peer4")
+	r.Start("heir", "--recover", kit)
+	if result := backUp(r, "heir", "f", "2"); result.BytesNew > 64<<10 {
+		t.Errorf("the heir stored %d bytes again", result.BytesNew)
+	}
 }
 
 func TestRevokingADeadMemberLetsADeletionFinish(t *testing.T) {

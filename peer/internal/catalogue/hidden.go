@@ -3,6 +3,7 @@ package catalogue
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 
 	"github.com/ringvault/ringvault/chord"
@@ -19,23 +20,28 @@ import (
 // chunks can be reused as long as fewer than that are unheard or may have forgotten it.
 
 // Confirm looks, after the local copy was lost, for entries that peers which
-// were off have. Condition and Reusable give the outcome.
+// were off have. Condition and Trust give the outcome.
 func (c *Catalogue) Confirm(ctx context.Context) error {
 	for {
 		c.mu.Lock()
 		unconfirmed := c.role.Unconfirmed
-		v := canvass{members: c.others(), tips: c.series.tips()}
+		v := canvass{members: c.others(), tips: c.series.tips(), unheard: map[protocol.MemberID]bool{}}
 		c.mu.Unlock()
 		if !unconfirmed {
 			return nil
 		}
 		// Rosters come first: they name more members to ask, and tell all of them who writes now.
 		v.reached = c.Records.ShareRoster(ctx, v.members, len(v.members))
+		for _, m := range v.members {
+			if !among(v.reached, m) {
+				v.unheard[m.Member] = true
+			}
+		}
 		if err := c.ask(ctx, &v, v.tips); err != nil {
 			return err
 		}
 		// A writer that saw only the first entries went on from there, so any number may have one more.
-		for n, last := uint64(1), slices.Max(v.tips); v.unheard == 0 && n < last; {
+		for n, last := uint64(1), slices.Max(v.tips); len(v.unheard) == 0 && n < last; {
 			var page []uint64
 			for ; n < last && len(page) < protocol.GetRecord.Batch; n++ {
 				page = append(page, n)
@@ -54,7 +60,11 @@ func (c *Catalogue) Confirm(ctx context.Context) error {
 type canvass struct {
 	members, reached []roster.Member
 	tips             []uint64
-	unheard          int
+	unheard          map[protocol.MemberID]bool
+}
+
+func among(members []roster.Member, m roster.Member) bool {
+	return slices.ContainsFunc(members, func(other roster.Member) bool { return other.Member == m.Member })
 }
 
 // ask learns the entries of some numbers.
@@ -65,7 +75,9 @@ func (c *Catalogue) ask(ctx context.Context, v *canvass, numbers []uint64) error
 	}
 	// Peers that are off take seconds to ask, so the turn is taken only afterwards.
 	found, unheard := c.Records.Canvass(ctx, v.reached, like...)
-	v.unheard = max(v.unheard, unheard+len(v.members)-len(v.reached))
+	for _, m := range unheard {
+		v.unheard[m] = true
+	}
 	if err := c.turn.Take(ctx); err != nil {
 		return err
 	}
@@ -83,9 +95,7 @@ func (c *Catalogue) conclude(ctx context.Context, v canvass) (done bool, err err
 		return false, err
 	}
 	newTip := func(n uint64) bool { return !slices.Contains(v.tips, n) }
-	newMember := func(m roster.Member) bool {
-		return !slices.ContainsFunc(v.members, func(asked roster.Member) bool { return asked.Member == m.Member })
-	}
+	newMember := func(m roster.Member) bool { return !among(v.members, m) }
 	switch {
 	case !c.role.Unconfirmed: // a quicker canvass has heard all
 		return true, nil
@@ -95,27 +105,39 @@ func (c *Catalogue) conclude(ctx context.Context, v canvass) (done bool, err err
 		return false, ErrAlone
 	}
 	// A member that is gone, or has lost its records, may have been one of a deletion's quorum.
-	silent := v.unheard
+	silent := maps.Clone(v.unheard)
 	for _, m := range c.Ring.Roster.Members() {
 		if m.Member != c.Ring.Self.Member && (m.LostRecords || (m.Revoked || m.Left) && !m.ClientOnly) {
-			silent++
+			silent[m.Member] = true
 		}
 	}
 	c.mu.Lock()
-	c.unheard = v.unheard
+	c.unheard = len(v.unheard)
 	c.mu.Unlock()
-	return true, c.setRole(func(r *role) { r.Unconfirmed, r.Wary = v.unheard > 0, silent >= quorum })
+	return true, c.setRole(func(r *role) { r.Unconfirmed, r.Wary = len(v.unheard) > 0, len(silent) >= quorum })
 }
 
-// Reusable gives the test of whether a new snapshot may rely on a catalogued chunk. Where
-// a deletion could be hidden, only the chunks that this peer has listed itself pass.
-func (c *Catalogue) Reusable() (func(chord.ID) bool, error) {
+// Trust says how far catalogued chunks are safe from hidden deletions. The zero value trusts all alike.
+type Trust struct {
+	epoch uint64
+	known fates
+}
+
+// Trust gives the trust as of now.
+func (c *Catalogue) Trust() (Trust, error) {
 	c.mu.Lock()
 	epoch, wary := c.role.Epoch, c.role.Wary
 	c.mu.Unlock()
 	if !wary && c.Condition().Gap == 0 {
-		return func(chord.ID) bool { return true }, nil
+		return Trust{}, nil
 	}
 	known, err := c.fates()
-	return func(id chord.ID) bool { return known[id].listed == epoch }, err
+	return Trust{epoch, known}, err
 }
+
+// Reusable reports whether a new snapshot may rely on the chunk. Where a deletion
+// could be hidden, only the chunks that this peer has listed itself pass.
+func (t Trust) Reusable(id chord.ID) bool { return t.known[id].listed == t.epoch }
+
+// Safer reports whether a later writer has listed a than b, and so may have stored it because b is in danger.
+func (t Trust) Safer(a, b chord.ID) bool { return t.known[a].listed > t.known[b].listed }

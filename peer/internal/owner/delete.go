@@ -212,6 +212,10 @@ func (o *Owner) collectUnused(ctx context.Context, c *stock.Collection) error {
 	if _, err := o.Count(ctx); err != nil {
 		return err
 	}
+	// Just after a change of the ring, a responsible peer may not know of a chunk that is the better twin.
+	if err := o.Census(ctx, o.Doubtful(), nil); err != nil {
+		return err
+	}
 	histories, survey := o.histories(), o.NewSurvey()
 	needed := make([][]state.Serial, len(histories))
 	for i, h := range histories {

@@ -71,7 +71,7 @@ func (o *Owner) Run(ctx context.Context) {
 	all.Go(func() { o.introduce(ctx) })
 	t := o.Ring.Timing
 	for pause := t.Round; ; pause = min(2*pause, t.Rebalance) {
-		changed := o.Ring.Changed()
+		ring, roster := o.Ring.Changed(), o.Ring.Roster.Changed()
 		err := o.Catalogue.Refresh(ctx)
 		if err == nil {
 			err = o.FillIndex(ctx)
@@ -83,7 +83,14 @@ func (o *Owner) Run(ctx context.Context) {
 			break
 		}
 		o.Ring.Log.Debug("cannot read the catalogue yet", "cause", err)
-		if !timing.Pause(ctx, t.Tick, nil) || !timing.Pause(ctx, pause, changed) {
+		if !timing.Pause(ctx, t.Tick, nil) {
+			return
+		}
+		select {
+		case <-ring:
+		case <-roster:
+		case <-time.After(pause):
+		case <-ctx.Done():
 			return
 		}
 	}

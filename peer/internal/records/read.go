@@ -44,8 +44,8 @@ func (s *Store) read(ctx context.Context, _ []chord.Peer, keys []protocol.Key) (
 }
 
 // Canvass is Get from each of the members, since a record that was stored
-// while most were off can be on any. It counts those that did not answer.
-func (s *Store) Canvass(ctx context.Context, members []roster.Member, like ...protocol.Record) (found []protocol.Found, unheard int) {
+// while most were off can be on any. It names those that did not answer.
+func (s *Store) Canvass(ctx context.Context, members []roster.Member, like ...protocol.Record) (found []protocol.Found, unheard []protocol.MemberID) {
 	found, keys := make([]protocol.Found, len(like)), keysOf(like)
 	var mu sync.Mutex // guards found and unheard
 	var all sync.WaitGroup
@@ -58,7 +58,7 @@ func (s *Store) Canvass(ctx context.Context, members []roster.Member, like ...pr
 			mu.Lock()
 			defer mu.Unlock()
 			if err != nil || len(answers) != len(keys) {
-				unheard++
+				unheard = append(unheard, m.Member)
 				return
 			}
 			for i, want := range like {

@@ -10,7 +10,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/internal/snapshot"
 	"github.com/ringvault/ringvault/peer/internal/catalogue"
@@ -56,8 +55,8 @@ type Packer struct {
 	file   protocol.FileID
 	number atomic.Uint32
 	// holders counts the other members that have a place on the ring, be they up or down.
-	holders  int
-	reusable func(chord.ID) bool
+	holders int
+	trust   catalogue.Trust
 	// ctx ends when an upload fails.
 	ctx     context.Context
 	fail    context.CancelCauseFunc
@@ -78,11 +77,11 @@ type openPack struct {
 
 // NewPacker starts on the chunks of one path. Close it.
 func (s *Stock) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) (*Packer, error) {
-	reusable, err := s.Catalogue.Reusable()
+	trust, err := s.Catalogue.Trust()
 	if err != nil {
 		return nil, err
 	}
-	p := &Packer{s: s, degree: degree, file: file, reusable: reusable, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
+	p := &Packer{s: s, degree: degree, file: file, trust: trust, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
 	p.holders = len(s.Ring.Roster.Holders(s.Ring.Self.Member))
 	p.ctx, p.fail = context.WithCancelCause(ctx)
 	return p, nil
@@ -137,7 +136,7 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 	for _, c := range p.s.rank(places, p.degree, p.degree) {
 		switch {
 		case !p.serves(c.OwnChunk):
-		case c.Stage == state.Catalogued && !p.reusable(c.ID):
+		case c.Stage == state.Catalogued && !p.trust.Reusable(c.ID):
 			shunned = true
 		case p.s.pins.pin(c.Serial):
 			p.used[c.Serial] = true

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math/big"
 	"slices"
+	"sync"
 
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/internal/snapshot"
@@ -35,11 +36,14 @@ type Survey struct {
 	weak   map[protocol.FileID]bool
 	// unread has the chunks whose tables the index lacked at the start, and which the survey may overlook.
 	unread map[state.Serial]bool
+	// trust is read when the first piece with two chunks is met.
+	trust func() (catalogue.Trust, error)
 }
 
 // NewSurvey returns a survey of nothing.
 func (s *Stock) NewSurvey() *Survey {
 	v := &Survey{s: s, source: s.NewSource(), used: map[state.Serial]*usage{}, weak: map[protocol.FileID]bool{}, unread: map[state.Serial]bool{}}
+	v.trust = sync.OnceValues(s.Catalogue.Trust)
 	for _, c := range s.Live(func(c state.OwnChunk) bool { return c.Pieces == 0 }) {
 		v.unread[c.Serial] = true
 	}
@@ -86,20 +90,32 @@ func (v *Survey) mark(id chunker.PieceID, file protocol.FileID, must, wish proto
 	if v.places, err = v.s.Index.Places(id, v.places); err != nil {
 		return 0, false, err
 	}
-	ranked := v.s.rank(v.places, must, wish)
 	// A chunk that the catalogue does not list is lost with this machine, so it stands in for none that it does.
-	best := slices.IndexFunc(ranked, func(c candidate) bool { return c.Stage == state.Catalogued })
-	if best < 0 {
+	ranked := slices.DeleteFunc(v.s.rank(v.places, must, wish), func(c candidate) bool { return c.Stage != state.Catalogued })
+	if len(ranked) == 0 {
 		return 0, false, nil
 	}
-	if !adequate(ranked[best].Degree, must) {
+	var trust catalogue.Trust
+	if len(ranked) > 1 {
+		if trust, err = v.trust(); err != nil {
+			return 0, false, err
+		}
+	}
+	best := ranked[0]
+	for _, twin := range ranked[1:] {
+		if trust.Safer(twin.ID, best.ID) && adequate(twin.Degree, must) && Restorable(twin.OwnChunk) {
+			best = twin
+		}
+	}
+	weak := !adequate(best.Degree, must)
+	if weak {
 		v.weak[file] = true
 	}
-	u := v.use(ranked[best], file)
+	u := v.use(best, file)
 	for _, twin := range ranked {
 		switch {
-		case twin.Serial == ranked[best].Serial, twin.Stage != state.Catalogued:
-		case !adequate(ranked[best].Degree, must) && adequate(twin.Degree, must):
+		case twin.Serial == best.Serial:
+		case adequate(twin.Degree, must) && (weak || trust.Safer(twin.ID, best.ID)):
 			v.use(twin, file) // it is out of reach, but may come back
 		case u.twins == nil:
 			u.twins = map[state.Serial]bool{twin.Serial: true}
@@ -107,7 +123,7 @@ func (v *Survey) mark(id chunker.PieceID, file protocol.FileID, must, wish proto
 			u.twins[twin.Serial] = true
 		}
 	}
-	return ranked[best].Serial, true, nil
+	return best.Serial, true, nil
 }
 
 func (v *Survey) use(c candidate, file protocol.FileID) *usage {
