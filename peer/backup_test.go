@@ -170,7 +170,10 @@ func TestReclaimAndDeleteGiveSpaceBack(t *testing.T) {
 }
 
 func TestPutChunkTakesSeveralHops(t *testing.T) {
-	t.Parallel()
+	// Under the detector, 32 peers need all of a small machine, and would starve the rings beside them.
+	if !testring.Race() {
+		t.Parallel()
+	}
 	r := testring.New(t)
 	for i := range 32 {
 		r.Start(fmt.Sprint("peer", i+1), "--log-level", "debug")

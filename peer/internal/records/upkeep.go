@@ -132,32 +132,56 @@ func (s *Store) CompareRoster(ctx context.Context, with chord.Peer) error {
 	return s.reconcile(ctx, with, everyone)
 }
 
-// ShareRoster is CompareRoster with members, until enough have answered or all were tried. It gives those that have.
+// ShareRoster is CompareRoster with members, until enough have answered or all were tried. It gives
+// those that have. Every peer does this when one joins, so more are asked only if some fail or are slow.
 func (s *Store) ShareRoster(ctx context.Context, members []roster.Member, enough int) (heard []roster.Member) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	var mu sync.Mutex // guards heard
-	var all sync.WaitGroup
-	asking := make(chan struct{}, maxParallel)
-	for _, m := range members {
-		if asking <- struct{}{}; ctx.Err() != nil {
-			break
+	type answer struct {
+		from roster.Member
+		err  error
+	}
+	answers := make(chan answer)
+	slow := time.NewTicker(s.ring.Timing.Silence / 4)
+	defer slow.Stop()
+	waiting, running, spare := s.cheapestFirst(members), 0, 0
+	for {
+		for ; len(waiting) > 0 && running < min(enough-len(heard)+spare, maxParallel) && ctx.Err() == nil; running++ {
+			m := waiting[0]
+			waiting = waiting[1:]
+			go func() { answers <- answer{m, s.CompareRoster(ctx, m.Peer)} }()
 		}
-		all.Go(func() {
-			defer func() { <-asking }()
-			if err := s.CompareRoster(ctx, m.Peer); err != nil {
-				s.ring.Log.Debug("the roster was not compared", "peer", m.Name, "cause", err)
-				return
-			}
-			mu.Lock()
-			defer mu.Unlock()
-			if heard = append(heard, m); len(heard) >= enough {
+		if running == 0 {
+			return heard
+		}
+		select {
+		case <-slow.C:
+			spare += enough
+		case a := <-answers:
+			if running--; a.err != nil {
+				s.ring.Log.Debug("the roster was not compared", "peer", a.from.Name, "cause", a.err)
+			} else if heard = append(heard, a.from); len(heard) >= enough {
 				cancel()
 			}
-		})
+		}
 	}
-	all.Wait()
-	return heard
+}
+
+// cheapestFirst starts with the successors, to which there are connections, and ends with the peers that seem off.
+func (s *Store) cheapestFirst(members []roster.Member) []roster.Member {
+	successors := s.ring.Successors()
+	var near, far, off []roster.Member
+	for _, m := range members {
+		switch {
+		case s.ring.Transport.Suspect(m.Peer):
+			off = append(off, m)
+		case slices.Contains(successors, m.Peer):
+			near = append(near, m)
+		default:
+			far = append(far, m)
+		}
+	}
+	return slices.Concat(near, far, off)
 }
 
 // Broadcast keeps a record of the roster, hands it to every peer that can be
