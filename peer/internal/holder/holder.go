@@ -40,6 +40,7 @@ type Config struct {
 // Holder is safe for concurrent use.
 type Holder struct {
 	Config
+	damage damage
 	// RepairBytes counts what this peer has sent to restore degrees.
 	RepairBytes atomic.Int64
 
@@ -97,7 +98,7 @@ func (h *Holder) Run(ctx context.Context) {
 			}
 		}
 		start := time.Now()
-		lost, err := h.Chunks.Audit()
+		lost, err := h.audit()
 		// A peer with very many files looks at them less often.
 		pause = min(max(2*t.Round, 500*time.Since(start)), time.Minute)
 		if err != nil {
@@ -127,6 +128,7 @@ func (h *Holder) readError(ctx context.Context, id chord.ID, err error) error {
 	switch {
 	case errors.Is(err, state.ErrDamaged):
 		h.Ring.Log.Warn("a stored copy is damaged, and is to be replaced", "chunk", id.Short())
+		h.damage.note(func() []chord.ID { return []chord.ID{id} })
 		h.dropped.Ring()
 		h.reportRemoved(ctx, id)
 		return fmt.Errorf("%w: %w", protocol.ErrNotHeld, err)

@@ -86,7 +86,7 @@ func (s *Scrubber) step(ctx context.Context, limit *rate.Limiter) error {
 		if failed = limit.WaitN(ctx, int(c.Size)); failed != nil {
 			return false
 		}
-		if _, err := s.check(ctx, c); err != nil {
+		if err := s.check(ctx, c); err != nil {
 			s.h.Ring.Log.Warn("the scrub cannot read a copy", "chunk", c.ID.Short(), "cause", err)
 		}
 		if place.After = c.ID; time.Since(saved) > time.Minute {
@@ -111,24 +111,31 @@ func (s *Scrubber) save(place scrubPlace) error {
 	return s.shelf.Put(scrubKey, b)
 }
 
-func (s *Scrubber) check(ctx context.Context, c state.Copy) (bad bool, err error) {
+func (s *Scrubber) check(ctx context.Context, c state.Copy) error {
 	buf, err := s.h.serving.Take(ctx, int(c.Size))
 	if err != nil {
-		return false, err
+		return err
 	}
 	defer buf.Release()
 	switch _, _, _, err = s.h.read(ctx, c.ID, buf.Bytes); {
 	case errors.Is(err, state.ErrDamaged):
 		s.Bad.Add(1)
-		return true, nil
+		return nil
 	case errors.Is(err, protocol.ErrNotHeld):
-		return false, nil
+		return nil
 	}
-	return false, err
+	return err
 }
 
 // All checks every copy now, and waits for bad ones to be replaced.
 func (s *Scrubber) All(ctx context.Context, progress func(client.Progress)) (result client.ScrubResult, err error) {
+	found := s.h.damage.watch()
+	defer found()
+	audit := func() error {
+		lost, err := s.h.audit()
+		s.h.reportRemoved(ctx, lost...)
+		return err
+	}
 	degrees := map[chord.ID]protocol.Degree{}
 	var copies []state.Copy
 	err = s.h.Chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
@@ -139,22 +146,20 @@ func (s *Scrubber) All(ctx context.Context, progress func(client.Progress)) (res
 		return result, err
 	}
 	total := s.h.Chunks.Used()
-	bad, err := s.h.Chunks.Audit()
-	if err != nil {
+	if err := audit(); err != nil {
 		return result, err
 	}
-	s.h.reportRemoved(ctx, bad...)
 	for _, c := range copies {
-		damaged, err := s.check(ctx, c)
-		if err != nil {
+		if err := s.check(ctx, c); err != nil {
 			return result, err
-		}
-		if damaged {
-			bad = append(bad, c.ID)
 		}
 		result.Checked, result.Bytes = result.Checked+1, result.Bytes+int64(c.Size)
 		progress(client.Progress{Bytes: result.Bytes, TotalBytes: total})
 	}
+	if err := audit(); err != nil {
+		return result, err
+	}
+	bad := found()
 	result.Bad = len(bad)
 	counts, err := s.h.Mover.AwaitRepair(ctx, bad)
 	for i, c := range counts {
