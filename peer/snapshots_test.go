@@ -104,6 +104,7 @@ func TestVerdictFollowsTheBestChunksThatAreLeft(t *testing.T) {
 	r.Restores("peer1", path, data)
 	r.Start("peer3")
 	r.Start("peer4")
+	r.AwaitWhole()
 	awaitHealth(r, "peer1", client.Healthy)
 	r.Must("peer1", "VERIFY")
 }

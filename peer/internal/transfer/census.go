@@ -12,6 +12,7 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/overlay"
 	"github.com/ringvault/ringvault/peer/internal/placement"
+	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -25,26 +26,24 @@ const (
 // have and mean to keep. each is called in the order of chunks.
 func (m *Mover) Census(ctx context.Context, chunks []Chunk, each func(i int, held []protocol.Holding)) error {
 	var silent sync.Map // peers that did not answer are asked once
+	patience := m.ring.Timing.Silence
 	for start := 0; start < len(chunks); start += MaxQuestions {
 		page := chunks[start:min(start+MaxQuestions, len(chunks))]
-		held, err := m.confirm(ctx, page, false, &silent)
+		held, _, err := m.confirm(ctx, page, false, &silent)
 		if err != nil {
 			return err
 		}
-		// The responsible peer's list may be behind.
-		var short []Chunk
-		var at []int
-		for i, c := range page {
-			if placement.Perceived(c.Degree, held[i]) < c.Degree.Total() {
-				short, at = append(short, c), append(at, i)
+		// The responsible peer's list may be behind, or a body on its way from one holder to the next.
+		for {
+			moving, err := m.recount(ctx, page, held, &silent)
+			if err != nil {
+				return err
 			}
-		}
-		again, err := m.confirm(ctx, short, true, &silent)
-		if err != nil {
-			return err
-		}
-		for j, i := range at {
-			held[i] = again[j]
+			if pause := m.ring.Timing.Round / 8; !moving || patience <= 0 {
+				break
+			} else if patience -= pause; !timing.Pause(ctx, pause, nil) {
+				return context.Cause(ctx)
+			}
 		}
 		for i := range page {
 			each(start+i, held[i])
@@ -53,10 +52,31 @@ func (m *Mover) Census(ctx context.Context, chunks []Chunk, each func(i int, hel
 	return nil
 }
 
-func (m *Mover) confirm(ctx context.Context, chunks []Chunk, walk bool, silent *sync.Map) ([][]protocol.Holding, error) {
+// recount searches the ring for the chunks that are short, and reports whether one that still is has a body on the move.
+func (m *Mover) recount(ctx context.Context, chunks []Chunk, held [][]protocol.Holding, silent *sync.Map) (moving bool, err error) {
+	isShort := func(i int) bool { return placement.Perceived(chunks[i].Degree, held[i]) < chunks[i].Degree.Total() }
+	var short []Chunk
+	var at []int
+	for i, c := range chunks {
+		if isShort(i) {
+			short, at = append(short, c), append(at, i)
+		}
+	}
+	again, leaving, err := m.confirm(ctx, short, true, silent)
+	if err != nil {
+		return false, err
+	}
+	for j, i := range at {
+		held[i] = again[j]
+		moving = moving || leaving[j] && isShort(i)
+	}
+	return moving, nil
+}
+
+func (m *Mover) confirm(ctx context.Context, chunks []Chunk, walk bool, silent *sync.Map) (held [][]protocol.Holding, leaving []bool, err error) {
 	locations, err := m.Locate(ctx, chunks, walk)
 	if err != nil {
-		return nil, fmt.Errorf("cannot find the holders: %w", err)
+		return nil, nil, fmt.Errorf("cannot find the holders: %w", err)
 	}
 	claimed := map[chord.Peer][]int{}
 	for i, l := range locations {
@@ -64,8 +84,8 @@ func (m *Mover) confirm(ctx context.Context, chunks []Chunk, walk bool, silent *
 			claimed[h.Peer] = append(claimed[h.Peer], i)
 		}
 	}
-	held := make([][]protocol.Holding, len(chunks))
-	var mu sync.Mutex // guards held
+	held, leaving = make([][]protocol.Holding, len(chunks)), make([]bool, len(chunks))
+	var mu sync.Mutex // guards held and leaving
 	var all errgroup.Group
 	all.SetLimit(maxAsked)
 	for peer, indices := range claimed {
@@ -86,14 +106,16 @@ func (m *Mover) confirm(ctx context.Context, chunks []Chunk, walk bool, silent *
 			mu.Lock()
 			defer mu.Unlock()
 			for j, i := range indices {
-				if a := answers[j]; a.Held && !a.Leaving {
+				if a := answers[j]; a.Leaving {
+					leaving[i] = true
+				} else if a.Held {
 					held[i] = append(held[i], protocol.Holding{Holder: holder, Shard: a.Shard})
 				}
 			}
 			return nil
 		})
 	}
-	return held, all.Wait()
+	return held, leaving, all.Wait()
 }
 
 // Ask puts a question to one holder. Who it is, is taken from its certificate.
