@@ -258,6 +258,45 @@ func deleteBesideACheaperTwin(t *testing.T, deleter string) {
 	r.Restores(deleter, "new", data)
 }
 
+func TestSecondHeirKeepsBothTwinsWhenTheFirstMayHaveDeletedEither(t *testing.T) {
+	t.Parallel()
+	data := testring.Random(76, 1<<20)
+	r := testring.Up(t, 6)
+	for _, peer := range []string{"peer2", "peer3", "peer5", "peer6"} {
+		r.Must(peer, "RECLAIM", "0")
+	}
+	r.Write("kit3.txt", []byte(r.Must("peer3", "KIT")))
+	backUp(r, "peer1", r.Write("old", data), "1")
+	old := r.Chunks("peer1")
+	kit, _ := saveKit(t, r)
+	r.Must("peer5", "RECLAIM", "1G")
+	r.Must("peer6", "RECLAIM", "1G")
+	r.Kill("peer1")
+	r.Start("heir", "--recover", kit)
+	r.AwaitWhole()
+	backUp(r, "heir", r.Write("new", data), "3")
+	r.Kill("peer5", "peer6")
+	r.AwaitWhole()
+	r.Must("heir", "DELETE", "new")
+	r.Kill("heir", "peer2", "peer3", "peer4")
+
+	// Only peer2 and the old peer3 still know that the heir's twin has a tombstone.
+	lose(t, r, "peer4", "state.db")
+	r.Start("peer5")
+	r.Start("peer6")
+	r.Start("peer4")
+	r.Start("second-heir", "--recover", kit)
+	r.Must("second-heir", "REVOKE", "peer2")
+	r.Start("heir3", "--recover", "kit3.txt")
+	r.AwaitWhole()
+	awaitHealth(r, "second-heir", client.Healthy)
+	r.Must("second-heir", "DELETE", "new")
+	if err := r.Held().AtDegree(old, false); err != nil {
+		t.Error("the twin without a tombstone is not kept:", err)
+	}
+	r.Restores("second-heir", "old", data)
+}
+
 func TestMemberThatIsSilentInTwoWaysCountsOnce(t *testing.T) {
 	t.Parallel()
 	r := testring.Up(t, 4)

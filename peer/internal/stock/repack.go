@@ -59,6 +59,7 @@ func planRepack(chunks []state.OwnChunk, used map[state.Serial]*usage, live int6
 // when the new are at their degree and in the catalogue.
 func (c *Collection) repack(ctx context.Context, v *Survey, old []state.OwnChunk, moved map[state.Serial][]state.Serial) error {
 	var ids []chunker.PieceID
+	seen := map[chunker.PieceID]bool{} // twins that are both kept have the same pieces
 	for _, own := range old {
 		pieces, err := c.s.Index.Pieces(own.Serial)
 		if err != nil {
@@ -66,8 +67,11 @@ func (c *Collection) repack(ctx context.Context, v *Survey, old []state.OwnChunk
 		}
 		found := uint32(0)
 		for ordinal, p := range pieces {
-			if v.used[own.Serial].live.Bit(ordinal) == 1 {
-				ids, found = append(ids, p.ID), found+1
+			if v.used[own.Serial].live.Bit(ordinal) == 0 {
+				continue
+			}
+			if found++; !seen[p.ID] {
+				ids, seen[p.ID] = append(ids, p.ID), true
 			}
 		}
 		if found != v.used[own.Serial].pieces {

@@ -115,8 +115,8 @@ func (v *Survey) mark(id chunker.PieceID, file protocol.FileID, must, wish proto
 	for _, twin := range ranked {
 		switch {
 		case twin.Serial == best.Serial:
-		case adequate(twin.Degree, must) && (weak || trust.Safer(twin.ID, best.ID)):
-			v.use(twin, file) // it is out of reach, but may come back
+		case adequate(twin.Degree, must) && (weak || !trust.Reusable(best.ID)):
+			v.use(twin, file) // it may come back into reach, or outlast a hidden deletion of the best
 		case u.twins == nil:
 			u.twins = map[state.Serial]bool{twin.Serial: true}
 		default:
