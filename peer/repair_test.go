@@ -185,6 +185,17 @@ func rot(t *testing.T, r *testring.Ring, name string) {
 	}
 }
 
+func TestScrubDoesNotCallReplacedWhatNobodyCanTake(t *testing.T) {
+	t.Parallel()
+	r := testring.Up(t, 4)
+	backUp(r, "peer1", r.Write("f", testring.Random(75, 4<<20)), "3")
+	r.Must("peer4", "STOP")
+	rot(t, r, "peer2")
+	if s := testring.JSON[client.ScrubResult](r, 3, "peer2", "SCRUB"); s.Bad == 0 || s.Replaced != 0 {
+		t.Errorf("SCRUB: %+v", s)
+	}
+}
+
 func TestRotIsFoundAndReplaced(t *testing.T) {
 	t.Parallel()
 	r := testring.Up(t, 4)

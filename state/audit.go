@@ -14,7 +14,7 @@ import (
 // them. It returns those, and the ones that Open, Compact, Descriptors or Put
 // found damaged since the last Audit, even along with an error. A chunk file
 // that comes back is taken in again. While all is well, Audit reads no file.
-func (c *Chunks) Audit() (lost []chord.ID, err error) {
+func (c *Chunks) Audit() (lost []Copy, err error) {
 	c.writing.Lock()
 	defer c.writing.Unlock()
 	if err := c.store.audit(); err != nil {
@@ -26,9 +26,10 @@ func (c *Chunks) Audit() (lost []chord.ID, err error) {
 	}
 	errs = append(errs, c.series.checkSuspects(), c.series.adopt(), c.fillBallast())
 	lost, c.series.lost = c.series.lost, nil
-	slices.SortFunc(lost, compareIDs)
-	return slices.DeleteFunc(slices.Compact(lost), func(id chord.ID) bool {
-		_, held, err := c.ledger.get(id)
+	slices.SortFunc(lost, func(a, b Copy) int { return compareIDs(a.ID, b.ID) })
+	lost = slices.CompactFunc(lost, func(a, b Copy) bool { return a.ID == b.ID })
+	return slices.DeleteFunc(lost, func(gone Copy) bool {
+		_, held, err := c.ledger.get(gone.ID)
 		errs = append(errs, err)
 		return held
 	}), errors.Join(errs...)

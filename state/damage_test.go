@@ -77,7 +77,8 @@ func intact(t tester, path string, samples []sample) (kept, gone []sample) {
 func wantLost(t tester, c *Chunks, gone []sample) {
 	t.Helper()
 	lost, err := c.Audit()
-	if want := slices.SortedFunc(slices.Values(idsOf(gone)), compareIDs); err != nil || !slices.Equal(lost, want) {
+	same := func(c Copy, id chord.ID) bool { return c.ID == id && c.Degree.Valid() }
+	if want := slices.SortedFunc(slices.Values(idsOf(gone)), compareIDs); err != nil || !slices.EqualFunc(lost, want, same) {
 		t.Fatalf("Audit names %d chunks, want %d: %v", len(lost), len(want), err)
 	}
 }

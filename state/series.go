@@ -7,8 +7,6 @@ import (
 	"log/slog"
 	"os"
 	"slices"
-
-	"github.com/ringvault/ringvault/chord"
 )
 
 // series makes every change to the chunk files, and keeps the ledger in step.
@@ -18,8 +16,8 @@ type series struct {
 	ledger *ledger
 	log    *slog.Logger
 
-	newest *appender  // nil until something is appended
-	lost   []chord.ID // dropped for damage, and not yet reported
+	newest *appender // nil until something is appended
+	lost   []Copy    // dropped for damage, and not yet reported
 }
 
 // look notes how a file is now, and reports whether that is not as it was last seen.
@@ -185,7 +183,7 @@ func (s *series) lose(entries []entry) error {
 			return err
 		}
 		for _, e := range batch {
-			s.lost = append(s.lost, e.ID)
+			s.lost = append(s.lost, e.Copy)
 		}
 	}
 	return nil

@@ -128,7 +128,7 @@ func (h *Holder) readError(ctx context.Context, id chord.ID, err error) error {
 	switch {
 	case errors.Is(err, state.ErrDamaged):
 		h.Ring.Log.Warn("a stored copy is damaged, and is to be replaced", "chunk", id.Short())
-		h.damage.note(func() []chord.ID { return []chord.ID{id} })
+		h.damage.note(func() []state.Copy { return []state.Copy{{ID: id}} })
 		h.dropped.Ring()
 		h.reportRemoved(ctx, id)
 		return fmt.Errorf("%w: %w", protocol.ErrNotHeld, err)

@@ -1,6 +1,7 @@
 package holder
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -13,7 +14,9 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/placement"
 	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -159,14 +162,15 @@ func (s *Scrubber) All(ctx context.Context, progress func(client.Progress)) (res
 	if err := audit(); err != nil {
 		return result, err
 	}
-	bad := found()
-	result.Bad = len(bad)
-	counts, err := s.h.Mover.AwaitRepair(ctx, bad)
-	for i, c := range counts {
-		if int(c.Perceived) >= degrees[bad[i]].Total() && c.Perceived > 0 {
-			result.Replaced++
+	var bad []transfer.Chunk
+	for id, degree := range found() {
+		// Without a degree, the copy went before this scrub listed what is held, or came after.
+		if degree = cmp.Or(degree, degrees[id]); degree.Valid() {
+			bad = append(bad, transfer.Chunk{ID: id, Degree: degree})
 		}
 	}
+	result.Bad = len(bad)
+	result.Replaced, err = s.replace(ctx, bad)
 	if ctx.Err() != nil {
 		return result, err
 	}
@@ -178,4 +182,26 @@ func (s *Scrubber) All(ctx context.Context, progress func(client.Progress)) (res
 		result.Missing = append(result.Missing, fmt.Sprintf("%d bad copies are not replaced yet: %s", result.Bad-result.Replaced, why))
 	}
 	return result, nil
+}
+
+// replace has chunks repaired, and counts those whose holders then confirm the full degree.
+func (s *Scrubber) replace(ctx context.Context, bad []transfer.Chunk) (replaced int, err error) {
+	var ids, gone []chord.ID
+	for _, c := range bad {
+		ids = append(ids, c.ID)
+		if _, held, err := s.h.Chunks.Get(c.ID); err != nil {
+			return 0, err
+		} else if !held {
+			gone = append(gone, c.ID)
+		}
+	}
+	// Whoever found a copy bad may not have said so yet, and until then no repair is due.
+	s.h.reportRemoved(ctx, gone...)
+	_, unrepaired := s.h.Mover.AwaitRepair(ctx, ids)
+	err = s.h.Mover.Census(ctx, bad, func(i int, held []protocol.Holding) {
+		if placement.Perceived(bad[i].Degree, held) >= bad[i].Degree.Total() {
+			replaced++
+		}
+	})
+	return replaced, cmp.Or(unrepaired, err)
 }
