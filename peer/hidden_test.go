@@ -207,6 +207,19 @@ func TestKeeperThatLeftCountsAsUnheard(t *testing.T) {
 	storesAnew(t, r, data)
 }
 
+// backUpOnThreeOfSix has peer1 back data up as "old" on peer4 to peer6. peer2 and peer3 keep
+// records only, and the kit of peer3 is in kit3.txt.
+func backUpOnThreeOfSix(t *testing.T, data []byte, degree string) (r *testring.Ring, chunks map[client.ID]client.Degree, kit string) {
+	r = testring.Up(t, 6)
+	r.Must("peer2", "RECLAIM", "0")
+	r.Must("peer3", "RECLAIM", "0")
+	r.Write("kit3.txt", []byte(r.Must("peer3", "KIT")))
+	backUp(r, "peer1", r.Write("old", data), degree)
+	chunks = r.Chunks("peer1")
+	kit, _ = saveKit(t, r)
+	return r, chunks, kit
+}
+
 func TestDeleteKeepsWhatWasStoredAnewOverACheaperChunkInDanger(t *testing.T) {
 	t.Parallel()
 	for _, deleter := range []string{"heir", "second-heir"} {
@@ -219,13 +232,7 @@ func TestDeleteKeepsWhatWasStoredAnewOverACheaperChunkInDanger(t *testing.T) {
 
 func deleteBesideACheaperTwin(t *testing.T, deleter string) {
 	data := testring.Random(73, 1<<20)
-	r := testring.Up(t, 6)
-	r.Must("peer2", "RECLAIM", "0")
-	r.Must("peer3", "RECLAIM", "0")
-	r.Write("kit3.txt", []byte(r.Must("peer3", "KIT")))
-	backUp(r, "peer1", r.Write("old", data), "2+1")
-	old := r.Chunks("peer1")
-	kit, _ := saveKit(t, r)
+	r, old, kit := backUpOnThreeOfSix(t, data, "2+1")
 	r.Kill("peer4", "peer5", "peer6")
 	r.AwaitWhole()
 	r.Must("peer1", "DELETE", "old")
@@ -261,13 +268,7 @@ func deleteBesideACheaperTwin(t *testing.T, deleter string) {
 func TestSecondHeirKeepsBothTwinsWhenTheFirstMayHaveDeletedEither(t *testing.T) {
 	t.Parallel()
 	data := testring.Random(76, 1<<20)
-	r := testring.Up(t, 6)
-	r.Must("peer2", "RECLAIM", "0")
-	r.Must("peer3", "RECLAIM", "0")
-	r.Write("kit3.txt", []byte(r.Must("peer3", "KIT")))
-	backUp(r, "peer1", r.Write("old", data), "2")
-	old := r.Chunks("peer1")
-	kit, _ := saveKit(t, r)
+	r, old, kit := backUpOnThreeOfSix(t, data, "2")
 	r.Kill("peer1")
 	r.Start("heir", "--recover", kit)
 	r.AwaitWhole()
