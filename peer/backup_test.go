@@ -13,13 +13,13 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 func TestThreeCopiesSurviveAnyTwoHolders(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 5)
-	data := testring.Random(1, 20<<20)
+	r := procring.Up(t, 5)
+	data := procring.Random(1, 20<<20)
 	path := r.Write("confidential-name", data)
 	empty := r.Write("empty", nil)
 	backUp(r, "peer1", path, "3")
@@ -51,8 +51,8 @@ func TestThreeCopiesSurviveAnyTwoHolders(t *testing.T) {
 
 func TestStateShowsDegreesRolesAndTheSuccessor(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
-	backUp(r, "peer1", r.Write("f", testring.Random(2, 12<<20)), "2")
+	r := procring.Up(t, 4)
+	backUp(r, "peer1", r.Write("f", procring.Random(2, 12<<20)), "2")
 	order, file := r.Running(), r.State("peer1").Files[0]
 	r.Await("every peer's STATE agrees with the others'", func() error {
 		for i, name := range order {
@@ -62,7 +62,7 @@ func TestStateShowsDegreesRolesAndTheSuccessor(t *testing.T) {
 			}
 			var used int64
 			for _, c := range s.Stored {
-				responsible := testring.JSON[client.LookupResult](r, 0, name, "LOOKUP", c.ID.String()).Peer.Name
+				responsible := procring.JSON[client.LookupResult](r, 0, name, "LOOKUP", c.ID.String()).Peer.Name
 				if used += c.Size; c.Perceived != 2 || c.FileID != file.ID || (c.Role == "primary") != (responsible == name) {
 					return fmt.Errorf("%s has %+v, for which %s is responsible", name, c, responsible)
 				}
@@ -77,8 +77,8 @@ func TestStateShowsDegreesRolesAndTheSuccessor(t *testing.T) {
 
 func TestTooFewPeers(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 1)
-	data := testring.Random(3, 5<<20)
+	r := procring.Up(t, 1)
+	data := procring.Random(3, 5<<20)
 	path := r.Write("f", data)
 	r.Says(1, "no other peer", "peer1", "BACKUP", path)
 	r.Up(3)
@@ -100,12 +100,12 @@ func TestTooFewPeers(t *testing.T) {
 
 func TestFullPeersPassChunksOn(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 6)
+	r := procring.Up(t, 6)
 	holders := holdersOf(r)
 	for _, name := range holders[:4] {
 		r.Must(name, "RECLAIM", "0")
 	}
-	data := testring.Random(4, 12<<20)
+	data := procring.Random(4, 12<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "1")
 	if s := r.State(holders[4]); len(s.Stored) != len(r.Chunks("peer1")) {
@@ -129,8 +129,8 @@ func TestFullPeersPassChunksOn(t *testing.T) {
 
 func TestReclaimAndDeleteGiveSpaceBack(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 5)
-	data := testring.Random(5, 40<<20)
+	r := procring.Up(t, 5)
+	data := procring.Random(5, 40<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "3")
 	folder := func(name string) (total int64) {
@@ -171,16 +171,16 @@ func TestReclaimAndDeleteGiveSpaceBack(t *testing.T) {
 
 func TestPutChunkTakesSeveralHops(t *testing.T) {
 	// Under the detector, 32 peers need all of a small machine, and would starve the rings beside them.
-	if !testring.Race() {
+	if !procring.Race() {
 		t.Parallel()
 	}
-	r := testring.New(t)
+	r := procring.New(t)
 	for i := range 32 {
 		r.Start(fmt.Sprint("peer", i+1), "--log-level", "debug")
 	}
 	r.AwaitWhole()
 	for i := range 8 {
-		backUp(r, "peer1", r.Write(fmt.Sprint(i), testring.Random(uint64(i), 1000)))
+		backUp(r, "peer1", r.Write(fmt.Sprint(i), procring.Random(uint64(i), 1000)))
 	}
 	most := 0
 	for _, name := range r.Running() {
@@ -199,8 +199,8 @@ func TestPutChunkTakesSeveralHops(t *testing.T) {
 
 func TestPeerRestartsOnANewPort(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
-	data := testring.Random(6, 1<<20)
+	r := procring.Up(t, 3)
+	data := procring.Random(6, 1<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "2")
 	before := r.Peer("peer2")

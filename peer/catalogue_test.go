@@ -14,13 +14,13 @@ import (
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
 
 // saveKit writes peer1's kit to a file, and gives its path and the member's keys.
-func saveKit(t *testing.T, r *testring.Ring) (string, *chunker.Keys) {
+func saveKit(t *testing.T, r *procring.Ring) (string, *chunker.Keys) {
 	t.Helper()
 	text := r.Must("peer1", "KIT")
 	kit, err := protocol.ParseKit(text)
@@ -31,7 +31,7 @@ func saveKit(t *testing.T, r *testring.Ring) (string, *chunker.Keys) {
 }
 
 // editRecords changes the records of a peer that is stopped.
-func editRecords(t *testing.T, r *testring.Ring, name string, change func(*state.Records) error) {
+func editRecords(t *testing.T, r *procring.Ring, name string, change func(*state.Records) error) {
 	t.Helper()
 	db, err := state.Open(r.Dir(name), state.Options{})
 	if err != nil {
@@ -57,8 +57,8 @@ func withoutEntry(number byte) func(*state.Records) error {
 
 func TestRecoveryFromPeersThatMissedASnapshot(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 5)
-	data := testring.Random(51, 1<<20)
+	r := procring.Up(t, 5)
+	data := procring.Random(51, 1<<20)
 	backUp(r, "peer1", r.Write("early", data), "2")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer4", "peer5")
@@ -83,7 +83,7 @@ func TestRecoveryFromPeersThatMissedASnapshot(t *testing.T) {
 
 func TestGapInTheCatalogueBlocksDeletion(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	for _, name := range []string{"first", "second", "third"} {
 		backUp(r, "peer1", r.Write(name, []byte(name)), "1")
 	}
@@ -102,8 +102,8 @@ func TestGapInTheCatalogueBlocksDeletion(t *testing.T) {
 
 func TestHeirDeletesNothingWhileOnePeerMayHideASnapshot(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
-	data := testring.Random(52, 1<<20)
+	r := procring.Up(t, 4)
+	data := procring.Random(52, 1<<20)
 	backUp(r, "peer1", r.Write("early", data), "3")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer3", "peer4")
@@ -129,7 +129,7 @@ func TestHeirDeletesNothingWhileOnePeerMayHideASnapshot(t *testing.T) {
 
 func TestOwnerGivesTheRingALostEntryBack(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	backUp(r, "peer1", r.Write("f", []byte("first")), "1")
 	backUp(r, "peer1", r.Write("g", []byte("second")), "1")
 	_, keys := saveKit(t, r)
@@ -149,7 +149,7 @@ func TestOwnerGivesTheRingALostEntryBack(t *testing.T) {
 
 func TestRecordsOfALaterReleaseAreKeptAndHeeded(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	backUp(r, "peer1", r.Write("f", []byte("x")), "1")
 	_, keys := saveKit(t, r)
 	r.Kill("peer1", "peer2")
@@ -175,7 +175,7 @@ func TestRecordsOfALaterReleaseAreKeptAndHeeded(t *testing.T) {
 
 func TestAllKeepersOfAnEntryLeaveAtOnce(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 11)
+	r := procring.Up(t, 11)
 	kit, keys := saveKit(t, r)
 	key := firstEntry(keys).RingKey()
 	names := slices.DeleteFunc(r.Running(), func(name string) bool { return name == "peer1" })
@@ -185,7 +185,7 @@ func TestAllKeepersOfAnEntryLeaveAtOnce(t *testing.T) {
 	for _, name := range keepers {
 		r.Must(name, "RECLAIM", "0")
 	}
-	data := testring.Random(55, 1<<20)
+	data := procring.Random(55, 1<<20)
 	backUp(r, "peer1", r.Write("f", data), "2")
 	r.Kill("peer1")
 	r.AwaitWhole()

@@ -11,13 +11,13 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
-	"github.com/ringvault/ringvault/peer/internal/admission"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
-	"github.com/ringvault/ringvault/peer/internal/control"
-	"github.com/ringvault/ringvault/peer/internal/identity"
-	"github.com/ringvault/ringvault/peer/internal/inspect"
-	"github.com/ringvault/ringvault/peer/internal/pairs"
-	"github.com/ringvault/ringvault/peer/internal/schedule"
+	"github.com/ringvault/ringvault/peer/internal/api/control"
+	"github.com/ringvault/ringvault/peer/internal/member/admission"
+	"github.com/ringvault/ringvault/peer/internal/member/identity"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/schedule"
+	"github.com/ringvault/ringvault/peer/internal/ring/inspect"
+	"github.com/ringvault/ringvault/peer/internal/ring/keyvalue"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -193,7 +193,7 @@ func (d *daemon) Join(ctx context.Context, ticket string) (client.Status, error)
 type ringService struct {
 	*admission.Door
 	*inspect.Inspector
-	pairs.Store
+	keyvalue.Store
 }
 
 func (r ringService) Revoke(ctx context.Context, name string) (result client.RevokeResult, err error) {

@@ -13,8 +13,8 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
-	"github.com/ringvault/ringvault/peer/internal/admission"
-	"github.com/ringvault/ringvault/peer/internal/identity"
+	"github.com/ringvault/ringvault/peer/internal/member/admission"
+	"github.com/ringvault/ringvault/peer/internal/member/identity"
 	"github.com/ringvault/ringvault/protocol"
 )
 

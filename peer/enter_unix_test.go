@@ -10,13 +10,13 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/internal/settings"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 	"github.com/ringvault/ringvault/protocol"
 )
 
 func TestPeerEntersThoughItsFirstContactFallsSilent(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	other := r.Peer("peer1").PID
 	var asked atomic.Bool
 	joinFaulty(t, r, settings.Overrides{}, func(f faulty) {

@@ -5,7 +5,7 @@ import (
 	"crypto/ed25519"
 
 	"github.com/ringvault/ringvault/chunker"
-	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/state"
 )

@@ -14,9 +14,9 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 	"github.com/ringvault/ringvault/peer"
-	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -26,10 +26,10 @@ import (
 type faulty struct {
 	peer.Insides
 	t *testing.T
-	r *testring.Ring
+	r *procring.Ring
 }
 
-func joinFaulty(t *testing.T, r *testring.Ring, overrides settings.Overrides, rewire func(faulty)) (f faulty) {
+func joinFaulty(t *testing.T, r *procring.Ring, overrides settings.Overrides, rewire func(faulty)) (f faulty) {
 	runInside(t, r, peer.Options{Name: "faulty", Settings: overrides}, timing.Default(), func(in peer.Insides) {
 		f = faulty{in, t, r}
 		rewire(f)
@@ -91,13 +91,13 @@ func (f faulty) garble() {
 
 func TestMemberThatSendsWrongBodies(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	joinFaulty(t, r, settings.Overrides{}, faulty.garble)
 	tree := model{}
 	for i := range 6 {
-		tree.write(r, fmt.Sprint(i), testring.Random(uint64(70+i), 1<<20))
+		tree.write(r, fmt.Sprint(i), procring.Random(uint64(70+i), 1<<20))
 	}
-	shards := testring.Random(77, 6<<20)
+	shards := procring.Random(77, 6<<20)
 	backUp(r, "peer1", "tree", "3")
 	backUp(r, "peer1", r.Write("shards", shards), "2+1")
 	tree.check(t, r, "peer1")
@@ -105,7 +105,7 @@ func TestMemberThatSendsWrongBodies(t *testing.T) {
 	for name, data := range tree {
 		r.Restores("peer1", filepath.Join("tree", name), data)
 	}
-	if v := testring.JSON[client.VerifyResult](r, 3, "peer1", "VERIFY", "--read-data"); v.BadCopies != v.Chunks || v.Degraded != v.Chunks {
+	if v := procring.JSON[client.VerifyResult](r, 3, "peer1", "VERIFY", "--read-data"); v.BadCopies != v.Chunks || v.Degraded != v.Chunks {
 		t.Errorf("one body of each chunk is bad, but VERIFY says %+v", v)
 	}
 
@@ -137,8 +137,8 @@ func (f faulty) pretend() {
 
 func TestMemberThatClaimsWhatItLacksTalksNobodyOutOfACopy(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
-	data := testring.Random(80, 9<<20)
+	r := procring.Up(t, 2)
+	data := procring.Random(80, 9<<20)
 	backUp(r, "peer1", r.Write("f", data), "1")
 	chunks := r.Chunks("peer1")
 	f := joinFaulty(t, r, settings.Overrides{}, faulty.pretend)
@@ -147,7 +147,7 @@ func TestMemberThatClaimsWhatItLacksTalksNobodyOutOfACopy(t *testing.T) {
 			_, _ = overlay.Call(t.Context(), f.Overlay, protocol.Release, to, protocol.Order{Chunk: chord.ID(id), To: &f.Self.Peer}) // only the effect matters
 		}
 	}
-	if kept := testring.JSON[client.ReclaimResult](r, 3, "peer2", "RECLAIM", "0"); kept.Kept != len(chunks) {
+	if kept := procring.JSON[client.ReclaimResult](r, 3, "peer2", "RECLAIM", "0"); kept.Kept != len(chunks) {
 		t.Errorf("the only real holder kept %d of %d chunks", kept.Kept, len(chunks))
 	}
 	r.Restores("peer1", "f", data)
@@ -155,9 +155,9 @@ func TestMemberThatClaimsWhatItLacksTalksNobodyOutOfACopy(t *testing.T) {
 
 func TestMemberThatDeletesWhatIsNotItsOwn(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	f := joinFaulty(t, r, settings.Overrides{}, func(faulty) {})
-	data := testring.Random(81, 9<<20)
+	data := procring.Random(81, 9<<20)
 	backUp(r, "peer1", r.Write("f", data), "3")
 	chunks, ctx, owner := r.Chunks("peer1"), t.Context(), protocol.MemberID(r.Peer("peer1").Member)
 	// What the honest peers answer does not matter, only what they still hold.
@@ -189,9 +189,9 @@ func TestMemberThatDeletesWhatIsNotItsOwn(t *testing.T) {
 
 func TestMemberThatReplaysOldMessages(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	f := joinFaulty(t, r, settings.Overrides{}, func(faulty) {})
-	backUp(r, "peer1", r.Write("old", testring.Random(82, 5<<20)), "3")
+	backUp(r, "peer1", r.Write("old", procring.Random(82, 5<<20)), "3")
 	uploads, bodies := f.uploads()
 	var records []protocol.Record
 	record := func() {
@@ -203,7 +203,7 @@ func TestMemberThatReplaysOldMessages(t *testing.T) {
 	r.Must("peer1", "DELETE", "old")
 	record()
 	// The same content again, which the old tombstones must not touch.
-	data := testring.Random(82, 5<<20)
+	data := procring.Random(82, 5<<20)
 	kept := backUp(r, "peer1", r.Write("new", data), "3")
 	kit := r.Write("kit", []byte(r.Must("peer1", "KIT")))
 	for _, to := range f.others() {
@@ -218,7 +218,7 @@ func TestMemberThatReplaysOldMessages(t *testing.T) {
 	}
 	r.Kill("peer1")
 	r.Start("heir", "--recover", kit)
-	if list := testring.JSON[client.SnapshotsResult](r, 0, "heir", "SNAPSHOTS").Snapshots; len(list) != 1 || list[0].ID != kept.Snapshot {
+	if list := procring.JSON[client.SnapshotsResult](r, 0, "heir", "SNAPSHOTS").Snapshots; len(list) != 1 || list[0].ID != kept.Snapshot {
 		t.Errorf("the catalogue has %+v", list)
 	}
 	r.Restores("heir", "new", data)
@@ -227,7 +227,7 @@ func TestMemberThatReplaysOldMessages(t *testing.T) {
 // With no peer to spare, the backup needs the very takers that did not get their copy.
 func TestMemberThatPassesNothingOn(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	joinFaulty(t, r, settings.Overrides{}, func(f faulty) {
 		protocol.Store.Handle(f.Transport, func(_ context.Context, r *protocol.Request, up protocol.Upload) (protocol.Uploaded, error) {
 			body, err := r.ReadBody(make([]byte, r.BodyLength))
@@ -240,12 +240,12 @@ func TestMemberThatPassesNothingOn(t *testing.T) {
 			return order.Held, nil
 		})
 	})
-	backUp(r, "peer1", r.Write("f", testring.Random(84, 30<<20)), "3")
+	backUp(r, "peer1", r.Write("f", procring.Random(84, 30<<20)), "3")
 }
 
 func TestMemberThatOpensStreamsAndStalls(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
+	r := procring.Up(t, 4)
 	// At this rate the member gets no body out, whether it is asked for one or offers it.
 	f := joinFaulty(t, r, settings.Overrides{LimitUpload: new(client.Size(1))}, func(faulty) {})
 	body := make([]byte, protocol.MaxChunk)
@@ -263,7 +263,7 @@ func TestMemberThatOpensStreamsAndStalls(t *testing.T) {
 			})
 		}
 	}
-	data := testring.Random(83, 14<<20)
+	data := procring.Random(83, 14<<20)
 	backUp(r, "peer1", r.Write("f", data), "3")
 	r.Restores("peer1", "f", data)
 	noneTakenForDead(t, r)
@@ -271,10 +271,10 @@ func TestMemberThatOpensStreamsAndStalls(t *testing.T) {
 
 func TestSixteenBackupsAndRestoresAtOnce(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 7)
+	r := procring.Up(t, 7)
 	var all sync.WaitGroup
 	for i := range 16 {
-		owner, data := fmt.Sprint("peer", 1+i%3), testring.Random(uint64(100+i), 6<<20)
+		owner, data := fmt.Sprint("peer", 1+i%3), procring.Random(uint64(100+i), 6<<20)
 		path := r.Write(fmt.Sprint(i), data)
 		all.Go(func() {
 			if result := r.Run(nil, owner, "BACKUP", path, []string{"3", "4+2"}[i%2]); result.Code != 0 {
@@ -289,7 +289,7 @@ func TestSixteenBackupsAndRestoresAtOnce(t *testing.T) {
 }
 
 // noneTakenForDead is about the honest peers. A faulty member that floods them can fall silent in earnest.
-func noneTakenForDead(t *testing.T, r *testring.Ring) {
+func noneTakenForDead(t *testing.T, r *procring.Ring) {
 	honestLost := func(line string) bool {
 		return strings.Contains(line, "does not answer") && !strings.Contains(line, " peer=faulty ")
 	}

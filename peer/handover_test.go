@@ -14,17 +14,17 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/internal/settings"
-	"github.com/ringvault/ringvault/internal/testring"
-	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/protocol"
 )
 
 func TestNoOverlapOfHandoversLosesAChunk(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 7)
+	r := procring.Up(t, 7)
 	files := map[string][]byte{}
 	for i, degree := range []string{"1", "2", "2+1"} {
-		data := testring.Random(uint64(20+i), 5<<20)
+		data := procring.Random(uint64(20+i), 5<<20)
 		files[r.Write(degree, data)] = data
 		backUp(r, "peer1", degree, degree)
 	}
@@ -34,7 +34,7 @@ func TestNoOverlapOfHandoversLosesAChunk(t *testing.T) {
 		holders := holdersOf(r)
 		slices.Sort(holders)
 		dice.Shuffle(len(holders), func(i, j int) { holders[i], holders[j] = holders[j], holders[i] })
-		newcomer, left := fmt.Sprint("new", round), testring.Result{}
+		newcomer, left := fmt.Sprint("new", round), procring.Result{}
 		var all sync.WaitGroup
 		all.Go(func() { left = r.Run(nil, holders[0], "LEAVE") })
 		for _, name := range holders[1:] {
@@ -89,7 +89,7 @@ func (f faulty) giveUp(ctx context.Context, id chord.ID, to chord.Peer) error {
 
 func TestCopyThatMovesDuringAHandoverCountsOnce(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	var spare atomic.Pointer[chord.Peer]
 	// The member never lies. It only hands its own copy over while its answer is on the way.
 	f := joinFaulty(t, r, settings.Overrides{}, func(f faulty) {
@@ -107,7 +107,7 @@ func TestCopyThatMovesDuringAHandoverCountsOnce(t *testing.T) {
 			return answers, nil
 		})
 	})
-	backUp(r, "peer1", r.Write("f", testring.Random(23, 1<<20)), "2")
+	backUp(r, "peer1", r.Write("f", procring.Random(23, 1<<20)), "2")
 	chunks := r.Chunks("peer1")
 	started := r.Start("spare", "--join", "peer1", "--capacity", "0")
 	f.awaitRing()
@@ -132,7 +132,7 @@ func TestCopyThatMovesDuringAHandoverCountsOnce(t *testing.T) {
 
 func TestLeaverTakesNoRecordOnceItHandsOver(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 1)
+	r := procring.Up(t, 1)
 	leaver := chord.Peer{ID: chord.ID(r.Peer("peer1").ID), Addr: r.Peer("peer1").Address}
 	var armed atomic.Bool
 	offered := make(chan error, 1)

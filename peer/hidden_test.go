@@ -10,13 +10,13 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 // heirAfterHiddenDeletion has peer1 delete data that only peer4 holds, while that is off. Then peer1
 // is lost, and an heir is recovered through peer4. peer2 and peer3, which know of it, are off.
-func heirAfterHiddenDeletion(t *testing.T, data []byte) *testring.Ring {
-	r := testring.Up(t, 4)
+func heirAfterHiddenDeletion(t *testing.T, data []byte) *procring.Ring {
+	r := procring.Up(t, 4)
 	r.Must("peer2", "RECLAIM", "0")
 	r.Must("peer3", "RECLAIM", "0")
 	r.Write("kit2.txt", []byte(r.Must("peer2", "KIT")))
@@ -31,7 +31,7 @@ func heirAfterHiddenDeletion(t *testing.T, data []byte) *testring.Ring {
 	return r
 }
 
-func lose(t *testing.T, r *testring.Ring, peer, file string) {
+func lose(t *testing.T, r *procring.Ring, peer, file string) {
 	t.Helper()
 	if err := os.Remove(filepath.Join(r.Dir(peer), file)); err != nil {
 		t.Fatal(err)
@@ -56,7 +56,7 @@ func saysStoredAnew(result client.BackupResult) bool {
 	return strings.Contains(strings.Join(result.Notices, "\n"), "stored anew")
 }
 
-func storesAnew(t *testing.T, r *testring.Ring, data []byte) {
+func storesAnew(t *testing.T, r *procring.Ring, data []byte) {
 	t.Helper()
 	result := backUp(r, "heir", r.Write("new", data), "1")
 	if result.BytesNew < int64(len(data)) || !saysStoredAnew(result) {
@@ -66,7 +66,7 @@ func storesAnew(t *testing.T, r *testring.Ring, data []byte) {
 
 func TestHeirReliesOnNoChunkThatAHiddenDeletionTakes(t *testing.T) {
 	t.Parallel()
-	data := testring.Random(53, 1<<20)
+	data := procring.Random(53, 1<<20)
 	r := heirAfterHiddenDeletion(t, data)
 	storesAnew(t, r, data)
 	if second := backUp(r, "heir", "new", "1"); second.BytesNew > 64<<10 || saysStoredAnew(second) {
@@ -81,8 +81,8 @@ func TestHeirReliesOnNoChunkThatAHiddenDeletionTakes(t *testing.T) {
 
 func TestTombstonesWaitUntilTwoPeersKnow(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
-	backUp(r, "peer1", r.Write("f", testring.Random(54, 1<<20)), "3")
+	r := procring.Up(t, 4)
+	backUp(r, "peer1", r.Write("f", procring.Random(54, 1<<20)), "3")
 	r.Kill("peer3", "peer4")
 	r.Says(3, "2 other peers must know", "peer1", "DELETE", "f")
 	if len(r.State("peer2").Stored) == 0 {
@@ -94,8 +94,8 @@ func TestTombstonesWaitUntilTwoPeersKnow(t *testing.T) {
 
 // heirAfterUnseenDeletion has peer1 back data up and begin to delete it, which only peer2 hears.
 // Both are then off, and an heir is recovered through peer3 and peer4.
-func heirAfterUnseenDeletion(t *testing.T, data []byte) (r *testring.Ring, kit string) {
-	r = testring.Up(t, 4)
+func heirAfterUnseenDeletion(t *testing.T, data []byte) (r *procring.Ring, kit string) {
+	r = procring.Up(t, 4)
 	backUp(r, "peer1", r.Write("old", data), "3")
 	kit, _ = saveKit(t, r)
 	r.Kill("peer3", "peer4")
@@ -110,7 +110,7 @@ func heirAfterUnseenDeletion(t *testing.T, data []byte) (r *testring.Ring, kit s
 
 func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
 	t.Parallel()
-	data := testring.Random(56, 1<<20)
+	data := procring.Random(56, 1<<20)
 	r, kit := heirAfterUnseenDeletion(t, data)
 	if reused := backUp(r, "heir", r.Write("new", data), "2"); reused.BytesNew > 64<<10 {
 		t.Fatalf("the heir stored %d bytes again", reused.BytesNew)
@@ -133,7 +133,7 @@ func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
 
 func TestSecondHeirFindsWhatTheFirstWroteBesideKnownEntries(t *testing.T) {
 	t.Parallel()
-	data := testring.Random(57, 1<<20)
+	data := procring.Random(57, 1<<20)
 	r, kit := heirAfterUnseenDeletion(t, data)
 	// The heir's entry has the number of the first of the deletion's two.
 	backUp(r, "heir", r.Write("new", data), "2")
@@ -152,19 +152,19 @@ func TestSecondHeirFindsWhatTheFirstWroteBesideKnownEntries(t *testing.T) {
 
 func TestKeeperThatCannotTellOfADeletionCountsAsUnheard(t *testing.T) {
 	t.Parallel()
-	for name, befall := range map[string]func(*testing.T, *testring.Ring){
-		"revoked":   func(_ *testing.T, r *testring.Ring) { r.Must("heir", "REVOKE", "peer2") },
-		"recovered": func(_ *testing.T, r *testring.Ring) { r.Start("heir2", "--recover", "kit2.txt") },
-		"database lost": func(t *testing.T, r *testring.Ring) {
+	for name, befall := range map[string]func(*testing.T, *procring.Ring){
+		"revoked":   func(_ *testing.T, r *procring.Ring) { r.Must("heir", "REVOKE", "peer2") },
+		"recovered": func(_ *testing.T, r *procring.Ring) { r.Start("heir2", "--recover", "kit2.txt") },
+		"database lost": func(t *testing.T, r *procring.Ring) {
 			lose(t, r, "peer2", "state.db")
 			r.Start("peer2")
 		},
-		"database lost, and a start that fails": func(t *testing.T, r *testring.Ring) {
+		"database lost, and a start that fails": func(t *testing.T, r *procring.Ring) {
 			lose(t, r, "peer2", "state.db")
 			r.Says(1, "cannot reach this one", "peer2", "START", "--detach", "--advertise", deafAddress(t))
 			r.Start("peer2")
 		},
-		"both revoked": func(_ *testing.T, r *testring.Ring) {
+		"both revoked": func(_ *testing.T, r *procring.Ring) {
 			r.Must("heir", "REVOKE", "peer2")
 			r.Must("heir", "REVOKE", "peer3")
 			r.Must("heir", "SNAPSHOTS")
@@ -174,7 +174,7 @@ func TestKeeperThatCannotTellOfADeletionCountsAsUnheard(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			data := testring.Random(58, 1<<20)
+			data := procring.Random(58, 1<<20)
 			r := heirAfterHiddenDeletion(t, data)
 			befall(t, r)
 			r.AwaitWhole()
@@ -185,8 +185,8 @@ func TestKeeperThatCannotTellOfADeletionCountsAsUnheard(t *testing.T) {
 
 func TestKeeperThatLeftCountsAsUnheard(t *testing.T) {
 	t.Parallel()
-	data := testring.Random(72, 1<<20)
-	r := testring.Up(t, 4)
+	data := procring.Random(72, 1<<20)
+	r := procring.Up(t, 4)
 	// The laptop tells peer4 of the leaver, and keeps no catalogue.
 	r.Start("laptop", "--client-only")
 	r.Must("peer2", "RECLAIM", "0")
@@ -209,8 +209,8 @@ func TestKeeperThatLeftCountsAsUnheard(t *testing.T) {
 
 // backUpOnThreeOfSix has peer1 back data up as "old" on peer4 to peer6. peer2 and peer3 keep
 // records only, and the kit of peer3 is in kit3.txt.
-func backUpOnThreeOfSix(t *testing.T, data []byte, degree string) (r *testring.Ring, chunks map[client.ID]client.Degree, kit string) {
-	r = testring.Up(t, 6)
+func backUpOnThreeOfSix(t *testing.T, data []byte, degree string) (r *procring.Ring, chunks map[client.ID]client.Degree, kit string) {
+	r = procring.Up(t, 6)
 	r.Must("peer2", "RECLAIM", "0")
 	r.Must("peer3", "RECLAIM", "0")
 	r.Write("kit3.txt", []byte(r.Must("peer3", "KIT")))
@@ -231,7 +231,7 @@ func TestDeleteKeepsWhatWasStoredAnewOverACheaperChunkInDanger(t *testing.T) {
 }
 
 func deleteBesideACheaperTwin(t *testing.T, deleter string) {
-	data := testring.Random(73, 1<<20)
+	data := procring.Random(73, 1<<20)
 	r, old, kit := backUpOnThreeOfSix(t, data, "2+1")
 	r.Kill("peer4", "peer5", "peer6")
 	r.AwaitWhole()
@@ -267,7 +267,7 @@ func deleteBesideACheaperTwin(t *testing.T, deleter string) {
 
 func TestSecondHeirKeepsBothTwinsWhenTheFirstMayHaveDeletedEither(t *testing.T) {
 	t.Parallel()
-	data := testring.Random(76, 1<<20)
+	data := procring.Random(76, 1<<20)
 	r, old, kit := backUpOnThreeOfSix(t, data, "2")
 	r.Kill("peer1")
 	r.Start("heir", "--recover", kit)
@@ -299,12 +299,12 @@ func TestSecondHeirKeepsBothTwinsWhenTheFirstMayHaveDeletedEither(t *testing.T) 
 
 func TestMemberThatIsSilentInTwoWaysCountsOnce(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
+	r := procring.Up(t, 4)
 	r.Kill("peer4")
 	lose(t, r, "peer4", "state.db")
 	r.Start("peer4")
 	r.AwaitWhole()
-	backUp(r, "peer1", r.Write("f", testring.Random(74, 1<<20)), "3")
+	backUp(r, "peer1", r.Write("f", procring.Random(74, 1<<20)), "3")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer1", "peer4")
 	r.Start("heir", "--recover", kit)
@@ -315,7 +315,7 @@ func TestMemberThatIsSilentInTwoWaysCountsOnce(t *testing.T) {
 
 func TestRevokingADeadMemberLetsADeletionFinish(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	backUp(r, "peer1", r.Write("f", []byte("x")), "2")
 	r.Kill("peer3")
 	r.Start("peer4")
@@ -327,8 +327,8 @@ func TestRevokingADeadMemberLetsADeletionFinish(t *testing.T) {
 
 func TestTombstonesWaitUntilOldMembersKnowTheNew(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
-	data := testring.Random(59, 1<<20)
+	r := procring.Up(t, 2)
+	data := procring.Random(59, 1<<20)
 	backUp(r, "peer1", r.Write("old", data), "1")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer2")
@@ -352,11 +352,11 @@ func TestTombstonesWaitUntilOldMembersKnowTheNew(t *testing.T) {
 
 func TestHeirFinishesADeletionWhoseSnapshotsAreGone(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	r.Must("peer2", "RECLAIM", "0")
 	backUp(r, "peer1", r.Write("kept", []byte("x")), "1")
 	kept := len(r.Held())
-	backUp(r, "peer1", r.Write("gone", testring.Random(60, 1<<20)), "1")
+	backUp(r, "peer1", r.Write("gone", procring.Random(60, 1<<20)), "1")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer3")
 	r.Says(3, "cannot read snapshot", "peer1", "DELETE", "gone")

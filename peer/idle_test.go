@@ -10,12 +10,12 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 func TestIdleTrafficDoesNotGrowWithTheData(t *testing.T) {
 	t.Parallel()
-	r := testring.New(t)
+	r := procring.New(t)
 	network := r.Network()
 	for i := range 5 {
 		network.Start(fmt.Sprint("peer", i+1))
@@ -46,13 +46,13 @@ func TestIdleTrafficDoesNotGrowWithTheData(t *testing.T) {
 	}
 }
 
-func plant(t *testing.T, r *testring.Ring, chunks int) {
+func plant(t *testing.T, r *procring.Ring, chunks int) {
 	var peers []client.Status
 	for _, name := range r.Running() {
 		peers = append(peers, r.Peer(name))
 	}
 	r.Kill(r.Running()...)
-	if _, err := testring.Plant(r.Home, peers, ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)), chunks); err != nil {
+	if _, err := procring.Plant(r.Home, peers, ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)), chunks); err != nil {
 		t.Fatal(err)
 	}
 	r.Up(len(peers))

@@ -11,11 +11,11 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
-	"github.com/ringvault/ringvault/peer/internal/control"
-	"github.com/ringvault/ringvault/peer/internal/identity"
-	"github.com/ringvault/ringvault/peer/internal/schedule"
+	"github.com/ringvault/ringvault/peer/internal/api/control"
+	"github.com/ringvault/ringvault/peer/internal/api/web"
+	"github.com/ringvault/ringvault/peer/internal/member/identity"
+	"github.com/ringvault/ringvault/peer/internal/owner/schedule"
 	"github.com/ringvault/ringvault/peer/internal/timing"
-	"github.com/ringvault/ringvault/peer/internal/web"
 )
 
 // The causes with which a peer ends itself.

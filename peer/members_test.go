@@ -11,16 +11,16 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
-func ticketFrom(r *testring.Ring, inviter string, flags ...string) string {
+func ticketFrom(r *procring.Ring, inviter string, flags ...string) string {
 	return strings.TrimSpace(r.Must(append([]string{inviter, "INVITE"}, flags...)...))
 }
 
-func awaitMemberStatus(r *testring.Ring, asked, member, status string) {
+func awaitMemberStatus(r *procring.Ring, asked, member, status string) {
 	r.Await(fmt.Sprintf("%s lists %s as %s", asked, member, status), func() error {
-		members := testring.JSON[client.MembersResult](r, 0, asked, "MEMBERS").Members
+		members := procring.JSON[client.MembersResult](r, 0, asked, "MEMBERS").Members
 		if !slices.ContainsFunc(members, func(m client.Member) bool { return m.Name == member && m.Status == status }) {
 			return fmt.Errorf("it lists %+v", members)
 		}
@@ -30,10 +30,10 @@ func awaitMemberStatus(r *testring.Ring, asked, member, status string) {
 
 func TestRevokedMemberCanNeitherConnectStoreNorFetch(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	r.Start("outcast", "--join", ticketFrom(r, "peer1"))
 	r.AwaitWhole()
-	data := testring.Random(1, 1<<20)
+	data := procring.Random(1, 1<<20)
 	file := r.Write("file", data)
 	r.Must("peer1", "BACKUP", file, "2")
 	r.Must("outcast", "BACKUP", file, "2")
@@ -48,11 +48,11 @@ func TestRevokedMemberCanNeitherConnectStoreNorFetch(t *testing.T) {
 		awaitMemberStatus(r, name, "outcast", "revoked")
 		r.Says(1, "revoked", "outcast", "PING", r.Peer(name).Address)
 	}
-	r.Says(1, "revoked", "outcast", "BACKUP", r.Write("more", testring.Random(2, 3<<20)), "1")
+	r.Says(1, "revoked", "outcast", "BACKUP", r.Write("more", procring.Random(2, 3<<20)), "1")
 	if got := r.Exit(1, "outcast", "RESTORE", file, "-"); got.Stdout != "" || !strings.Contains(got.Stderr, "revoked") {
 		t.Errorf("the revoked member fetched %d bytes, and was told: %s", len(got.Stdout), got.Stderr)
 	}
-	if s := testring.JSON[client.State](r, 0, "outcast", "STATE"); s.Health != client.Lost {
+	if s := procring.JSON[client.State](r, 0, "outcast", "STATE"); s.Health != client.Lost {
 		t.Errorf("the revoked member calls its backups %s", s.Health)
 	}
 	for id, bodies := range r.Held() {
@@ -79,9 +79,9 @@ func TestRevokedMemberCanNeitherConnectStoreNorFetch(t *testing.T) {
 
 func TestRevocationReachesAPeerThatWasOff(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	r.Start("outcast", "--client-only", "--join", ticketFrom(r, "peer1"))
-	data := testring.Random(1, 100_000)
+	data := procring.Random(1, 100_000)
 	file := r.Write("file", data)
 	r.Must("outcast", "BACKUP", file, "3")
 	r.Kill("peer3", "outcast")
@@ -98,7 +98,7 @@ func TestRevocationReachesAPeerThatWasOff(t *testing.T) {
 
 func TestSecondAdminInvitesAndRevokesWithTheFounderOff(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 1)
+	r := procring.Up(t, 1)
 	r.Start("deputy", "--join", ticketFrom(r, "peer1", "--admin"))
 	r.Start("plain", "--join", ticketFrom(r, "peer1"))
 	r.Says(1, "only an admin may invite", "plain", "INVITE")
@@ -120,8 +120,8 @@ func TestSecondAdminInvitesAndRevokesWithTheFounderOff(t *testing.T) {
 
 func TestTicketWorksOnceAndExpires(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 1)
-	invitation := testring.JSON[client.InviteResult](r, 0, "peer1", "INVITE", "--valid-for", "1s")
+	r := procring.Up(t, 1)
+	invitation := procring.JSON[client.InviteResult](r, 0, "peer1", "INVITE", "--valid-for", "1s")
 	if !strings.Contains(strings.Join(invitation.Notices, "\n"), "this machine only") {
 		t.Errorf("no warning of a ticket for loopback: %q", invitation.Notices)
 	}
@@ -150,12 +150,12 @@ func TestUploadLimitHoldsBackBackupAndRepair(t *testing.T) {
 	t.Parallel()
 	const rate, size, least = 500_000, 3_000_000, 4 * time.Second
 	limit := []string{"--limit-upload", fmt.Sprint(rate, "B")}
-	r := testring.New(t)
+	r := procring.New(t)
 	r.Start("holder1", limit...)
 	r.Start("holder2")
 	r.Start("owner", append(limit, "--client-only")...)
 	r.AwaitWhole()
-	data := testring.Random(1, size)
+	data := procring.Random(1, size)
 	file := r.Write("file", data)
 
 	start := time.Now()
@@ -176,10 +176,10 @@ func TestUploadLimitHoldsBackBackupAndRepair(t *testing.T) {
 
 func TestMemberLeavesItsReserveFreeWhateverItsCapacity(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	r.Start("tight", "--capacity", "unlimited", "--reserve", "1000000TB")
 	r.AwaitWhole()
-	r.Exit(3, "peer1", "BACKUP", r.Write("file", testring.Random(1, 100_000)), "2")
+	r.Exit(3, "peer1", "BACKUP", r.Write("file", procring.Random(1, 100_000)), "2")
 	if used := r.State("tight").Used; used > 0 {
 		t.Errorf("it took %d bytes", used)
 	}
@@ -188,13 +188,13 @@ func TestMemberLeavesItsReserveFreeWhateverItsCapacity(t *testing.T) {
 
 func TestCopiesMoveToANewZoneAndAreRepairedWithinIt(t *testing.T) {
 	t.Parallel()
-	r := testring.New(t)
+	r := procring.New(t)
 	for _, name := range []string{"house1", "house2", "house3"} {
 		r.Start(name, "--zone", "house")
 	}
 	r.Start("owner", "--client-only")
 	r.AwaitWhole()
-	r.Must("owner", "BACKUP", r.Write("file", testring.Random(1, 9<<20)), "2")
+	r.Must("owner", "BACKUP", r.Write("file", procring.Random(1, 9<<20)), "2")
 	chunks := r.Chunks("owner")
 	awaitCopiesOn := func(name string) {
 		r.Await(name+" has a copy of every chunk, and STATE knows", func() error {

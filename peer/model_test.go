@@ -13,13 +13,13 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 // history is a model of one owner's snapshots of the directory "tree".
 type history struct {
 	t     *testing.T
-	r     *testring.Ring
+	r     *procring.Ring
 	dice  *rand.Rand
 	owner string
 	tree  model
@@ -33,9 +33,9 @@ func TestEverySnapshotThatShouldExistRestores(t *testing.T) {
 	for seed := range uint64(2) {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			t.Parallel()
-			h := &history{t: t, r: testring.Up(t, 4), dice: rand.New(rand.NewPCG(seed, 7)), owner: "peer1", tree: model{}, sure: map[client.SnapshotID]model{}, gone: map[client.SnapshotID]bool{}}
+			h := &history{t: t, r: procring.Up(t, 4), dice: rand.New(rand.NewPCG(seed, 7)), owner: "peer1", tree: model{}, sure: map[client.SnapshotID]model{}, gone: map[client.SnapshotID]bool{}}
 			for i := range 16 {
-				h.tree.write(h.r, fmt.Sprint(i), testring.Random(h.dice.Uint64(), h.dice.IntN(300_000)))
+				h.tree.write(h.r, fmt.Sprint(i), procring.Random(h.dice.Uint64(), h.dice.IntN(300_000)))
 			}
 			steps := []func(){h.backUp, h.backUp, h.backUp, h.delete, h.restore, h.interrupt, h.interrupt, h.overlap}
 			for step := range 40 {
@@ -88,7 +88,7 @@ func (h *history) restore() {
 func (h *history) overlap() {
 	id, req := h.any(), h.request()
 	var deleting sync.WaitGroup
-	var deleted testring.Result
+	var deleted procring.Result
 	deleting.Go(func() { deleted = h.r.Run(nil, h.owner, "DELETE", "tree", "--snapshot", string(id)) })
 	result, err := h.r.Client(h.owner).Backup(h.t.Context(), req, nil)
 	if deleting.Wait(); err != nil || deleted.Code != 0 || len(result.Missing) > 0 {
@@ -130,7 +130,7 @@ func (h *history) interrupt() {
 
 func (h *history) reconcile(mayBeGone *client.SnapshotID) {
 	listed := map[client.SnapshotID]bool{}
-	for _, s := range testring.JSON[client.SnapshotsResult](h.r, 0, h.owner, "SNAPSHOTS").Snapshots {
+	for _, s := range procring.JSON[client.SnapshotsResult](h.r, 0, h.owner, "SNAPSHOTS").Snapshots {
 		if listed[s.ID] = true; h.gone[s.ID] {
 			h.t.Fatalf("the deleted snapshot %s is back", s.ID)
 		}

@@ -8,14 +8,14 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 var cutFor = flag.Duration("cut", 0, "the least time for which the halves of a ring stay apart")
 
 func TestPartitionEndsInOneRingWithBothSidesBackups(t *testing.T) {
 	t.Parallel()
-	r := testring.New(t)
+	r := procring.New(t)
 	network := r.Network()
 	for _, name := range []string{"a1", "b1", "a2", "b2", "a3", "b3"} {
 		network.Start(name)
@@ -33,7 +33,7 @@ func TestPartitionEndsInOneRingWithBothSidesBackups(t *testing.T) {
 			}
 			return err
 		})
-		backUp(r, side+"1", r.Write(side, testring.Random(uint64(side[0]), 1<<20)), "2")
+		backUp(r, side+"1", r.Write(side, procring.Random(uint64(side[0]), 1<<20)), "2")
 		r.Must(side+"2", "PUT", "shared", side)
 		r.Must(side+"2", "PUT", side, "here")
 	}
@@ -41,7 +41,7 @@ func TestPartitionEndsInOneRingWithBothSidesBackups(t *testing.T) {
 	network.Cut()
 	r.AwaitWhole()
 	for _, side := range []string{"a", "b"} {
-		r.Restores(side+"1", side, testring.Random(uint64(side[0]), 1<<20))
+		r.Restores(side+"1", side, procring.Random(uint64(side[0]), 1<<20))
 		awaitHealth(r, side+"1", client.Healthy)
 	}
 	for _, name := range r.Running() {

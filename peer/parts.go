@@ -10,20 +10,20 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
-	"github.com/ringvault/ringvault/peer/internal/admission"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/directory"
 	"github.com/ringvault/ringvault/peer/internal/holder"
-	"github.com/ringvault/ringvault/peer/internal/identity"
-	"github.com/ringvault/ringvault/peer/internal/inspect"
+	"github.com/ringvault/ringvault/peer/internal/member/admission"
+	"github.com/ringvault/ringvault/peer/internal/member/identity"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/neighbour"
-	"github.com/ringvault/ringvault/peer/internal/overlay"
 	"github.com/ringvault/ringvault/peer/internal/owner"
-	"github.com/ringvault/ringvault/peer/internal/pairs"
-	"github.com/ringvault/ringvault/peer/internal/records"
-	"github.com/ringvault/ringvault/peer/internal/roster"
-	"github.com/ringvault/ringvault/peer/internal/schedule"
-	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
+	"github.com/ringvault/ringvault/peer/internal/owner/schedule"
+	"github.com/ringvault/ringvault/peer/internal/ring/inspect"
+	"github.com/ringvault/ringvault/peer/internal/ring/keyvalue"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/records"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -40,7 +40,7 @@ type parts struct {
 	door      *admission.Door
 	presence  *admission.Presence
 	inspector *inspect.Inspector
-	pairs     pairs.Store
+	pairs     keyvalue.Store
 
 	directory *directory.Directory
 	holder    *holder.Holder
@@ -79,7 +79,7 @@ func (s *site) assemble(id identity.Identity, socket *net.UDPConn, address strin
 	}
 	keys := chunker.NewKeys(id.Secret)
 	p.mover = transfer.New(p.ring)
-	p.pairs = pairs.Store{Records: p.records, Key: keys.Signing()}
+	p.pairs = keyvalue.Store{Records: p.records, Key: keys.Signing()}
 	membership := admission.Config{
 		Ring: p.ring, Records: p.records, Chain: id.Chain, Key: keys.Signing(),
 		Credentials: credentials, Notebook: s.notebook, Tickets: p.db.Shelf("tickets"),
@@ -91,7 +91,7 @@ func (s *site) assemble(id identity.Identity, socket *net.UDPConn, address strin
 		return nil, err
 	}
 	p.owner = owner.New(owner.Config{
-		Stock: stock.New(stock.Config{Keys: keys, Ring: p.ring, Records: p.records, Mover: p.mover, Index: p.db.Index(), Catalogue: p.catalogue}),
+		Stock: repository.New(repository.Config{Keys: keys, Ring: p.ring, Records: p.records, Mover: p.mover, Index: p.db.Index(), Catalogue: p.catalogue}),
 		DB:    p.db, Home: s.Home,
 		KitPrinted: func() bool { return s.notebook.Read().KitPrinted },
 	})

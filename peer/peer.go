@@ -16,8 +16,8 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
 	"github.com/ringvault/ringvault/internal/settings"
-	"github.com/ringvault/ringvault/peer/internal/activity"
-	"github.com/ringvault/ringvault/peer/internal/identity"
+	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/member/identity"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -102,7 +102,7 @@ type site struct {
 	timing   timing.Timing
 	notebook *identity.Notebook
 	log      *slog.Logger
-	journal  activity.Journal
+	journal  events.Journal
 	// webPort is 0 until the web page has been opened.
 	webPort int
 	// rewire, unless nil, may replace handlers before the peer serves.

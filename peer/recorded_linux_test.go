@@ -17,8 +17,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/filetree/treetest"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/treetest"
 )
 
 var record = flag.String("record", "", "write a stopped ring in today's formats to this new file, such as testdata/ring-v2.tar.gz")
@@ -41,7 +41,7 @@ func TestRecordedRingsOpenWhole(t *testing.T) {
 
 // recordedText is several pieces long, and takes little room once compressed.
 func recordedText() (text []byte) {
-	line := testring.Random(90, 2000)
+	line := procring.Random(90, 2000)
 	for i := range 800 {
 		text = fmt.Appendf(text, "%d %x\n", i, line)
 	}
@@ -68,7 +68,7 @@ func recordedTree(t *testing.T, dir, note string) {
 
 // startRecorded starts the peers on one loopback address. A ring is recorded on another than it is
 // opened on, so that two copies of it cannot find each other.
-func startRecorded(r *testring.Ring, host string) {
+func startRecorded(r *procring.Ring, host string) {
 	for i := range 7 {
 		r.Start(fmt.Sprint("peer", i+1), "--listen", host+":0")
 	}
@@ -76,15 +76,15 @@ func startRecorded(r *testring.Ring, host string) {
 }
 
 func recordRing(t *testing.T, archive string) {
-	r := testring.New(t)
+	r := procring.New(t)
 	startRecorded(r, "127.0.0.9")
 	tree := filepath.Join(r.Work, "tree")
 	for _, note := range []string{"first", "second"} {
 		recordedTree(t, tree, note)
 		backUp(r, "peer1", tree, "3")
 	}
-	backUp(r, "peer1", r.Write("shards", testring.Random(91, 20_000)), "4+2")
-	backUp(r, "peer1", r.Write("deleted", testring.Random(92, 1000)), "3")
+	backUp(r, "peer1", r.Write("shards", procring.Random(91, 20_000)), "4+2")
+	backUp(r, "peer1", r.Write("deleted", procring.Random(92, 1000)), "3")
 	r.Must("peer1", "DELETE", "deleted")
 	r.Must("peer2", "PUT", "key", "value")
 	r.Must("peer2", "SCHEDULE", "add", "0 0 29 2 *", tree, "2")
@@ -109,7 +109,7 @@ func recordRing(t *testing.T, archive string) {
 }
 
 func openRing(t *testing.T, archive string) {
-	r := testring.New(t)
+	r := procring.New(t)
 	if err := unpack(archive, r.Home); err != nil {
 		t.Fatal(err)
 	}
@@ -149,9 +149,9 @@ func openRing(t *testing.T, archive string) {
 	}
 }
 
-func restoresRecorded(t *testing.T, r *testring.Ring, owner string) {
+func restoresRecorded(t *testing.T, r *procring.Ring, owner string) {
 	t.Helper()
-	snapshots := testring.JSON[client.SnapshotsResult](r, 0, owner, "SNAPSHOTS").Snapshots
+	snapshots := procring.JSON[client.SnapshotsResult](r, 0, owner, "SNAPSHOTS").Snapshots
 	if len(snapshots) != 3 {
 		t.Fatalf("%s lists %+v", owner, snapshots)
 	}
@@ -161,7 +161,7 @@ func restoresRecorded(t *testing.T, r *testring.Ring, owner string) {
 		r.Must(owner, "RESTORE", string(snapshots[i].Path), got, "--snapshot", string(snapshots[i].ID))
 		treetest.Compare(t, want, got)
 	}
-	r.Restores(owner, string(snapshots[2].Path), testring.Random(91, 20_000))
+	r.Restores(owner, string(snapshots[2].Path), procring.Random(91, 20_000))
 }
 
 func pack(dir, archive string) error {

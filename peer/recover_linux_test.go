@@ -7,16 +7,16 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/filetree/treetest"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/treetest"
 )
 
 func TestKitAndOnePeerBringEverythingBack(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 5)
+	r := procring.Up(t, 5)
 	tree := filepath.Join(treetest.TempDir(t), "tree")
 	treetest.Build(t, tree)
-	data := testring.Random(50, 10<<20)
+	data := procring.Random(50, 10<<20)
 	r.Says(0, "recovery kit", "peer1", "BACKUP", tree)
 	kit := r.Write("kit.txt", []byte(r.Must("peer1", "KIT")))
 	if result := r.Exit(0, "peer1", "BACKUP", r.Write("f", data), "2+1"); strings.Contains(result.Stderr, "kit") {
@@ -41,7 +41,7 @@ func TestKitAndOnePeerBringEverythingBack(t *testing.T) {
 
 func TestOldPeerRefusesToWriteAfterARecovery(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	path := r.Write("f", []byte("first"))
 	backUp(r, "peer2", path, "2")
 	kit := r.Write("kit.txt", []byte(r.Must("peer2", "KIT")))

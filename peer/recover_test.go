@@ -8,22 +8,22 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 func TestRestoreNamesTheFilesThatAreLost(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	r.Must("peer3", "RECLAIM", "0")
 	tree := model{}
-	tree.write(r, "doomed", testring.Random(52, 1<<20))
+	tree.write(r, "doomed", procring.Random(52, 1<<20))
 	backUp(r, "peer1", "tree/doomed", "1")
 	r.Must("peer2", "RECLAIM", fmt.Sprintf("%dB", r.State("peer2").Used))
 	r.Must("peer3", "RECLAIM", "unlimited")
-	tree.write(r, "spared", testring.Random(53, 1<<20))
+	tree.write(r, "spared", procring.Random(53, 1<<20))
 	backUp(r, "peer1", "tree", "1")
 	r.Kill("peer2")
-	result := testring.JSON[client.RestoreResult](r, 3, "peer1", "RESTORE", "tree", "out")
+	result := procring.JSON[client.RestoreResult](r, 3, "peer1", "RESTORE", "tree", "out")
 	entries, err := os.ReadDir(filepath.Join(r.Work, "out"))
 	if err != nil || len(entries) != 1 || entries[0].Name() != "spared" || len(result.Failed) != 1 || !strings.HasSuffix(string(result.Failed[0].Path), "doomed") {
 		t.Fatalf("%v came back, and these did not: %+v (%v)", entries, result.Failed, err)
@@ -37,9 +37,9 @@ func TestRestoreNamesTheFilesThatAreLost(t *testing.T) {
 
 func TestRecoveredPeerCallsAPathLostWhoseTreeIsOutOfReach(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	r.Must("peer3", "RECLAIM", "0")
-	backUp(r, "peer1", r.Write("f", testring.Random(54, 1<<20)), "1")
+	backUp(r, "peer1", r.Write("f", procring.Random(54, 1<<20)), "1")
 	kit := r.Write("kit", []byte(r.Must("peer1", "KIT")))
 	r.Kill("peer1", "peer2")
 	r.Start("heir", "--recover", kit)
@@ -56,7 +56,7 @@ func TestRecoveredPeerCallsAPathLostWhoseTreeIsOutOfReach(t *testing.T) {
 
 func TestMemberWithAPastJoinsAnotherRing(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	backUp(r, "peer1", r.Write("f", []byte("before")), "1")
 	r.Must("peer1", "DELETE", "f")
 	r.Must("peer2", "LEAVE")
@@ -69,7 +69,7 @@ func TestMemberWithAPastJoinsAnotherRing(t *testing.T) {
 
 func TestHeirOutranksAnEarlierOneThatItNeverSaw(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	backUp(r, "peer1", r.Write("f", []byte("x")), "1")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer1", "peer3")
@@ -88,7 +88,7 @@ func TestHeirOutranksAnEarlierOneThatItNeverSaw(t *testing.T) {
 
 func TestOldPeerThatLostItsMemoryYieldsToItsHeir(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	backUp(r, "peer1", r.Write("f", []byte("x")), "1")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer1")

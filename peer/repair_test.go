@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 func TestRingHealsWithoutItsOwner(t *testing.T) {
@@ -26,8 +26,8 @@ func TestRingHealsWithoutItsOwner(t *testing.T) {
 	} {
 		t.Run(c.degree, func(t *testing.T) {
 			t.Parallel()
-			r := testring.Up(t, 10)
-			data := testring.Random(10, 32<<20)
+			r := procring.Up(t, 10)
+			data := procring.Random(10, 32<<20)
 			path := r.Write("f", data)
 			sealed := backUp(r, "peer1", path, c.degree).BytesNew
 			chunks, held, holders := r.Chunks("peer1"), r.Held(), holdersOf(r)
@@ -61,8 +61,8 @@ func TestRingHealsWithoutItsOwner(t *testing.T) {
 
 func TestReturningHolderCountsAgainAndSurplusGoes(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
-	data := testring.Random(11, 16<<20)
+	r := procring.Up(t, 4)
+	data := procring.Random(11, 16<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "2")
 	chunks, holders := r.Chunks("peer1"), holdersOf(r)
@@ -97,8 +97,8 @@ func TestReturningHolderCountsAgainAndSurplusGoes(t *testing.T) {
 
 func TestChunksAndRecordsMoveToANewcomerAndFromALeaver(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
-	data := testring.Random(12, 24<<20)
+	r := procring.Up(t, 3)
+	data := procring.Random(12, 24<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "2")
 	r.Must("peer2", "PUT", "colour", "green")
@@ -108,7 +108,7 @@ func TestChunksAndRecordsMoveToANewcomerAndFromALeaver(t *testing.T) {
 	r.Await("each chunk is on the first two holders after its ID", func() error {
 		held := r.Held()
 		for id := range chunks {
-			first := slices.Index(order, testring.JSON[client.LookupResult](r, 0, "peer1", "LOOKUP", id.String()).Peer.Name)
+			first := slices.Index(order, procring.JSON[client.LookupResult](r, 0, "peer1", "LOOKUP", id.String()).Peer.Name)
 			for i := range 2 {
 				if _, ok := held[id][order[(max(first, 0)+i)%len(order)]]; !ok {
 					return fmt.Errorf("chunk %s is elsewhere", id)
@@ -132,8 +132,8 @@ func TestChunksAndRecordsMoveToANewcomerAndFromALeaver(t *testing.T) {
 
 func TestHolderAwayDuringDeleteSpreadsNothing(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 5)
-	path := r.Write("f", testring.Random(13, 12<<20))
+	r := procring.Up(t, 5)
+	path := r.Write("f", procring.Random(13, 12<<20))
 	backUp(r, "peer1", path, "3")
 	away := holdersOf(r)[:2]
 	r.Kill(away...)
@@ -150,7 +150,7 @@ func TestHolderAwayDuringDeleteSpreadsNothing(t *testing.T) {
 	}
 }
 
-func chunkFile(t *testing.T, r *testring.Ring, name string) (path string, size int64) {
+func chunkFile(t *testing.T, r *procring.Ring, name string) (path string, size int64) {
 	t.Helper()
 	for file, length := range r.Files(name) {
 		if filepath.Base(filepath.Dir(file)) == "chunks" && length > size {
@@ -164,7 +164,7 @@ func chunkFile(t *testing.T, r *testring.Ring, name string) (path string, size i
 }
 
 // rot changes bytes in every other 64 KiB of a holder's bodies, and nothing of bbolt's own.
-func rot(t *testing.T, r *testring.Ring, name string) {
+func rot(t *testing.T, r *procring.Ring, name string) {
 	t.Helper()
 	path, _ := chunkFile(t, r, name)
 	content, err := os.ReadFile(path)
@@ -187,19 +187,19 @@ func rot(t *testing.T, r *testring.Ring, name string) {
 
 func TestScrubDoesNotCallReplacedWhatNobodyCanTake(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
-	backUp(r, "peer1", r.Write("f", testring.Random(75, 4<<20)), "3")
+	r := procring.Up(t, 4)
+	backUp(r, "peer1", r.Write("f", procring.Random(75, 4<<20)), "3")
 	r.Must("peer4", "STOP")
 	rot(t, r, "peer2")
-	if s := testring.JSON[client.ScrubResult](r, 3, "peer2", "SCRUB"); s.Bad == 0 || s.Replaced != 0 {
+	if s := procring.JSON[client.ScrubResult](r, 3, "peer2", "SCRUB"); s.Bad == 0 || s.Replaced != 0 {
 		t.Errorf("SCRUB: %+v", s)
 	}
 }
 
 func TestRotIsFoundAndReplaced(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
-	data := testring.Random(14, 12<<20)
+	r := procring.Up(t, 4)
+	data := procring.Random(14, 12<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "3")
 	whole := func() {
@@ -213,13 +213,13 @@ func TestRotIsFoundAndReplaced(t *testing.T) {
 	}
 
 	rot(t, r, "peer2")
-	if s := testring.JSON[client.ScrubResult](r, 0, "peer2", "SCRUB"); s.Bad == 0 || s.Replaced != s.Bad {
+	if s := procring.JSON[client.ScrubResult](r, 0, "peer2", "SCRUB"); s.Bad == 0 || s.Replaced != s.Bad {
 		t.Errorf("SCRUB: %+v", s)
 	}
 	r.Must("peer1", "VERIFY", "--read-data")
 
 	rot(t, r, "peer3")
-	if v := testring.JSON[client.VerifyResult](r, 3, "peer1", "VERIFY", "--read-data"); v.Degraded == 0 {
+	if v := procring.JSON[client.VerifyResult](r, 3, "peer1", "VERIFY", "--read-data"); v.Degraded == 0 {
 		t.Errorf("VERIFY: %+v", v)
 	}
 	whole()
@@ -243,8 +243,8 @@ func TestRotIsFoundAndReplaced(t *testing.T) {
 
 func TestShardThatIsThereTwiceMakesWayForAMissingOne(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 5)
-	backUp(r, "peer1", r.Write("f", testring.Random(15, 1000)), "2+1")
+	r := procring.Up(t, 5)
+	backUp(r, "peer1", r.Write("f", procring.Random(15, 1000)), "2+1")
 	chunks := r.Chunks("peer1")
 	var holders []string
 	for _, bodies := range r.Held() {
@@ -259,8 +259,8 @@ func TestShardThatIsThereTwiceMakesWayForAMissingOne(t *testing.T) {
 
 func TestPeerWhoseDatabaseGoesWhileItRunsRebuildsIt(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
-	data := testring.Random(16, 1<<20)
+	r := procring.Up(t, 2)
+	data := procring.Random(16, 1<<20)
 	backUp(r, "peer1", r.Write("f", data), "1")
 	file := filepath.Join(r.Dir("peer2"), "state.db")
 	if err := os.Remove(file); err != nil {

@@ -7,13 +7,13 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 func TestHolderThatHangsIsPassedOver(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 6)
-	first, second := testring.Random(30, 12<<20), testring.Random(31, 12<<20)
+	r := procring.Up(t, 6)
+	first, second := procring.Random(30, 12<<20), procring.Random(31, 12<<20)
 	backUp(r, "peer1", r.Write("first", first), "3")
 	hung := r.Peer(holdersOf(r)[1])
 	signal := func(s syscall.Signal) {

@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 // missRuns has the peer be off at the next time of each of its schedules, and waits for the runs after its return.
-func missRuns(r *testring.Ring, t *testing.T, name string) []client.Schedule {
+func missRuns(r *procring.Ring, t *testing.T, name string) []client.Schedule {
 	t.Helper()
 	r.Kill(name)
 	path := filepath.Join(r.Dir(name), "schedules.json")
@@ -42,7 +42,7 @@ func missRuns(r *testring.Ring, t *testing.T, name string) []client.Schedule {
 
 func TestScheduleMakesUpForAMissedRunAndThinsOut(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	r.Write("work/left out.o", []byte("object"))
 	r.Must("peer1", "SCHEDULE", "add", "@every 1000h", "work", "2", "--exclude", "*.o", "--keep-last", "2")
 	r.Says(0, "not yet run", "peer1", "STATE")
@@ -56,7 +56,7 @@ func TestScheduleMakesUpForAMissedRunAndThinsOut(t *testing.T) {
 		}
 		made = append(made, last.Snapshot)
 	}
-	kept := testring.JSON[client.SnapshotsResult](r, 0, "peer1", "SNAPSHOTS").Snapshots
+	kept := procring.JSON[client.SnapshotsResult](r, 0, "peer1", "SNAPSHOTS").Snapshots
 	if len(kept) != 2 || kept[0].ID != made[1] || kept[1].ID != made[2] || kept[1].Degree.String() != "2" {
 		t.Errorf("of %v, these are kept: %+v", made, kept)
 	}
@@ -83,7 +83,7 @@ func TestScheduleMakesUpForAMissedRunAndThinsOut(t *testing.T) {
 
 func TestScheduleThatFailsRunsTheCommandAndShowsInState(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	file, alert := r.Write("file", []byte("content")), filepath.Join(r.Work, "alert")
 	r.Must("peer1", "SCHEDULE", "add", "@every 1s", file, "1", "--on-failure", fmt.Sprintf(`echo "$RINGVAULT_SCHEDULE $RINGVAULT_ERROR." >> '%s'`, alert))
 	r.Await("the schedule has run by itself", func() error {

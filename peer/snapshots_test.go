@@ -14,13 +14,13 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 func TestEqualContentIsStoredOnce(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
-	data := testring.Random(40, 24<<20)
+	r := procring.Up(t, 4)
+	data := procring.Random(40, 24<<20)
 	path := r.Write("f", data)
 	first := backUp(r, "peer1", path, "1")
 	if again := backUp(r, "peer1", path, "1"); again.BytesNew > 64<<10 {
@@ -47,8 +47,8 @@ func TestEqualContentIsStoredOnce(t *testing.T) {
 
 func TestBackupAtADegreeThatFitsMendsOneThatWasTooWide(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
-	data := testring.Random(41, 1<<20)
+	r := procring.Up(t, 4)
+	data := procring.Random(41, 1<<20)
 	path := r.Write("f", data)
 	r.Says(3, "can lose 0 holders", "peer1", "BACKUP", path, "3+3")
 	backUp(r, "peer1", path, "3")
@@ -59,8 +59,8 @@ func TestBackupAtADegreeThatFitsMendsOneThatWasTooWide(t *testing.T) {
 
 func TestMistypedDegreeGoesWithItsSnapshot(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
-	path := r.Write("f", testring.Random(44, 1<<20))
+	r := procring.Up(t, 3)
+	path := r.Write("f", procring.Random(44, 1<<20))
 	r.Exit(3, "peer1", "BACKUP", path, "9")
 	backUp(r, "peer1", path, "2")
 	r.Must("peer1", "DELETE", path, "--keep-last", "1")
@@ -69,24 +69,24 @@ func TestMistypedDegreeGoesWithItsSnapshot(t *testing.T) {
 
 func TestMountPointInAParentDoesNotHideItsOwnBackup(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
+	r := procring.Up(t, 2)
 	r.Write("root/home/f", []byte("first"))
 	backUp(r, "peer1", "root/home", "1")
 	backUp(r, "peer1", "root", "1", "--exclude", "f")
-	if got := testring.JSON[client.RestoreResult](r, 0, "peer1", "RESTORE", "root/home", "out"); got.Files != 1 || len(got.Notices) != 1 {
+	if got := procring.JSON[client.RestoreResult](r, 0, "peer1", "RESTORE", "root/home", "out"); got.Files != 1 || len(got.Notices) != 1 {
 		t.Errorf("the restore was %+v", got)
 	}
 	r.Write("root/home/f", []byte("second"))
 	newest := backUp(r, "peer1", "root", "1")
-	if got := testring.JSON[client.RestoreResult](r, 0, "peer1", "RESTORE", "root/home", "again"); got.Snapshot != newest.Snapshot {
+	if got := procring.JSON[client.RestoreResult](r, 0, "peer1", "RESTORE", "root/home", "again"); got.Snapshot != newest.Snapshot {
 		t.Errorf("with files in the parent's snapshot, the restore was %+v", got)
 	}
 }
 
 func TestVerdictFollowsTheBestChunksThatAreLeft(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 2)
-	data := testring.Random(42, 1<<20)
+	r := procring.Up(t, 2)
+	data := procring.Random(42, 1<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "1")
 	r.Kill("peer2")
@@ -111,7 +111,7 @@ func TestVerdictFollowsTheBestChunksThatAreLeft(t *testing.T) {
 
 func TestRulesDoNotTradeARestorableSnapshotForALostOne(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 4)
+	r := procring.Up(t, 4)
 	old := backUp(r, "peer1", r.Write("f", []byte("old")), "3")
 	backUp(r, "peer1", r.Write("f", []byte("new")), "2+1")
 	r.Kill("peer2", "peer3")
@@ -131,7 +131,7 @@ func stalled(ctx context.Context, data []byte) io.Reader {
 }
 
 // startStream begins a backup of standard input, and returns once the ring has gained bytes of it.
-func startStream(t *testing.T, r *testring.Ring, name string, data []byte, gain int64) (stop func()) {
+func startStream(t *testing.T, r *procring.Ring, name string, data []byte, gain int64) (stop func()) {
 	before := r.Held().Bytes()
 	ctx, cancel := context.WithCancel(t.Context())
 	done := make(chan error, 1)
@@ -154,8 +154,8 @@ func startStream(t *testing.T, r *testring.Ring, name string, data []byte, gain 
 
 func TestInterruptedBackupResumesOrIsCleanedUp(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
-	data := testring.Random(41, 36<<20)
+	r := procring.Up(t, 3)
+	data := procring.Random(41, 36<<20)
 	stop := startStream(t, r, "f", data, 2*12<<20)
 	r.Kill("peer1")
 	stop()
@@ -168,7 +168,7 @@ func TestInterruptedBackupResumesOrIsCleanedUp(t *testing.T) {
 	}
 	r.Restores("peer1", "f", data)
 
-	startStream(t, r, "abandoned", testring.Random(42, 20<<20), 4<<20)()
+	startStream(t, r, "abandoned", procring.Random(42, 20<<20), 4<<20)()
 	r.Must("peer1", "DELETE", "abandoned")
 	r.Must("peer1", "DELETE", "f")
 	awaitEmpty(r)
@@ -176,12 +176,12 @@ func TestInterruptedBackupResumesOrIsCleanedUp(t *testing.T) {
 
 func TestDeleteDoesNotHarmARunningBackup(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
-	shared, fresh := testring.Random(43, 12<<20), testring.Random(44, 20<<20)
+	r := procring.Up(t, 3)
+	shared, fresh := procring.Random(43, 12<<20), procring.Random(44, 20<<20)
 	backUp(r, "peer1", r.Write("old", shared), "2")
 	before := r.Held().Bytes()
 	reader, writer := io.Pipe()
-	done := make(chan testring.Result)
+	done := make(chan procring.Result)
 	go func() {
 		done <- r.Run(io.MultiReader(bytes.NewReader(shared), bytes.NewReader(fresh), reader), "peer1", "BACKUP", "-", "2", "--name", "new")
 	}()
@@ -204,18 +204,18 @@ func TestDeleteDoesNotHarmARunningBackup(t *testing.T) {
 
 func TestThinningOutGivesSpaceBack(t *testing.T) {
 	t.Parallel()
-	r := testring.Up(t, 3)
+	r := procring.Up(t, 3)
 	dice := rand.New(rand.NewPCG(3, 4))
 	tree := model{}
 	for i := range 200 {
-		tree.write(r, fmt.Sprintf("d%d/f%d", i%7, i), testring.Random(dice.Uint64(), dice.IntN(60_000)))
+		tree.write(r, fmt.Sprintf("d%d/f%d", i%7, i), procring.Random(dice.Uint64(), dice.IntN(60_000)))
 	}
 	for range 30 {
 		tree.change(r, dice, 10, 60_000)
 		backUp(r, "peer1", "tree", "1")
 	}
 	r.Says(2, "keep nothing", "peer1", "DELETE", "tree", "--keep-last", "0")
-	if d := testring.JSON[client.DeleteResult](r, 0, "peer1", "DELETE", "tree", "--keep-last", "1"); len(d.Deleted) != 29 || len(d.Kept) != 1 {
+	if d := procring.JSON[client.DeleteResult](r, 0, "peer1", "DELETE", "tree", "--keep-last", "1"); len(d.Deleted) != 29 || len(d.Kept) != 1 {
 		t.Fatalf("%d went and %d stay", len(d.Deleted), len(d.Kept))
 	}
 	held := r.Held().Bytes()
@@ -230,27 +230,27 @@ func TestThinningOutGivesSpaceBack(t *testing.T) {
 // model is what the directory "tree" holds, by path.
 type model map[string][]byte
 
-func (m model) write(r *testring.Ring, name string, data []byte) {
+func (m model) write(r *procring.Ring, name string, data []byte) {
 	m[name] = data
 	r.Write(filepath.Join("tree", name), data)
 }
 
-func (m model) change(r *testring.Ring, dice *rand.Rand, files, size int) {
+func (m model) change(r *procring.Ring, dice *rand.Rand, files, size int) {
 	names := slices.Sorted(maps.Keys(m))
 	for range files {
 		name := names[dice.IntN(len(names))]
 		if dice.IntN(4) == 0 {
 			m.write(r, name, m[names[dice.IntN(len(names))]])
 		} else {
-			m.write(r, name, testring.Random(dice.Uint64(), dice.IntN(size)))
+			m.write(r, name, procring.Random(dice.Uint64(), dice.IntN(size)))
 		}
 	}
 }
 
-func (m model) check(t *testing.T, r *testring.Ring, owner string, flags ...string) {
+func (m model) check(t *testing.T, r *procring.Ring, owner string, flags ...string) {
 	t.Helper()
 	dest := filepath.Join(t.TempDir(), "restored")
-	if result := testring.JSON[client.RestoreResult](r, 0, append([]string{owner, "RESTORE", "tree", dest}, flags...)...); result.Files != int64(len(m)) {
+	if result := procring.JSON[client.RestoreResult](r, 0, append([]string{owner, "RESTORE", "tree", dest}, flags...)...); result.Files != int64(len(m)) {
 		t.Fatalf("%d files came back, of %d", result.Files, len(m))
 	}
 	for name, want := range m {

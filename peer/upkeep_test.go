@@ -8,13 +8,13 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 	"github.com/ringvault/ringvault/peer"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 )
 
 // runHurried runs a peer in this process, with the month between scrubs and the hour of a surplus cut to seconds.
-func runHurried(t *testing.T, r *testring.Ring, name string) (stop func()) {
+func runHurried(t *testing.T, r *procring.Ring, name string) (stop func()) {
 	t.Helper()
 	hurried := timing.Default()
 	hurried.Scrub, hurried.Surplus = 3*time.Second, time.Second
@@ -22,7 +22,7 @@ func runHurried(t *testing.T, r *testring.Ring, name string) (stop func()) {
 }
 
 // runInside runs a peer in this process.
-func runInside(t *testing.T, r *testring.Ring, opts peer.Options, periods timing.Timing, rewire func(peer.Insides)) (stop func()) {
+func runInside(t *testing.T, r *procring.Ring, opts peer.Options, periods timing.Timing, rewire func(peer.Insides)) (stop func()) {
 	t.Helper()
 	ctx, cancel := context.WithCancel(context.Background())
 	ready, done := make(chan struct{}), make(chan struct{})
@@ -45,12 +45,12 @@ func runInside(t *testing.T, r *testring.Ring, opts peer.Options, periods timing
 
 func TestBackgroundScrubAndTrim(t *testing.T) {
 	t.Parallel()
-	r := testring.New(t)
+	r := procring.New(t)
 	stop := map[string]func(){}
 	for _, name := range []string{"owner", "a", "b"} {
 		stop[name] = runHurried(t, r, name)
 	}
-	backUp(r, "owner", r.Write("f", testring.Random(60, 3<<20)), "2")
+	backUp(r, "owner", r.Write("f", procring.Random(60, 3<<20)), "2")
 	repaired := func() (sent int64) { return r.State("a").Repair.BytesSent + r.State("b").Repair.BytesSent }
 	rot(t, r, "a")
 	r.Await("the scrub has had a copy replaced", func() error {

@@ -7,9 +7,9 @@ import (
 	"sync"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/metrics"
-	"github.com/ringvault/ringvault/peer/internal/overview"
-	"github.com/ringvault/ringvault/peer/internal/web"
+	"github.com/ringvault/ringvault/peer/internal/api/metrics"
+	"github.com/ringvault/ringvault/peer/internal/api/web"
+	"github.com/ringvault/ringvault/peer/internal/status"
 )
 
 // openWeb opens the port of the web page, which must be set.
@@ -32,7 +32,7 @@ func (s *site) openWeb() (*web.Door, error) {
 // serveWeb serves the page and the metrics until ctx ends.
 func (d *daemon) serveWeb(ctx context.Context, door *web.Door, running *sync.WaitGroup) {
 	d.webURL = door.URL()
-	watch := overview.New(watched{d}, &d.journal)
+	watch := status.New(watched{d}, &d.journal)
 	running.Go(func() { watch.Run(ctx) })
 	running.Go(func() {
 		cfg := web.Config{Watch: watch, Journal: &d.journal, Backups: d.owner, Metrics: metrics.Handler(watch, &d.journal), Log: d.log}
@@ -42,7 +42,7 @@ func (d *daemon) serveWeb(ctx context.Context, door *web.Door, running *sync.Wai
 	})
 }
 
-// watched implements overview.Source. Unlike STATE, it lists nothing that the peer holds for others.
+// watched implements status.Source. Unlike STATE, it lists nothing that the peer holds for others.
 type watched struct{ d *daemon }
 
 func (w watched) Count(ctx context.Context) (client.State, error) {
@@ -66,9 +66,9 @@ func (w watched) Members(ctx context.Context) (client.MembersResult, error) {
 	return w.d.inspector.Members(ctx)
 }
 
-func (w watched) Local() overview.Local {
+func (w watched) Local() status.Local {
 	d := w.d
-	l := overview.Local{
+	l := status.Local{
 		Peer: d.status(), Capacity: d.lender.Limit(), Used: d.db.Chunks().Used(), Held: d.db.Chunks().Count(),
 		Repair: d.directory.Backlog(), Schedules: d.schedules.All(),
 		Lookups: d.ring.Lookups.Load(), Hops: d.ring.Hops.Load(), Sent: d.mover.Sent.Load(), Received: d.mover.Received.Load(),

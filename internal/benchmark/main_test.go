@@ -10,15 +10,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
-func TestMain(m *testing.M) { testring.Main(m) }
+func TestMain(m *testing.M) { procring.Main(m) }
 
 func TestSmallContestIsTabulatedAndLeavesNothing(t *testing.T) {
 	dir := t.TempDir()
 	var out strings.Builder
-	args := []string{"-dir", dir, "-binary", testring.Binary(t), "-only", "file", "-tools", "ringvault,floor", "-size", "5MiB", "-runs", "1"}
+	args := []string{"-dir", dir, "-binary", procring.Binary(t), "-only", "file", "-tools", "ringvault,floor", "-size", "5MiB", "-runs", "1"}
 	if err := run(t.Context(), args, &out, io.Discard); err != nil {
 		t.Fatal(err)
 	}

@@ -15,7 +15,7 @@ import (
 
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/testring"
+	"github.com/ringvault/ringvault/internal/test/procring"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -44,7 +44,7 @@ func (b *bench) state(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		planted, err := testring.Plant(c.store, r.peers[1:], chunker.NewKeys(kit.Secret).Signing(), chunks)
+		planted, err := procring.Plant(c.store, r.peers[1:], chunker.NewKeys(kit.Secret).Signing(), chunks)
 		if err != nil {
 			return err
 		}

@@ -16,9 +16,9 @@ import (
 	"testing/iotest"
 	"time"
 
-	"github.com/ringvault/ringvault/internal/filetree/treetest"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/internal/snapshot/snapshottest"
+	"github.com/ringvault/ringvault/internal/test/snapshottest"
+	"github.com/ringvault/ringvault/internal/test/treetest"
 )
 
 func TestUnchangedTreeIsNeitherReadNorStoredAgain(t *testing.T) {

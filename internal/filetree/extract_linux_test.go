@@ -15,9 +15,9 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/chunker"
-	"github.com/ringvault/ringvault/internal/filetree/treetest"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/internal/snapshot/snapshottest"
+	"github.com/ringvault/ringvault/internal/test/snapshottest"
+	"github.com/ringvault/ringvault/internal/test/treetest"
 )
 
 func TestHardCasesComeBackAlsoOverThemselves(t *testing.T) {

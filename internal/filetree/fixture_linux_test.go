@@ -14,9 +14,9 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/ringvault/ringvault/chunker"
-	"github.com/ringvault/ringvault/internal/filetree/treetest"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/internal/snapshot/snapshottest"
+	"github.com/ringvault/ringvault/internal/test/snapshottest"
+	"github.com/ringvault/ringvault/internal/test/treetest"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

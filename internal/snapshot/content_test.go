@@ -13,7 +13,7 @@ import (
 
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/internal/snapshot/snapshottest"
+	"github.com/ringvault/ringvault/internal/test/snapshottest"
 )
 
 // storedFile has a piece for each part, and a hole of 3 bytes for an empty one.

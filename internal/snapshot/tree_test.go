@@ -15,7 +15,7 @@ import (
 
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/internal/snapshot/snapshottest"
+	"github.com/ringvault/ringvault/internal/test/snapshottest"
 )
 
 // model is a tree as a map from paths.

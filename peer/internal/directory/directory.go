@@ -12,9 +12,9 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/overlay"
-	"github.com/ringvault/ringvault/peer/internal/records"
-	"github.com/ringvault/ringvault/peer/internal/roster"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/records"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"

@@ -16,8 +16,8 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/filetree"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
-	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -107,7 +107,7 @@ func (b *backup) run(ctx context.Context) error {
 	// Files can be read again if a reused chunk turns out lost. A stream cannot, so for it all is checked first.
 	doubtful := o.Doubtful()
 	if b.options.Stream != nil {
-		doubtful = append(doubtful, o.Live(stock.Restorable)...)
+		doubtful = append(doubtful, o.Live(repository.Restorable)...)
 	}
 	if err := o.Census(ctx, doubtful, nil); err != nil {
 		return err
@@ -179,7 +179,7 @@ func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
 	var short []state.OwnChunk
 	var at []int
 	for i, c := range chunks {
-		if !stock.Meets(c, b.degree) {
+		if !repository.Meets(c, b.degree) {
 			short, at = append(short, c), append(at, i)
 		}
 	}
@@ -205,7 +205,7 @@ func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunk
 	if summary.ProblemCount > 0 {
 		r.Missing = append(r.Missing, plural(summary.ProblemCount, "file was", "files were")+" skipped or kept changing")
 	}
-	short := slices.DeleteFunc(slices.Clone(chunks), func(c state.OwnChunk) bool { return stock.Meets(c, b.degree) })
+	short := slices.DeleteFunc(slices.Clone(chunks), func(c state.OwnChunk) bool { return repository.Meets(c, b.degree) })
 	switch {
 	case len(short) > 0:
 		weakest := slices.MinFunc(short, func(a, b state.OwnChunk) int { return spare(a) - spare(b) })
@@ -220,7 +220,7 @@ func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunk
 	}
 }
 
-func unrestorable(c state.OwnChunk) bool { return !stock.Restorable(c) }
+func unrestorable(c state.OwnChunk) bool { return !repository.Restorable(c) }
 
 // spare is how many more bodies a chunk can lose.
 func spare(c state.OwnChunk) int { return int(c.Perceived) - int(c.Degree.Data) }
@@ -242,7 +242,7 @@ func (b *backup) note(ctx context.Context, before history, snap catalogue.Snapsh
 	}
 	after := before
 	after.snapshots = append(slices.Clone(before.snapshots), snap)
-	if old = append(old, stock.Serials(chunks)...); current {
+	if old = append(old, repository.Serials(chunks)...); current {
 		return o.needs.remember(after, old)
 	}
 	if err := o.needs.doubt(after, old); err != nil {

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
-	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/state"
 )
 
@@ -205,7 +205,7 @@ func (o *Owner) collect(ctx context.Context, result *client.DeleteResult) error 
 	return o.chores.setDeleting(c.Spared)
 }
 
-func (o *Owner) collectUnused(ctx context.Context, c *stock.Collection) error {
+func (o *Owner) collectUnused(ctx context.Context, c *repository.Collection) error {
 	if err := o.FillIndex(ctx); err != nil {
 		return err
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 )
 
 func publicSnapshot(s catalogue.Snapshot) client.Snapshot {

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
-	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -54,7 +54,7 @@ func (o *Owner) history(path string) history {
 // needs remembers which chunks each path's snapshots need, so that STATE reads
 // no tree. It is for reports only: a deletion always walks the trees itself.
 type needs struct {
-	stock *stock.Stock
+	stock *repository.Stock
 	shelf *state.Shelf
 	turn  timing.Turn
 
@@ -73,7 +73,7 @@ func (n *needs) weakened(h history) bool {
 }
 
 // settle remembers what a survey has found.
-func (n *needs) settle(h history, serials []state.Serial, survey *stock.Survey) error {
+func (n *needs) settle(h history, serials []state.Serial, survey *repository.Survey) error {
 	weak := survey.Weak(h.file)
 	n.mu.Lock()
 	n.weak[h.file] = weak

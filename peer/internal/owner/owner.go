@@ -14,8 +14,8 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/filetree"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
-	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -26,7 +26,7 @@ const maxJobs = 4
 
 // Config sets up an Owner.
 type Config struct {
-	Stock *stock.Stock
+	Stock *repository.Stock
 	DB    *state.DB
 	// Home is left out of every backup.
 	Home string
@@ -36,7 +36,7 @@ type Config struct {
 
 // Owner is safe for concurrent use.
 type Owner struct {
-	*stock.Stock
+	*repository.Stock
 	home       string
 	kitPrinted func() bool
 
@@ -174,7 +174,7 @@ func gapText(c catalogue.Condition) string {
 // explain adds the next step to errors that have one.
 func (o *Owner) explain(ctx context.Context, err error) error {
 	hint := ""
-	_, tooFew := errors.AsType[*stock.TooFewError](err)
+	_, tooFew := errors.AsType[*repository.TooFewError](err)
 	switch {
 	case err == nil:
 		return nil

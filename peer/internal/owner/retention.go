@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 )
 
 // CheckRetention refuses rules that would keep nothing.

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 )
 
 func kept(snapshots []catalogue.Snapshot, rules client.Retention) (marks string) {

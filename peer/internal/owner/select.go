@@ -12,15 +12,15 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
-	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 )
 
 // item is something inside a snapshot.
 type item struct {
 	client.Outcome
 	snapshot catalogue.Snapshot
-	source   *stock.Source
+	source   *repository.Source
 	tree     snapshot.Tree
 	inside   string
 	entry    snapshot.Entry
@@ -121,10 +121,10 @@ func (o *Owner) find(ctx context.Context, sel client.Selection) (it item, err er
 }
 
 // explainLoss words a failure that chunks out of reach have caused.
-func (o *Owner) explainLoss(ctx context.Context, source *stock.Source, err error) error {
+func (o *Owner) explainLoss(ctx context.Context, source *repository.Source, err error) error {
 	failures := source.Failures()
 	switch {
-	case err == nil || ctx.Err() != nil || len(failures) == 0 && !errors.Is(err, stock.ErrUnknownPiece):
+	case err == nil || ctx.Err() != nil || len(failures) == 0 && !errors.Is(err, repository.ErrUnknownPiece):
 		return err
 	case o.Revoked(ctx):
 		return o.explain(ctx, catalogue.ErrAlone)

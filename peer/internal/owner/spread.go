@@ -5,8 +5,8 @@ import (
 	"fmt"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/placement"
-	"github.com/ringvault/ringvault/peer/internal/stock"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 )
 
@@ -38,9 +38,9 @@ func (o *Owner) Spread(ctx context.Context, path client.Path) (Spread, error) {
 	s := Spread{Chunks: len(chunks), Located: min(len(chunks), maxLocated), Holders: map[client.ID]int{}}
 	for _, c := range chunks {
 		switch sector := &s.Sectors[c.ID[0]]; {
-		case !stock.Restorable(c):
+		case !repository.Restorable(c):
 			*sector = client.Lost
-		case !stock.Whole(c) && *sector != client.Lost:
+		case !repository.Whole(c) && *sector != client.Lost:
 			*sector = client.Degraded
 		case *sector == "":
 			*sector = client.Healthy

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/catalogue"
-	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/state"
 )
 
@@ -25,7 +25,7 @@ func (o *Owner) serveRecounts(ctx context.Context) {
 			sure, err := o.Count(ctx)
 			if err == nil {
 				before := restorable
-				restorable = stock.Serials(o.Live(stock.Restorable))
+				restorable = repository.Serials(o.Live(repository.Restorable))
 				changed := !slices.Equal(before, restorable)
 				for _, h := range o.histories() {
 					err = cmp.Or(err, o.review(ctx, h, changed))
@@ -86,7 +86,7 @@ func (o *Owner) Describe(s *client.State) error {
 		}
 		for i, c := range chunks {
 			f.Chunks[i] = client.OwnChunk{ID: client.ID(c.ID), Degree: publicDegree(c.Degree), Perceived: int(c.Perceived)}
-			if f.Spare = min(f.Spare, spare(c)); !stock.Whole(c) {
+			if f.Spare = min(f.Spare, spare(c)); !repository.Whole(c) {
 				f.Health = client.Degraded
 			}
 		}

@@ -11,8 +11,8 @@ import (
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/peer/internal/overlay"
-	"github.com/ringvault/ringvault/peer/internal/stock"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -70,9 +70,9 @@ func (v *verification) run(ctx context.Context, histories []history) error {
 	for serial := range needed {
 		switch c, known := v.checked[serial]; {
 		case !known:
-		case !stock.Restorable(c):
+		case !repository.Restorable(c):
 			r.Lost++
-		case !stock.Whole(c):
+		case !repository.Whole(c):
 			degraded = append(degraded, c.ID)
 		}
 	}
@@ -103,7 +103,10 @@ func (v *verification) run(ctx context.Context, histories []history) error {
 }
 
 func (v *verification) path(ctx context.Context, h history) ([]state.Serial, error) {
-	lost := func(serial state.Serial) bool { c, known := v.checked[serial]; return known && !stock.Restorable(c) }
+	lost := func(serial state.Serial) bool {
+		c, known := v.checked[serial]
+		return known && !repository.Restorable(c)
+	}
 	serials, unreadable := v.o.needs.of(ctx, h)
 	if err := v.check(ctx, serials); err != nil {
 		return nil, err
@@ -122,7 +125,7 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 		if weak {
 			v.result.Missing = append(v.result.Missing, fmt.Sprintf("some of %s can be read only from chunks of a lower degree than it was backed up at", client.Path(h.path)))
 		}
-		if weak || slices.ContainsFunc(serials, func(s state.Serial) bool { c, known := v.checked[s]; return known && !stock.Whole(c) }) {
+		if weak || slices.ContainsFunc(serials, func(s state.Serial) bool { c, known := v.checked[s]; return known && !repository.Whole(c) }) {
 			v.result.DegradedPaths = append(v.result.DegradedPaths, client.Path(h.path))
 		}
 		return serials, nil

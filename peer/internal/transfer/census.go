@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ringvault/ringvault/chord"
-	"github.com/ringvault/ringvault/peer/internal/overlay"
 	"github.com/ringvault/ringvault/peer/internal/placement"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )

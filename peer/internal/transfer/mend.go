@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/chord"
-	"github.com/ringvault/ringvault/peer/internal/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )

@@ -1,3 +1,0 @@
-// Package browsertest drives the web page of a real ring in headless Chromium.
-// Its tests are built only with the tag "browser".
-package browsertest

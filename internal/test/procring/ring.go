@@ -1,0 +1,247 @@
+// Package procring runs rings of real peer processes on loopback, for tests.
+package procring
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/local"
+)
+
+// patience bounds every wait. It is no measure of speed: a test that runs into it has found a hang.
+const patience = 2 * time.Minute
+
+// Ring is a home of peers that is removed with its test. Use it from the test's goroutine, but for Run.
+type Ring struct {
+	Home string
+	// Work is an empty directory, in which commands run.
+	Work string
+
+	t       testing.TB
+	binary  string
+	running map[string]client.Status
+	last    []func() error
+}
+
+// New returns a home without peers.
+func New(t testing.TB) *Ring {
+	t.Helper()
+	return NewOf(t, Binary(t))
+}
+
+// NewOf is New for a binary from Build.
+func NewOf(t testing.TB, binary string) *Ring {
+	t.Helper()
+	r := &Ring{Home: t.TempDir(), Work: t.TempDir(), t: t, binary: binary, running: map[string]client.Status{}}
+	t.Cleanup(r.close)
+	return r
+}
+
+// Up returns a whole ring of peer1 to peerN.
+func Up(t testing.TB, n int) *Ring {
+	t.Helper()
+	r := New(t)
+	r.Up(n)
+	return r
+}
+
+// Up starts or resumes peer1 to peerN.
+func (r *Ring) Up(n int) {
+	r.t.Helper()
+	for _, p := range JSON[local.Ring](r, 0, "up", fmt.Sprint(n)).Peers {
+		r.running[p.Name] = p
+	}
+}
+
+// close also ends the peers of a command that failed half-way.
+func (r *Ring) close() {
+	r.Kill(r.Running()...)
+	r.Run(nil, "down")
+	reports, _ := filepath.Glob(filepath.Join(r.Home, ".race*"))
+	for _, report := range reports {
+		text, _ := os.ReadFile(report)
+		r.t.Errorf("a peer had a data race:\n%s", text)
+	}
+	logs, _ := filepath.Glob(filepath.Join(r.Home, "*", "*.log"))
+	for _, log := range logs {
+		text, _ := os.ReadFile(log)
+		if bytes.Contains(text, []byte("\ngoroutine ")) {
+			r.t.Errorf("a peer crashed:\n%s", text[:min(len(text), 8000)])
+		} else if r.t.Failed() {
+			r.t.Logf("%s:\n%s", log, text[max(len(text)-1500, 0):])
+		}
+	}
+	for _, f := range r.last {
+		if err := f(); err != nil {
+			r.t.Error(err)
+		}
+	}
+}
+
+// AfterPeers has f run at the test's end, when the peers are gone and their logs are read.
+func (r *Ring) AfterPeers(f func() error) { r.last = append(r.last, f) }
+
+// Result is how a command ended.
+type Result struct {
+	Stdout, Stderr string
+	Code           int
+}
+
+// Command prepares a run of testapp in the ring's home.
+func (r *Ring) Command(ctx context.Context, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, r.binary, args...)
+	cmd.Dir = r.Work
+	cmd.Env = append(os.Environ(), "RINGVAULT_HOME="+r.Home, "GORACE=atexit_sleep_ms=0 log_path="+filepath.Join(r.Home, ".race"))
+	return cmd
+}
+
+// Run runs testapp. It is safe for concurrent use.
+func (r *Ring) Run(stdin io.Reader, args ...string) Result {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*patience)
+	defer cancel()
+	var stdout, stderr strings.Builder
+	cmd := r.Command(ctx, args...)
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdin, &stdout, &stderr
+	if err := cmd.Run(); err != nil {
+		fmt.Fprintf(&stderr, "(%v)", err)
+	}
+	return Result{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
+}
+
+// Exit runs testapp, and ends the test unless it exits with the code.
+func (r *Ring) Exit(code int, args ...string) Result {
+	r.t.Helper()
+	result := r.Run(nil, args...)
+	if result.Code != code {
+		r.t.Fatalf("testapp %q: exit %d, want %d\n%.2000s\n%.2000s", args, result.Code, code, result.Stdout, result.Stderr)
+	}
+	return result
+}
+
+// Must is Exit with code 0, and gives the output.
+func (r *Ring) Must(args ...string) string {
+	r.t.Helper()
+	return r.Exit(0, args...).Stdout
+}
+
+// Says is Exit, and checks that the command's output holds the text.
+func (r *Ring) Says(code int, text string, args ...string) {
+	r.t.Helper()
+	if result := r.Exit(code, args...); !strings.Contains(result.Stdout+result.Stderr, text) {
+		r.t.Fatalf("testapp %q does not say %q:\n%s\n%s", args, text, result.Stdout, result.Stderr)
+	}
+}
+
+// JSON is Exit with --json, and decodes the output.
+func JSON[T any](r *Ring, code int, args ...string) (v T) {
+	r.t.Helper()
+	if err := json.Unmarshal([]byte(r.Exit(code, append(slices.Clip(args), "--json")...).Stdout), &v); err != nil {
+		r.t.Fatalf("testapp %q: %v", args, err)
+	}
+	return v
+}
+
+// Dir is a peer's folder.
+func (r *Ring) Dir(name string) string { return filepath.Join(r.Home, name) }
+
+// Client talks to a peer.
+func (r *Ring) Client(name string) *client.Client { return client.New(r.Dir(name)) }
+
+// Start starts a peer in the background, with a short wait for repairs.
+func (r *Ring) Start(name string, flags ...string) client.Status {
+	r.t.Helper()
+	r.Must(append([]string{name, "START", "--detach", "--repair-after", "3s"}, flags...)...)
+	return r.Adopt(name)
+}
+
+// Adopt takes note of a peer that was started, or has changed, by other means.
+func (r *Ring) Adopt(name string) client.Status {
+	r.t.Helper()
+	status, err := r.Client(name).Status(r.t.Context())
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	r.running[name] = status
+	return status
+}
+
+// Kill ends peers with SIGKILL, all before it waits for any.
+func (r *Ring) Kill(names ...string) {
+	r.t.Helper()
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	done := make(chan error)
+	for _, name := range names {
+		peer, running := r.running[name]
+		delete(r.running, name)
+		go func() {
+			if !running {
+				done <- errors.New(name + " is not running")
+				return
+			}
+			done <- local.Kill(ctx, peer)
+		}()
+	}
+	for range names {
+		if err := <-done; err != nil {
+			r.t.Error(err)
+		}
+	}
+}
+
+// Gone waits until a peer that stops by itself has done so.
+func (r *Ring) Gone(name string) {
+	r.t.Helper()
+	ctx, cancel := context.WithTimeout(r.t.Context(), patience)
+	defer cancel()
+	if err := local.AwaitExit(ctx, r.running[name]); err != nil {
+		r.t.Fatal(err)
+	}
+	delete(r.running, name)
+}
+
+// Peer gives the status of a running peer.
+func (r *Ring) Peer(name string) client.Status { return r.running[name] }
+
+// Running names the running peers in ring order.
+func (r *Ring) Running() []string {
+	return slices.SortedFunc(maps.Keys(r.running), func(a, b string) int {
+		x, y := r.running[a].ID, r.running[b].ID
+		return bytes.Compare(x[:], y[:])
+	})
+}
+
+// Await ends the test unless check returns nil in the end. It logs how long that took.
+func (r *Ring) Await(what string, check func() error) {
+	r.t.Helper()
+	start := time.Now()
+	for err := check(); err != nil; err = check() {
+		if time.Since(start) > patience {
+			r.t.Fatalf("gave up waiting until %s: %v", what, err)
+		}
+		time.Sleep(min(20*time.Millisecond+time.Since(start)/10, 400*time.Millisecond))
+	}
+	r.t.Logf("%s after %.1f s", what, time.Since(start).Seconds())
+}
+
+// AwaitWhole waits until the running peers are one ordered ring.
+func (r *Ring) AwaitWhole() {
+	r.t.Helper()
+	r.Await("the ring is whole", func() error {
+		peers := slices.DeleteFunc(slices.Collect(maps.Values(r.running)), func(p client.Status) bool { return p.ClientOnly })
+		return local.Home{Dir: r.Home, Binary: r.binary}.AwaitWhole(r.t.Context(), peers)
+	})
+}

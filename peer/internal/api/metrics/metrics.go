@@ -1,0 +1,70 @@
+// Package metrics gives a peer's overview to Prometheus. No label holds the
+// name of a file or a member.
+package metrics
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/status"
+)
+
+const (
+	namespace = "ringvault"
+	// patience is half of the time that Prometheus gives a scrape by default.
+	patience = 5 * time.Second
+)
+
+// Handler takes one look for each scrape. It checks no token.
+func Handler(watch *status.Watch, journal *events.Journal) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		o := watch.Look(r.Context(), patience)
+		var s scrape
+		s.backups(o)
+		s.holder(o.Local)
+		s.ring(o)
+		s.jobs(journal)
+		registry := prometheus.NewRegistry()
+		registry.MustRegister(s, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: namespace}))
+		promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true}).ServeHTTP(w, r)
+	})
+}
+
+// scrape is a prometheus.Collector of figures that were taken already.
+type scrape []prometheus.Metric
+
+func (s scrape) Describe(out chan<- *prometheus.Desc) { prometheus.DescribeByCollect(s, out) }
+
+func (s scrape) Collect(out chan<- prometheus.Metric) {
+	for _, m := range s {
+		out <- m
+	}
+}
+
+// family returns the function that adds a sample of it.
+func (s *scrape) family(kind prometheus.ValueType, name, help string, labels ...string) func(float64, ...string) {
+	desc := prometheus.NewDesc(namespace+"_"+name, help, labels, nil)
+	return func(value float64, labels ...string) {
+		*s = append(*s, prometheus.MustNewConstMetric(desc, kind, value, labels...))
+	}
+}
+
+func (s *scrape) gauge(name, help string, labels ...string) func(float64, ...string) {
+	return s.family(prometheus.GaugeValue, name, help, labels...)
+}
+
+func (s *scrape) counter(name, help string, labels ...string) func(float64, ...string) {
+	return s.family(prometheus.CounterValue, name+"_total", help, labels...)
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}

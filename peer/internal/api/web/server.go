@@ -1,0 +1,174 @@
+// Package web serves a peer's read-only page, from assets in the binary.
+package web
+
+import (
+	"context"
+	"embed"
+	"encoding/json"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/owner"
+	"github.com/ringvault/ringvault/peer/internal/status"
+)
+
+const (
+	headerTime = 10 * time.Second
+	// answerTime bounds every request but a download, of which it bounds each write.
+	answerTime  = time.Minute
+	maxRequests = 64
+
+	pagePolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
+
+//go:embed assets
+var assets embed.FS
+
+// Backups is all that the page can do with the member's own backups. None of it changes them.
+type Backups interface {
+	Snapshots(ctx context.Context, path client.Path) (client.SnapshotsResult, error)
+	List(ctx context.Context, req client.ListRequest, each func(client.Entry) error) (client.Snapshot, error)
+	Spread(ctx context.Context, path client.Path) (owner.Spread, error)
+	Download(ctx context.Context, sel client.Selection, open func(name string, size int64) io.Writer) error
+}
+
+// Config is what the page shows.
+type Config struct {
+	Watch   *status.Watch
+	Journal *events.Journal
+	Backups Backups
+	Metrics http.Handler
+	Log     *slog.Logger
+}
+
+type server struct {
+	Config
+	door *Door
+}
+
+// Serve answers until ctx ends, and returns when every request has.
+func (d *Door) Serve(ctx context.Context, cfg Config) error {
+	var connections sync.WaitGroup
+	defer connections.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	httpServer := &http.Server{
+		Handler:     server{cfg, d}.routes(),
+		BaseContext: func(net.Listener) context.Context { return ctx },
+		ConnState: func(_ net.Conn, state http.ConnState) {
+			switch state {
+			case http.StateNew:
+				connections.Add(1)
+			case http.StateClosed:
+				connections.Done()
+			}
+		},
+		ReadHeaderTimeout: headerTime, WriteTimeout: answerTime, IdleTimeout: answerTime, MaxHeaderBytes: 64 << 10,
+		ErrorLog: slog.NewLogLogger(cfg.Log.Handler(), slog.LevelError),
+	}
+	served := make(chan error, 1)
+	go func() { served <- httpServer.Serve(d.listener) }()
+	select {
+	case err := <-served:
+		return errors.Join(err, httpServer.Close())
+	case <-ctx.Done():
+		closed := httpServer.Close()
+		if err := <-served; !errors.Is(err, http.ErrServerClosed) {
+			return errors.Join(closed, err)
+		}
+		return closed
+	}
+}
+
+func (s server) routes() http.Handler {
+	mux := http.NewServeMux()
+	// The assets are the same in every binary, and tell nothing of this peer.
+	mux.HandleFunc("GET /assets/{name}", func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, assets, r.URL.Path) })
+	mux.Handle("GET /{$}", s.private(func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, assets, "assets/page.html") }))
+	mux.Handle("GET /metrics", s.private(s.Metrics.ServeHTTP))
+	mux.Handle("GET /api/overview", s.private(answer(s.Log, s.overview)))
+	mux.Handle("GET /api/history", s.private(answer(s.Log, s.history)))
+	mux.Handle("GET /api/folder", s.private(answer(s.Log, s.folder)))
+	mux.Handle("GET /api/spread", s.private(answer(s.Log, s.spread)))
+	mux.HandleFunc("GET /download", func(w http.ResponseWriter, r *http.Request) {
+		if s.door.hasKey(r) {
+			s.download(w, r)
+		} else {
+			s.private(s.download)(w, r)
+		}
+	})
+	return s.guard(mux)
+}
+
+func (s server) guard(next http.Handler) http.HandlerFunc {
+	slots := make(chan struct{}, maxRequests)
+	return func(w http.ResponseWriter, r *http.Request) {
+		h := w.Header()
+		h.Set("Content-Security-Policy", pagePolicy)
+		h.Set("X-Content-Type-Options", "nosniff")
+		h.Set("Referrer-Policy", "no-referrer")
+		h.Set("Cross-Origin-Resource-Policy", "same-origin")
+		h.Set("Cache-Control", "no-store")
+		if !s.door.knownHost(r.Host) {
+			http.Error(w, "This page is not served under that host name. Use its IP address, or the name given to --web.", http.StatusForbidden)
+			return
+		}
+		select {
+		case slots <- struct{}{}:
+			defer func() { <-slots }()
+			next.ServeHTTP(w, r)
+		default:
+			http.Error(w, "The peer has too many requests to answer. Try again.", http.StatusServiceUnavailable)
+		}
+	}
+}
+
+func (s server) private(next http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if !s.door.hasToken(r) {
+			w.Header().Set("WWW-Authenticate", `Bearer realm="ringvault"`)
+			http.Error(w, "The token is missing or wrong. `testapp PEER STATE` prints the address with the token.", http.StatusUnauthorized)
+			return
+		}
+		next(w, r)
+	}
+}
+
+// answer serves a result as JSON.
+func answer[T any](log *slog.Logger, result func(*http.Request) (T, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		// Half of the time is left for saying that it ran out.
+		ctx, cancel := context.WithTimeout(r.Context(), answerTime/2)
+		defer cancel()
+		value, err := result(r.WithContext(ctx))
+		if err != nil {
+			refuse(w, err)
+			return
+		}
+		w.Header().Set("Content-Type", "application/json")
+		if err := json.NewEncoder(w).Encode(value); err != nil {
+			log.Debug("lost the browser", "request", r.URL.Path, "error", err)
+		}
+	}
+}
+
+func refuse(w http.ResponseWriter, err error) {
+	failure, status := client.AsError(err), http.StatusServiceUnavailable
+	switch failure.Code {
+	case client.Usage:
+		status = http.StatusBadRequest
+	case client.NotFound:
+		status = http.StatusNotFound
+	}
+	if failure.Hint != "" {
+		failure.Message += "\nhint: " + failure.Hint
+	}
+	http.Error(w, failure.Message, status)
+}

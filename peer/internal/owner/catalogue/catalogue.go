@@ -1,0 +1,160 @@
+// Package catalogue is a member's list of snapshots and chunks: a gapless,
+// numbered series of sealed records in the ring, with a copy on the peer. It
+// has one writer at a time.
+package catalogue
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/records"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+// entriesPerRead bounds the entries in memory while the ring is read or refilled.
+const entriesPerRead = 128
+
+// Errors that callers tell apart.
+var (
+	ErrAlone      = errors.New("no other peer of the ring can be reached")
+	ErrChunksLost = errors.New("chunks were lost while it ran")
+	ErrSuperseded = errors.New("this member was recovered on another peer, which alone may change its backups now")
+)
+
+var (
+	roleKey    = []byte("role")
+	pendingKey = []byte("pending")
+)
+
+// role is this peer's part in writing the catalogue.
+type role struct {
+	// Epoch is 0 until the peer first writes.
+	Epoch uint64 `cbor:"1,keyasint,omitempty"`
+	// Stale says that the local copy was lost, and the ring has not been read since.
+	Stale bool `cbor:"2,keyasint,omitempty"`
+	// Heir lets the peer take over from another writer.
+	Heir       bool `cbor:"3,keyasint,omitempty"`
+	Superseded bool `cbor:"4,keyasint,omitempty"`
+	// Unconfirmed says that the ring was read with peers away, which may have later entries.
+	Unconfirmed bool `cbor:"5,keyasint,omitempty"`
+	// Wary says that too many members could not vouch for what was read. It outlasts
+	// Unconfirmed: a peer that was replaced can come back with tombstones at any time.
+	Wary bool `cbor:"6,keyasint,omitempty"`
+}
+
+// Config sets up a Catalogue.
+type Config struct {
+	Keys    *chunker.Keys
+	Ring    *overlay.Overlay
+	Records *records.Store
+	DB      *state.DB
+	// Recovering says that the member's backups were made by another peer, whose place this one takes.
+	Recovering bool
+}
+
+// Catalogue is safe for concurrent use.
+type Catalogue struct {
+	Config
+	entries, notes *state.Shelf
+	// turn is held while the ring is read or written. Only its holder changes series and role.
+	turn timing.Turn
+
+	mu      sync.Mutex // guards the fields below against those who do not hold the turn
+	series  *series
+	role    role
+	unheard int
+}
+
+// Open reads the local copy.
+func Open(cfg Config) (*Catalogue, error) {
+	c := &Catalogue{Config: cfg, entries: cfg.DB.Shelf("catalogue"), notes: cfg.DB.Shelf("writer"), turn: timing.NewTurn(), series: newSeries()}
+	stored, err := c.notes.Get(roleKey)
+	if err == nil && stored != nil {
+		c.role, err = protocol.Unmarshal[role](stored)
+	}
+	if err == nil && c.role.Epoch == 0 && (cfg.Recovering || cfg.DB.Rebuilt()) {
+		err = c.setRole(func(r *role) { r.Stale, r.Unconfirmed, r.Wary, r.Heir = true, true, true, r.Heir || cfg.Recovering })
+	}
+	if err == nil {
+		err = c.each(func(rec protocol.Record, e entry) error {
+			c.series.add(nameOf(rec), rec.Copies, e)
+			return nil
+		})
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot load the catalogue: %w", err)
+	}
+	return c, nil
+}
+
+// each passes over entries that have rotted here. They are gaps, which the ring fills.
+func (c *Catalogue) each(visit func(protocol.Record, entry) error) error {
+	return c.entries.Each(func(_, value []byte) error {
+		var rec protocol.Record
+		var e entry
+		err := rec.UnmarshalBinary(value)
+		if err == nil && rec.Kind == protocol.KindCatalogue {
+			if e, err = open(c.Keys, rec); err == nil {
+				return visit(rec, e)
+			}
+		}
+		if errors.Is(err, protocol.ErrNewerFormat) {
+			return err
+		}
+		c.Ring.Log.Warn("an entry of the local catalogue is damaged, and will be read from the ring", "cause", err)
+		return nil
+	})
+}
+
+func (c *Catalogue) setRole(change func(*role)) error {
+	next := c.role
+	if change(&next); next == c.role {
+		return nil
+	}
+	b, err := protocol.Marshal(next)
+	if err == nil {
+		err = c.notes.Put(roleKey, b)
+	}
+	if err == nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.role = next
+	}
+	return err
+}
+
+// Snapshots lists the snapshots in the order in which they were completed.
+func (c *Catalogue) Snapshots() []Snapshot {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.series.list()
+}
+
+// Condition says how far the local copy can be relied on.
+type Condition struct {
+	// Stale means that it has yet to be read back from the ring.
+	Stale bool
+	// Gap is the number of the first entry that cannot be found, or 0.
+	Gap        uint64
+	Superseded bool
+	// Unheard counts the peers that kept the last Confirm from being sure.
+	Unheard int
+	// Written says that this peer has been the writer.
+	Written bool
+}
+
+// Condition does not ask the ring.
+func (c *Catalogue) Condition() Condition {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	condition := Condition{Stale: c.role.Stale, Superseded: c.role.Superseded || c.replaced(), Unheard: c.unheard, Written: c.role.Epoch > 0}
+	if gaps := c.series.gaps(0, 1); len(gaps) > 0 {
+		condition.Gap = gaps[0]
+	}
+	return condition
+}

@@ -1,0 +1,149 @@
+package catalogue
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+// Refresh reads the entries that the ring has and this peer lacks.
+func (c *Catalogue) Refresh(ctx context.Context) error {
+	if err := c.turn.Take(ctx); err != nil {
+		return err
+	}
+	defer c.turn.Pass()
+	_, err := c.refresh(ctx)
+	return err
+}
+
+// marks is what the ring says of the catalogue's writer and length.
+type marks struct {
+	epoch, head uint64
+	writer      chord.ID
+}
+
+func (c *Catalogue) like(kind protocol.Kind, name []byte) protocol.Record {
+	return protocol.Record{Kind: kind, Author: c.Ring.Self.Member, Name: name}
+}
+
+func (c *Catalogue) get(ctx context.Context, like ...protocol.Record) ([]protocol.Found, error) {
+	found, err := c.Records.Get(ctx, like...)
+	if errors.Is(err, overlay.ErrNoRoute) {
+		return nil, ErrAlone
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the catalogue: %w", err)
+	}
+	// This peer's own word is not the ring's.
+	if slices.ContainsFunc(found, func(f protocol.Found) bool { return f.Answered == 0 || f.Answered == 1 && !c.Ring.ClientOnly }) {
+		return nil, ErrAlone
+	}
+	return found, nil
+}
+
+func (c *Catalogue) refresh(ctx context.Context) (m marks, err error) {
+	r := reader{c: c, asked: map[uint64]bool{}}
+	found, err := c.get(ctx, append([]protocol.Record{c.like(protocol.KindWriter, nil), c.like(protocol.KindHead, nil)}, r.next()...)...)
+	if err != nil {
+		return m, err
+	}
+	for _, rec := range found[0].Records {
+		if len(rec.Value) >= len(m.writer) {
+			m.epoch, m.writer = rec.Version, chord.ID(rec.Value)
+		}
+	}
+	for _, rec := range found[1].Records {
+		if len(rec.Value) >= 8 {
+			m.head = rec.Version
+			c.mu.Lock()
+			c.series.await(name{rec.Version, binary.BigEndian.Uint64(rec.Value)})
+			c.mu.Unlock()
+		}
+	}
+	for found = found[2:]; len(found) > 0; {
+		if err := r.learn(found); err != nil {
+			return m, err
+		}
+		if found, err = c.get(ctx, r.next()...); err != nil {
+			return m, err
+		}
+	}
+	return m, c.setRole(func(r *role) {
+		r.Stale = false
+		r.Superseded = r.Superseded || !r.Heir && m.epoch > 0 && m.epoch >= r.Epoch && m.writer != c.Ring.Self.Peer.ID
+	})
+}
+
+// reader is one reading of the ring, by the holder of the turn.
+type reader struct {
+	c     *Catalogue
+	asked map[uint64]bool
+	after uint64
+	// known is nil until needed.
+	known fates
+}
+
+// next gives a page of the gaps, or else the tips, that have not been asked for.
+func (r *reader) next() (like []protocol.Record) {
+	numbers := r.c.series.gaps(r.after, entriesPerRead)
+	if len(numbers) > 0 {
+		r.after = numbers[len(numbers)-1]
+	} else {
+		numbers = slices.DeleteFunc(r.c.series.tips(), func(n uint64) bool { return r.asked[n] })
+	}
+	for _, n := range numbers {
+		r.asked[n], like = true, append(like, r.c.like(protocol.KindCatalogue, name{number: n}.bytes()))
+	}
+	return like
+}
+
+// learn takes in entries from the ring.
+func (r *reader) learn(found []protocol.Found) (err error) {
+	var recs []protocol.Record
+	for _, f := range found {
+		recs = append(recs, slices.DeleteFunc(f.Records, func(rec protocol.Record) bool { return r.c.series.has(nameOf(rec)) })...)
+	}
+	if len(recs) == 0 {
+		return nil
+	}
+	// An entry that comes late may list chunks that another has dropped.
+	if r.known == nil {
+		if r.known, err = r.c.fates(); err != nil {
+			return err
+		}
+	}
+	return r.c.adopt(recs, r.known)
+}
+
+// adopt changes the index first: a crash before the entries are kept only has them read again.
+func (c *Catalogue) adopt(recs []protocol.Record, known fates) error {
+	entries := make([]entry, len(recs))
+	for i, rec := range recs {
+		var err error
+		if entries[i], err = open(c.Keys, rec); err != nil {
+			return err
+		}
+	}
+	if err := enter(c.DB.Index(), known, recs, entries); err != nil {
+		return err
+	}
+	for i, rec := range recs {
+		b, err := rec.MarshalBinary()
+		if err == nil {
+			err = c.entries.Put(rec.Name, b)
+		}
+		if err != nil {
+			return err
+		}
+		c.mu.Lock()
+		c.series.add(nameOf(rec), rec.Copies, entries[i])
+		c.mu.Unlock()
+	}
+	return nil
+}

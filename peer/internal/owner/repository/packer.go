@@ -1,0 +1,317 @@
+package repository
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/internal/snapshot"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/placement"
+	"github.com/ringvault/ringvault/peer/internal/transfer"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+// TooFewError says that a chunk found too few takers to be restorable.
+type TooFewError struct {
+	Degree        protocol.Degree
+	Willing, Full int
+	Fault         error
+}
+
+func (e *TooFewError) Error() string {
+	text := "no other peer can take the data"
+	if !e.Degree.Replicated() {
+		text = fmt.Sprintf("degree %s needs at least %d other peers, and %d in full, but only %d can take a shard", e.Degree, e.Degree.Data, e.Degree.Total(), e.Willing)
+	}
+	if e.Full > 0 {
+		text += fmt.Sprintf("; %d have no room", e.Full)
+	}
+	if e.Fault != nil {
+		text += "; " + e.Fault.Error()
+	}
+	return text
+}
+
+// Packer takes the pieces of one backup, and keeps the chunks that they lie in
+// from being deleted until it is closed. It implements snapshot.Sink.
+type Packer struct {
+	// Sealed counts the bytes of new chunks.
+	Sealed atomic.Int64
+	// Full says that some peer declined a chunk for want of room.
+	Full atomic.Bool
+	// Shunned says that a piece could not be reused only because a deletion may be hidden.
+	Shunned atomic.Bool
+
+	s      *Stock
+	degree protocol.Degree
+	file   protocol.FileID
+	number atomic.Uint32
+	// holders counts the other members that have a place on the ring, be they up or down.
+	holders int
+	trust   catalogue.Trust
+	// ctx ends when an upload fails.
+	ctx     context.Context
+	fail    context.CancelCauseFunc
+	uploads sync.WaitGroup
+	open    [2]openPack // by kind
+
+	mu sync.Mutex // guards the maps
+	// pending has the pieces that are in hand but not yet in the index.
+	pending map[chunker.PieceID]bool
+	used    map[state.Serial]bool
+}
+
+type openPack struct {
+	mu   sync.Mutex // guards the fields below
+	pack *chunker.Pack
+	buf  *transfer.Buffer
+}
+
+// NewPacker starts on the chunks of one path. Close it.
+func (s *Stock) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) (*Packer, error) {
+	trust, err := s.Catalogue.Trust()
+	if err != nil {
+		return nil, err
+	}
+	p := &Packer{s: s, degree: degree, file: file, trust: trust, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
+	p.holders = len(s.Ring.Roster.Holders(s.Ring.Self.Member))
+	p.ctx, p.fail = context.WithCancelCause(ctx)
+	return p, nil
+}
+
+// Put implements snapshot.Sink.
+func (p *Packer) Put(_ context.Context, kind snapshot.Kind, data []byte) (chunker.PieceID, error) {
+	id := p.s.Keys.Name(data)
+	if !p.claim(id) {
+		return id, context.Cause(p.ctx)
+	}
+	if found, err := p.find(id); found || err != nil {
+		p.settle(id)
+		return id, err
+	}
+	return id, p.pack(kind, id, data)
+}
+
+// Reuse implements snapshot.Sink.
+func (p *Packer) Reuse(_ context.Context, _ snapshot.Kind, id chunker.PieceID) (bool, error) {
+	return p.find(id)
+}
+
+// claim reports whether the piece is the caller's to deal with.
+func (p *Packer) claim(id chunker.PieceID) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	known := p.pending[id]
+	p.pending[id] = true
+	return !known
+}
+
+func (p *Packer) settle(id chunker.PieceID) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.pending, id)
+}
+
+// find pins a chunk that has the piece and is safe enough, if there is one.
+func (p *Packer) find(id chunker.PieceID) (bool, error) {
+	var buf [4]state.Place
+	places, err := p.s.Index.Places(id, buf[:0])
+	if err = cmp.Or(err, context.Cause(p.ctx)); err != nil {
+		return false, err
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if slices.ContainsFunc(places, func(place state.Place) bool { return p.used[place.Chunk] }) {
+		return true, nil
+	}
+	shunned := false
+	for _, c := range p.s.rank(places, p.degree, p.degree) {
+		switch {
+		case !p.serves(c.OwnChunk):
+		case c.Stage == state.Catalogued && !p.trust.Reusable(c.ID):
+			shunned = true
+		case p.s.pins.pin(c.Serial):
+			p.used[c.Serial] = true
+			return true, nil
+		}
+	}
+	if shunned {
+		p.Shunned.Store(true)
+	}
+	return false, nil
+}
+
+// serves reports whether the backup can use the chunk, after a repair if need be. One with more data
+// shards than asked must be safe enough already: its repair may need more peers than the ring has.
+// One that is wider than both the ring and the degree asked would keep the backup degraded for good.
+func (p *Packer) serves(c state.OwnChunk) bool {
+	want := p.degree
+	fits := Whole(c) || c.Degree.Total() <= max(want.Total(), p.holders)
+	return fits && adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
+}
+
+func (p *Packer) pack(kind snapshot.Kind, id chunker.PieceID, data []byte) error {
+	sealer := p.s.sealers.Get().(*chunker.Sealer)
+	defer p.s.sealers.Put(sealer)
+	sealed, err := sealer.Seal(id, data)
+	if err != nil {
+		return err
+	}
+	o := &p.open[kind]
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for o.pack == nil || !o.pack.Add(id, sealed) {
+		if err := p.ship(kind); err != nil {
+			return err
+		}
+		if o.buf, err = p.s.packing.Take(p.ctx, chunker.ChunkSize); err != nil {
+			return err
+		}
+		o.pack = chunker.NewPack(o.buf.Bytes)
+	}
+	return nil
+}
+
+// ship starts the upload of the open pack of a kind, whose lock the caller
+// holds. It waits for the budget, which slows the reading to the network's pace.
+func (p *Packer) ship(kind snapshot.Kind) error {
+	o := &p.open[kind]
+	if o.pack == nil {
+		return nil
+	}
+	pack, buf := o.pack, o.buf
+	parity := 0
+	if !p.degree.Replicated() {
+		parity = p.degree.BodyLength(chunker.ChunkSize) * int(p.degree.Parity)
+	}
+	spare, err := p.s.sending.TakeWith(p.ctx, buf, parity)
+	if err != nil {
+		return err
+	}
+	o.pack, o.buf = nil, nil
+	number := p.number.Add(1) - 1
+	p.uploads.Go(func() {
+		defer buf.Release()
+		defer spare.Release()
+		if err := p.upload(pack.Finish(p.s.Keys), kind, number, spare.Bytes); err != nil {
+			p.fail(err)
+		}
+	})
+	return nil
+}
+
+func (p *Packer) upload(chunk chunker.Chunk, kind snapshot.Kind, number uint32, spare []byte) error {
+	bodies, err := chunker.Split(chunk.Body, int(p.degree.Data), int(p.degree.Parity), spare)
+	if err != nil {
+		return err
+	}
+	desc := protocol.NewDescriptor(p.s.Keys.Signing(), p.file, number, p.degree, len(chunk.Body), bodies)
+	// The ID is on disk before a holder has the chunk, so that a crash leaves nothing that cannot be found.
+	own := state.OwnChunk{ID: desc.ID(), Degree: p.degree, Length: desc.Length, TableLength: chunk.TableLength, Tree: kind == snapshot.Meta, Stage: state.Journalled}
+	serial, err := p.s.pins.add(own, indexed(chunk.Pieces))
+	if err != nil {
+		return fmt.Errorf("cannot write the index: %w", err)
+	}
+	p.mu.Lock()
+	p.used[serial] = true
+	for _, piece := range chunk.Pieces {
+		delete(p.pending, piece.ID)
+	}
+	p.mu.Unlock()
+	delivery, err := p.s.Mover.Place(p.ctx, transfer.Shipment{Descriptor: desc, Bodies: func(context.Context) ([][]byte, error) { return bodies, nil }})
+	if err != nil {
+		return err
+	}
+	if delivery.Full > 0 {
+		p.Full.Store(true)
+	}
+	if placement.Perceived(p.degree, delivery.Held) < int(p.degree.Data) {
+		return &TooFewError{Degree: p.degree, Willing: delivery.Willing, Full: delivery.Full, Fault: delivery.Fault}
+	}
+	p.Sealed.Add(int64(len(chunk.Body)))
+	return nil
+}
+
+// Flush sends what is left, and gives every chunk that the pieces lie in, as its holders confirm it now.
+func (p *Packer) Flush() ([]state.OwnChunk, error) {
+	for kind := range p.open {
+		p.open[kind].mu.Lock()
+		err := p.ship(snapshot.Kind(kind))
+		p.open[kind].mu.Unlock()
+		if err != nil {
+			return nil, err
+		}
+	}
+	if p.uploads.Wait(); p.ctx.Err() != nil {
+		return nil, context.Cause(p.ctx)
+	}
+	serials := p.serials()
+	chunks := p.s.Chunks(serials)
+	if len(chunks) < len(serials) {
+		return nil, catalogue.ErrChunksLost
+	}
+	return chunks, p.s.Census(p.ctx, chunks, nil)
+}
+
+// Cause gives the failure of an upload, which is what makes Put and Reuse fail, or nil.
+func (p *Packer) Cause() error { return context.Cause(p.ctx) }
+
+func (p *Packer) serials() []state.Serial {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.Sorted(maps.Keys(p.used))
+}
+
+// Close ends the uploads and the pins. No Put may be under way.
+func (p *Packer) Close() {
+	p.fail(errors.New("the backup has ended"))
+	p.uploads.Wait()
+	for kind := range p.open {
+		p.open[kind].buf.Release()
+	}
+	p.s.pins.unpin(p.serials())
+}
+
+// Doubtful lists the chunks that seem lost, or were sent by a backup that did
+// not finish. A census may show that they can be used.
+func (s *Stock) Doubtful() []state.OwnChunk {
+	return s.Live(func(c state.OwnChunk) bool { return !Restorable(c) && !s.pins.pinned(c.Serial) })
+}
+
+// candidate is one place of a piece.
+type candidate struct {
+	state.OwnChunk
+	place state.Place
+}
+
+// rank orders the places of a piece for a snapshot of the degree must: safe
+// enough, then there, then as safe as wish, then whole, with losses to spare, cheap and new.
+func (s *Stock) rank(places []state.Place, must, wish protocol.Degree) []candidate {
+	ranked := make([]candidate, 0, len(places))
+	for _, place := range places {
+		if c, ok := s.Index.Chunk(place.Chunk); ok {
+			ranked = append(ranked, candidate{c, place})
+		}
+	}
+	merit := func(c candidate) (m int) {
+		for _, good := range []bool{c.Stage != state.Doomed, Restorable(c.OwnChunk), adequate(c.Degree, must), c.Stage == state.Catalogued, adequate(c.Degree, wish), Whole(c.OwnChunk)} {
+			if m *= 2; good {
+				m++
+			}
+		}
+		return m
+	}
+	spare := func(c candidate) int { return min(int(c.Perceived)-int(c.Degree.Data), int(must.Parity)) }
+	slices.SortFunc(ranked, func(a, b candidate) int {
+		return cmp.Or(merit(b)-merit(a), spare(b)-spare(a), a.Degree.Total()*int(b.Degree.Data)-b.Degree.Total()*int(a.Degree.Data), cmp.Compare(b.Serial, a.Serial))
+	})
+	return ranked
+}

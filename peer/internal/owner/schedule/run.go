@@ -1,0 +1,154 @@
+package schedule
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"runtime"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/api/control"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+)
+
+const (
+	// A timer stands still while the machine sleeps, so the clock is read this often.
+	look = 30 * time.Second
+	// A machine that has just woken gets this long to find its ring before a run counts as failed.
+	patience = time.Minute
+	// retry is the pause before a failed run is repeated, unless the next is due sooner.
+	retry       = time.Hour
+	commandTime = 5 * time.Minute
+)
+
+// Runner runs the schedules of a table, one at a time.
+type Runner struct {
+	Table   *Table
+	Backups control.Backups
+	// Reachable fails while the ring cannot be reached.
+	Reachable func(context.Context) error
+	Log       *slog.Logger
+}
+
+// Run works until ctx ends. A run that this breaks off is still due at the next start.
+func (r Runner) Run(ctx context.Context) {
+	for ctx.Err() == nil {
+		changed, pause := r.Table.changed.Next(), look
+		for _, s := range r.Table.All() {
+			now := time.Now()
+			// A clock that was set back must not put the next run off.
+			if upcoming, err := next(s.Cron, now); err == nil && upcoming.Before(s.Next) {
+				s.Next = upcoming
+				r.record(s.ID, s.Last, upcoming)
+			}
+			if wait := s.Next.Sub(now.Round(0)); wait > 0 {
+				pause = min(pause, wait)
+			} else if slices.ContainsFunc(r.Table.All(), func(now client.Schedule) bool { return now.ID == s.ID }) {
+				r.runOnce(ctx, s)
+			}
+		}
+		timing.Pause(ctx, pause, changed)
+	}
+}
+
+func (r Runner) runOnce(ctx context.Context, s client.Schedule) {
+	for start := time.Now(); r.Reachable(ctx) != nil && time.Since(start) < patience; {
+		if !timing.Pause(ctx, time.Second, nil) {
+			return
+		}
+	}
+	run := r.backUp(ctx, s)
+	if ctx.Err() != nil {
+		return
+	}
+	now := time.Now()
+	upcoming, err := next(s.Cron, now)
+	if err != nil || run.Snapshot == "" && upcoming.After(now.Add(retry)) {
+		upcoming = now.Add(retry)
+	}
+	r.record(s.ID, &run, upcoming)
+	if run.Error == "" {
+		return
+	}
+	r.Log.Warn("a scheduled backup did not succeed in full", "schedule", s.ID, "cause", run.Error)
+	if s.OnFailure != "" {
+		if err := alert(ctx, s, run); err != nil {
+			r.Log.Warn("the command for a failed backup failed too", "schedule", s.ID, "cause", err)
+		}
+	}
+}
+
+func (r Runner) backUp(ctx context.Context, s client.Schedule) client.ScheduleRun {
+	run := client.ScheduleRun{Time: time.Now()}
+	result, err := r.Backups.Backup(ctx, s.Backup, nil, func(client.Progress) {})
+	if err != nil {
+		run.Error = err.Error()
+		return run
+	}
+	missing := result.Missing
+	vanished := r.vanished(ctx, result)
+	if vanished != nil {
+		missing = append(missing, vanished.Error())
+	}
+	// A snapshot below its degree is no reason to give up older ones. A few skipped files are the rule on a live system.
+	if s.Keep != nil && vanished == nil && len(missing) <= min(len(result.Skipped), 1) {
+		thinned, err := r.Backups.Delete(ctx, client.DeleteRequest{Selection: client.Selection{Path: s.Backup.Path}, Keep: s.Keep})
+		if missing = append(missing, thinned.Missing...); err != nil {
+			missing = append(missing, err.Error())
+		}
+	}
+	run.Snapshot, run.Partial, run.Error = result.Snapshot, len(missing) > 0, strings.Join(missing, "; ")
+	return run
+}
+
+// vanished fails if a path that had data has none now. Nobody watches a schedule, so it takes that for a fault.
+func (r Runner) vanished(ctx context.Context, result client.BackupResult) error {
+	if result.Bytes > 0 {
+		return nil
+	}
+	all, err := r.Backups.Snapshots(ctx, result.Path)
+	if slices.ContainsFunc(all.Snapshots, func(s client.Snapshot) bool { return s.Path == result.Path && s.Bytes > 0 }) {
+		return errors.New("the path has no data, though earlier snapshots do: is a disk not mounted, or has a link taken its place?")
+	}
+	return err
+}
+
+func (r Runner) record(id int, last *client.ScheduleRun, upcoming time.Time) {
+	set := func(f *file) error {
+		for i := range f.Schedules {
+			if s := &f.Schedules[i]; s.ID == id {
+				s.Last, s.Next = last, upcoming
+			}
+		}
+		return nil
+	}
+	if err := r.Table.update(set); err != nil {
+		r.Log.Warn("cannot write the schedules", "cause", err)
+		// Without this the run would be due again at once.
+		r.Table.mu.Lock()
+		defer r.Table.mu.Unlock()
+		_ = set(&r.Table.file) // it cannot fail
+	}
+}
+
+// alert hands the particulars over in the environment, where a shell does not interpret them.
+func alert(ctx context.Context, s client.Schedule, run client.ScheduleRun) error {
+	ctx, cancel := context.WithTimeout(ctx, commandTime)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, "sh", "-c", s.OnFailure)
+	if runtime.GOOS == "windows" {
+		cmd = exec.CommandContext(ctx, "cmd", "/C", s.OnFailure)
+	}
+	cmd.Env = append(os.Environ(),
+		fmt.Sprint("RINGVAULT_SCHEDULE=", s.ID),
+		"RINGVAULT_PATH="+string(s.Backup.Path),
+		"RINGVAULT_SNAPSHOT="+string(run.Snapshot),
+		"RINGVAULT_ERROR="+strings.ReplaceAll(run.Error, "\x00", ""))
+	return cmd.Run()
+}

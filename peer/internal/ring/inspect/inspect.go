@@ -1,0 +1,177 @@
+// Package inspect lets an operator look into the ring: its members, routes and tables.
+package inspect
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+const maxAsked = 64
+
+// Inspector is safe for concurrent use.
+type Inspector struct{ ring *overlay.Overlay }
+
+// New has the peer describe itself to others, with the space that it lends.
+func New(ring *overlay.Overlay, space func() protocol.Space) *Inspector {
+	overlay.Answer(ring, protocol.Describe, func(context.Context, protocol.Identity, protocol.None) (protocol.Description, error) {
+		view := ring.View()
+		d := protocol.Description{Holder: ring.Self, Predecessor: view.Predecessor, Successors: view.Successors, Space: space()}
+		for _, f := range view.Fingers {
+			if last := len(d.Fingers) - 1; last >= 0 && d.Fingers[last].Peer == f.Peer {
+				d.Fingers[last].End = f.End
+			} else {
+				d.Fingers = append(d.Fingers, protocol.Finger{Start: f.Start, End: f.End, Peer: f.Peer})
+			}
+		}
+		return d, nil
+	})
+	return &Inspector{ring: ring}
+}
+
+// Named gives a peer with its member's name.
+func (in *Inspector) Named(p chord.Peer) client.Peer {
+	return client.Peer{Name: in.ring.Roster.Name(p.ID), ID: client.ID(p.ID), Address: p.Addr}
+}
+
+func (in *Inspector) allNamed(peers []chord.Peer) []client.Peer {
+	named := make([]client.Peer, len(peers))
+	for i, p := range peers {
+		named[i] = in.Named(p)
+	}
+	return named
+}
+
+// place reads 64 hexadecimal digits as a place on the ring, and hashes any other key.
+func place(key client.Path) (id chord.ID) {
+	if id.UnmarshalText([]byte(key)) != nil {
+		return sha256.Sum256([]byte(key))
+	}
+	return id
+}
+
+// Lookup finds a key's responsible peer, and the route to it.
+func (in *Inspector) Lookup(ctx context.Context, req client.LookupRequest) (client.LookupResult, error) {
+	key := place(req.Key)
+	var arc protocol.Arc
+	var err error
+	if req.Iterative {
+		arc.Path, err = in.ring.LookupIteratively(ctx, key)
+	} else {
+		arc, err = in.ring.Lookup(ctx, key)
+	}
+	if err == nil && len(arc.Path) == 0 {
+		err = overlay.ErrNoRoute
+	}
+	if err != nil {
+		return client.LookupResult{}, fmt.Errorf("cannot look up %s: %w", req.Key, err)
+	}
+	route := in.allNamed(arc.Path)
+	return client.LookupResult{Key: client.ID(key), Peer: route[len(route)-1], Hops: len(route) - 1, Route: route}, nil
+}
+
+// Find gives the member with a name, or whose ID or peer's ID begins so.
+func (in *Inspector) Find(name string) (roster.Member, error) {
+	all := in.ring.Roster.Members()
+	filter := func(members []roster.Member, keep func(roster.Member) bool) []roster.Member {
+		return slices.DeleteFunc(slices.Clone(members), func(m roster.Member) bool { return !keep(m) })
+	}
+	matches := filter(all, func(m roster.Member) bool { return m.Name == name })
+	if len(matches) == 0 && len(name) >= 4 {
+		prefix := strings.ToLower(name)
+		matches = filter(all, func(m roster.Member) bool {
+			return strings.HasPrefix(m.Member.String(), prefix) || strings.HasPrefix(m.Peer.ID.String(), prefix)
+		})
+	}
+	if present := filter(matches, func(m roster.Member) bool { return !m.Revoked && !m.Left }); len(present) > 0 {
+		matches = present
+	}
+	switch len(matches) {
+	case 0:
+		return roster.Member{}, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("the ring has no member %q", name), Hint: "MEMBERS lists them"}
+	case 1:
+		return matches[0], nil
+	}
+	return roster.Member{}, &client.Error{Code: client.Usage, Message: fmt.Sprintf("%d members go by %q", len(matches), name), Hint: "name it by its ID, which MEMBERS shows"}
+}
+
+// target takes an address or a member's name.
+func (in *Inspector) target(text string) (chord.Peer, error) {
+	if _, _, err := net.SplitHostPort(text); err == nil {
+		return chord.Peer{Addr: text}, nil
+	}
+	m, err := in.Find(text)
+	if err == nil && m.ClientOnly {
+		err = fmt.Errorf("%q is client-only, and has no open port", text)
+	}
+	return m.Peer, err
+}
+
+// Ping times one round trip, on a connection that is open already.
+func (in *Inspector) Ping(ctx context.Context, target string) (result client.PingResult, err error) {
+	to, err := in.target(target)
+	for i := 0; i < 2 && err == nil; i++ {
+		start := time.Now()
+		var reply protocol.Reply[protocol.None]
+		reply, err = protocol.Ping.Exchange(ctx, in.ring.Transport, to, protocol.None{}, nil, nil)
+		result = client.PingResult{Peer: client.Peer{Name: reply.From.Name, ID: client.ID(reply.From.Peer), Address: to.Addr}, RoundTrip: time.Since(start)}
+	}
+	return result, err
+}
+
+// Public describes a member as far as the roster does.
+func Public(m roster.Member) client.Member {
+	public := client.Member{
+		ID: client.ID(m.Member), Name: m.Name, Peer: client.ID(m.Peer.ID), Address: m.Peer.Addr,
+		Zone: m.Zone, Admin: m.Admin, ClientOnly: m.ClientOnly, Status: "down",
+	}
+	switch {
+	case m.Revoked:
+		public.Status = "revoked"
+	case m.Left:
+		public.Status = "left"
+	case m.ClientOnly:
+		public.Status = "client"
+	}
+	return public
+}
+
+// Members lists the roster in ring order, and asks each peer whether it is up.
+func (in *Inspector) Members(ctx context.Context) (client.MembersResult, error) {
+	all := in.ring.Roster.Members()
+	members := make([]client.Member, len(all))
+	var asking errgroup.Group
+	asking.SetLimit(maxAsked)
+	for i, m := range all {
+		if members[i] = Public(m); !m.Holds() {
+			continue
+		}
+		asking.Go(func() error {
+			patience := in.ring.Timing.Silence
+			if in.ring.Transport.Suspect(m.Peer) {
+				patience = in.ring.Timing.Glance
+			}
+			limited, cancel := context.WithTimeout(ctx, patience)
+			defer cancel()
+			if d, err := overlay.Call(limited, in.ring, protocol.Describe, m.Peer, protocol.None{}); err == nil {
+				if members[i].Status, members[i].Used = "up", d.Space.Used; d.Space.Capacity >= 0 {
+					members[i].Capacity = &d.Space.Capacity
+				}
+			}
+			return context.Cause(ctx)
+		})
+	}
+	return client.MembersResult{Members: members}, asking.Wait()
+}

@@ -1,0 +1,243 @@
+package records
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+const (
+	maxParallel = 16
+	// dutyRounds is how many comparisons a responsible peer may skip before its replica takes the records for strays.
+	dutyRounds = 3
+)
+
+var everyone = share{span: protocol.Span{Roster: true}}
+
+// duties are the shares for which responsible peers have lately treated this peer as a replica.
+type duties struct {
+	mu sync.Mutex // guards at
+	at map[share]time.Time
+}
+
+func (d *duties) note(sh share) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.at == nil {
+		d.at = map[share]time.Time{}
+	}
+	if _, known := d.at[sh]; !sh.span.Roster && (known || len(d.at) < maxSpans) {
+		d.at[sh] = time.Now()
+	}
+}
+
+func (d *duties) since(t time.Time) []share {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	maps.DeleteFunc(d.at, func(_ share, at time.Time) bool { return at.Before(t) })
+	return slices.Collect(maps.Keys(d.at))
+}
+
+// Run keeps the replicas of this peer's arc, and its roster, up to date until ctx ends.
+func (s *Store) Run(ctx context.Context) {
+	t := s.ring.Timing
+	swept := time.Now()
+	for {
+		changed, pause := s.ring.Changed(), t.Reconcile
+		err := errors.Join(s.gossip(ctx), s.spread(ctx))
+		if err == nil && time.Since(swept) > dutyRounds*t.Reconcile {
+			from, known := s.ring.Arc()
+			if known {
+				duties := append(s.duties.since(swept), share{span: protocol.Span{From: from, To: s.ring.Self.Peer.ID}})
+				swept, err = time.Now(), s.sendHome(ctx, duties)
+			}
+		}
+		if err != nil && ctx.Err() == nil {
+			s.ring.Log.Debug("the records are not yet on all their replicas", "cause", err)
+			pause = t.Round
+		}
+		// Changes to the ring come in bursts.
+		if !timing.Pause(ctx, t.Tick, nil) || !timing.Pause(ctx, pause, changed) {
+			return
+		}
+	}
+}
+
+// spread reconciles this peer's arc with each of its replicas.
+func (s *Store) spread(ctx context.Context) error {
+	from, known := s.ring.Arc()
+	if !known {
+		return nil
+	}
+	span := protocol.Span{From: from, To: s.ring.Self.Peer.ID}
+	for {
+		before, err := s.summarise(share{span: span})
+		if err != nil {
+			return err
+		}
+		var all errgroup.Group
+		for _, r := range s.replicas(before.widest)[1:] {
+			all.Go(func() error { return s.reconcile(ctx, r.peer, share{span, r.minCopies}) })
+		}
+		if err := all.Wait(); err != nil {
+			return err
+		}
+		// What one replica gave, the others may lack.
+		after, err := s.summarise(share{span: span})
+		if err != nil || after.Total() == before.Total() || !timing.Pause(ctx, s.ring.Timing.Round, s.ring.Changed()) {
+			return err
+		}
+		if now, _ := s.ring.Arc(); now != from {
+			return errors.New("the arc has changed")
+		}
+	}
+}
+
+// gossip compares the roster with the successor's and with a random peer's.
+func (s *Store) gossip(ctx context.Context) error {
+	var with []chord.Peer
+	if successors := s.ring.Successors(); len(successors) > 0 {
+		with = append(with, successors[0])
+	}
+	others := slices.DeleteFunc(s.ring.Roster.Peers(), func(p chord.Peer) bool {
+		return p.ID == s.ring.Self.Peer.ID || slices.Contains(with, p)
+	})
+	if len(others) > 0 {
+		if p := others[rand.IntN(len(others))]; !s.ring.Transport.Suspect(p) {
+			with = append(with, p)
+		}
+	}
+	for _, p := range with {
+		// Members that are off are no reason to try again sooner.
+		if err := s.CompareRoster(ctx, p); err != nil && !errors.Is(err, protocol.ErrUnreachable) {
+			return err
+		}
+	}
+	return nil
+}
+
+// CompareRoster leaves this peer and another with the same roster.
+func (s *Store) CompareRoster(ctx context.Context, with chord.Peer) error {
+	return s.reconcile(ctx, with, everyone)
+}
+
+// ShareRoster is CompareRoster with members, until enough have answered or all were tried. It gives
+// those that have. Every peer does this when one joins, so more are asked only if some fail or are slow.
+func (s *Store) ShareRoster(ctx context.Context, members []roster.Member, enough int) (heard []roster.Member) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	type answer struct {
+		from roster.Member
+		err  error
+	}
+	answers := make(chan answer)
+	slow := time.NewTicker(s.ring.Timing.Silence / 4)
+	defer slow.Stop()
+	waiting, running, spare := s.cheapestFirst(members), 0, 0
+	for {
+		for ; len(waiting) > 0 && running < min(enough-len(heard)+spare, maxParallel) && ctx.Err() == nil; running++ {
+			m := waiting[0]
+			waiting = waiting[1:]
+			go func() { answers <- answer{m, s.CompareRoster(ctx, m.Peer)} }()
+		}
+		if running == 0 {
+			return heard
+		}
+		select {
+		case <-slow.C:
+			spare += enough
+		case a := <-answers:
+			if running--; a.err != nil {
+				s.ring.Log.Debug("the roster was not compared", "peer", a.from.Name, "cause", a.err)
+			} else if heard = append(heard, a.from); len(heard) >= enough {
+				cancel()
+			}
+		}
+	}
+}
+
+// cheapestFirst starts with the successors, to which there are connections, and ends with the peers that seem off.
+func (s *Store) cheapestFirst(members []roster.Member) []roster.Member {
+	successors := s.ring.Successors()
+	var near, far, off []roster.Member
+	for _, m := range members {
+		switch {
+		case s.ring.Transport.Suspect(m.Peer):
+			off = append(off, m)
+		case slices.Contains(successors, m.Peer):
+			near = append(near, m)
+		default:
+			far = append(far, m)
+		}
+	}
+	return slices.Concat(near, far, off)
+}
+
+// Broadcast keeps a record of the roster, hands it to every peer that can be
+// reached, and counts those. The others learn of it from their neighbours.
+func (s *Store) Broadcast(ctx context.Context, rec protocol.Record) (reached int, err error) {
+	recs := []protocol.Record{rec}
+	if err := s.Keep(ctx, recs); err != nil {
+		return 0, err
+	}
+	var mu sync.Mutex // guards reached
+	var all errgroup.Group
+	all.SetLimit(maxParallel)
+	for _, p := range s.ring.Roster.Peers() {
+		if p.ID == s.ring.Self.Peer.ID || s.ring.Transport.Suspect(p) {
+			continue
+		}
+		all.Go(func() error {
+			if _, err := s.replicate(ctx, p, recs); err != nil {
+				s.ring.Log.Debug("a peer did not get a change to the roster", "peer", s.ring.Roster.Name(p.ID), "cause", err)
+				return context.Cause(ctx)
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			reached++
+			return nil
+		})
+	}
+	err = all.Wait()
+	return reached, err
+}
+
+// sendHome routes the records that are in none of the shares to their
+// responsible peers, and forgets those that have all their replicas elsewhere.
+func (s *Store) sendHome(ctx context.Context, duties []share) error {
+	var strays []protocol.Slot
+	err := s.db.Stamps(protocol.Span{}, func(st protocol.Stamp, copies uint8) bool {
+		if !slices.ContainsFunc(duties, func(d share) bool { return copies >= d.minCopies && st.Slot.Key.Within(d.span.From, d.span.To) }) {
+			strays = append(strays, st.Slot)
+		}
+		return len(strays) < maxStamps
+	})
+	if err != nil {
+		return err
+	}
+	full := len(s.ring.Successors()) + 1
+	return pump(false, strays, s.fetch, func(recs []protocol.Record) error {
+		receipts, err := s.Put(ctx, recs...)
+		if err != nil {
+			return err
+		}
+		var done []protocol.Stamp
+		for i, r := range receipts {
+			if r.Missed == 0 && len(r.Members) >= max(full, int(recs[i].Copies), 2) && !slices.Contains(r.Members, s.ring.Self.Member) {
+				done = append(done, protocol.Stamp{Slot: recs[i].Slot(), Sum: recs[i].Sum()})
+			}
+		}
+		return s.db.Remove(done...)
+	})
+}
