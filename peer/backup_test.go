@@ -14,12 +14,13 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 func TestThreeCopiesSurviveAnyTwoHolders(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 5)
-	data := procring.Random(1, 20<<20)
+	data := rig.Random(1, 20<<20)
 	path := r.Write("confidential-name", data)
 	empty := r.Write("empty", nil)
 	backUp(r, "peer1", path, "3")
@@ -32,7 +33,7 @@ func TestThreeCopiesSurviveAnyTwoHolders(t *testing.T) {
 	if own := r.State("peer1").Stored; len(own) > 0 {
 		t.Errorf("the owner holds %d of its own chunks", len(own))
 	}
-	holders := holdersOf(r)
+	holders := r.Holders()
 	for _, name := range holders {
 		for file := range r.Files(name) {
 			content, err := os.ReadFile(file)
@@ -52,7 +53,7 @@ func TestThreeCopiesSurviveAnyTwoHolders(t *testing.T) {
 func TestStateShowsDegreesRolesAndTheSuccessor(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 4)
-	backUp(r, "peer1", r.Write("f", procring.Random(2, 12<<20)), "2")
+	backUp(r, "peer1", r.Write("f", rig.Random(2, 12<<20)), "2")
 	order, file := r.Running(), r.State("peer1").Files[0]
 	r.Await("every peer's STATE agrees with the others'", func() error {
 		for i, name := range order {
@@ -78,7 +79,7 @@ func TestStateShowsDegreesRolesAndTheSuccessor(t *testing.T) {
 func TestTooFewPeers(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 1)
-	data := procring.Random(3, 5<<20)
+	data := rig.Random(3, 5<<20)
 	path := r.Write("f", data)
 	r.Says(1, "no other peer", "peer1", "BACKUP", path)
 	r.Up(3)
@@ -87,7 +88,7 @@ func TestTooFewPeers(t *testing.T) {
 		t.Fatal("a backup that failed left a snapshot or chunks")
 	}
 	r.Says(3, "degree 3 is not reached", "peer1", "BACKUP", path, "3")
-	awaitHealth(r, "peer1", client.Degraded)
+	r.AwaitHealth("peer1", client.Degraded)
 	r.Restores("peer1", path, data)
 
 	chunks := r.Chunks("peer1")
@@ -95,17 +96,17 @@ func TestTooFewPeers(t *testing.T) {
 	r.Start("peer4")
 	r.AwaitDegree(chunks)
 	r.Start("peer1")
-	awaitHealth(r, "peer1", client.Healthy)
+	r.AwaitHealth("peer1", client.Healthy)
 }
 
 func TestFullPeersPassChunksOn(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 6)
-	holders := holdersOf(r)
+	holders := r.Holders()
 	for _, name := range holders[:4] {
 		r.Must(name, "RECLAIM", "0")
 	}
-	data := procring.Random(4, 12<<20)
+	data := rig.Random(4, 12<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "1")
 	if s := r.State(holders[4]); len(s.Stored) != len(r.Chunks("peer1")) {
@@ -130,7 +131,7 @@ func TestFullPeersPassChunksOn(t *testing.T) {
 func TestReclaimAndDeleteGiveSpaceBack(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 5)
-	data := procring.Random(5, 40<<20)
+	data := rig.Random(5, 40<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "3")
 	folder := func(name string) (total int64) {
@@ -139,7 +140,7 @@ func TestReclaimAndDeleteGiveSpaceBack(t *testing.T) {
 		}
 		return total
 	}
-	holders := holdersOf(r)
+	holders := r.Holders()
 	slices.SortFunc(holders, func(a, b string) int { return int(folder(b) - folder(a)) })
 
 	half := r.State(holders[0]).Used / 2
@@ -180,7 +181,7 @@ func TestPutChunkTakesSeveralHops(t *testing.T) {
 	}
 	r.AwaitWhole()
 	for i := range 8 {
-		backUp(r, "peer1", r.Write(fmt.Sprint(i), procring.Random(uint64(i), 1000)))
+		backUp(r, "peer1", r.Write(fmt.Sprint(i), rig.Random(uint64(i), 1000)))
 	}
 	most := 0
 	for _, name := range r.Running() {
@@ -200,7 +201,7 @@ func TestPutChunkTakesSeveralHops(t *testing.T) {
 func TestPeerRestartsOnANewPort(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
-	data := procring.Random(6, 1<<20)
+	data := rig.Random(6, 1<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "2")
 	before := r.Peer("peer2")

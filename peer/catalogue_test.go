@@ -15,6 +15,7 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -58,7 +59,7 @@ func withoutEntry(number byte) func(*state.Records) error {
 func TestRecoveryFromPeersThatMissedASnapshot(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 5)
-	data := procring.Random(51, 1<<20)
+	data := rig.Random(51, 1<<20)
 	backUp(r, "peer1", r.Write("early", data), "2")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer4", "peer5")
@@ -103,7 +104,7 @@ func TestGapInTheCatalogueBlocksDeletion(t *testing.T) {
 func TestHeirDeletesNothingWhileOnePeerMayHideASnapshot(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 4)
-	data := procring.Random(52, 1<<20)
+	data := rig.Random(52, 1<<20)
 	backUp(r, "peer1", r.Write("early", data), "3")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer3", "peer4")
@@ -185,7 +186,7 @@ func TestAllKeepersOfAnEntryLeaveAtOnce(t *testing.T) {
 	for _, name := range keepers {
 		r.Must(name, "RECLAIM", "0")
 	}
-	data := procring.Random(55, 1<<20)
+	data := rig.Random(55, 1<<20)
 	backUp(r, "peer1", r.Write("f", data), "2")
 	r.Kill("peer1")
 	r.AwaitWhole()

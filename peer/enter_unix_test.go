@@ -20,7 +20,7 @@ func TestPeerEntersThoughItsFirstContactFallsSilent(t *testing.T) {
 	other := r.Peer("peer1").PID
 	var asked atomic.Bool
 	joinFaulty(t, r, settings.Overrides{}, func(f faulty) {
-		protocol.CallBack.Handle(f.Transport, func(ctx context.Context, _ *protocol.Request, _ chord.Peer) (protocol.None, error) {
+		protocol.CallBack.Handle(f.Endpoint.Transport, func(ctx context.Context, _ *protocol.Request, _ chord.Peer) (protocol.None, error) {
 			asked.Store(true)
 			err := syscall.Kill(other, syscall.SIGCONT)
 			<-ctx.Done()

@@ -2,24 +2,15 @@ package peer
 
 import (
 	"context"
-	"crypto/ed25519"
 
-	"github.com/ringvault/ringvault/chunker"
-	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/node"
 	"github.com/ringvault/ringvault/peer/internal/timing"
-	"github.com/ringvault/ringvault/state"
 )
 
-// Insides are what a test needs to make a peer misbehave.
-type Insides struct {
-	*overlay.Overlay
-	DB  *state.DB
-	Key ed25519.PrivateKey
-}
-
 // RunAltered lets a test shorten what takes hours, and replace handlers.
-func RunAltered(ctx context.Context, opts Options, t timing.Timing, rewire func(Insides)) error {
-	s := &site{Options: opts, timing: t}
-	s.rewire = func(p *parts) { rewire(Insides{p.ring, p.db, chunker.NewKeys(p.id.Secret).Signing()}) }
-	return s.run(ctx)
+func RunAltered(ctx context.Context, opts Options, t timing.Timing, wired func(*node.Parts)) error {
+	return run(ctx, opts, func(ctx context.Context, cfg node.Config) error {
+		cfg.Timing, cfg.Wired = t, wired
+		return node.Run(ctx, cfg)
+	})
 }

@@ -2,6 +2,7 @@ package peer_test
 
 import (
 	"context"
+	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"os"
@@ -12,11 +13,15 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 	"github.com/ringvault/ringvault/peer"
+	"github.com/ringvault/ringvault/peer/internal/node"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -24,13 +29,13 @@ import (
 
 // faulty is a real member that a test makes misbehave.
 type faulty struct {
-	peer.Insides
+	*node.Parts
 	t *testing.T
 	r *procring.Ring
 }
 
 func joinFaulty(t *testing.T, r *procring.Ring, overrides settings.Overrides, rewire func(faulty)) (f faulty) {
-	runInside(t, r, peer.Options{Name: "faulty", Settings: overrides}, timing.Default(), func(in peer.Insides) {
+	runInside(t, r, peer.Options{Name: "faulty", Settings: overrides}, timing.Default(), func(in *node.Parts) {
 		f = faulty{in, t, r}
 		rewire(f)
 	})
@@ -76,7 +81,7 @@ func (f faulty) uploads() (uploads []protocol.Upload, bodies [][]byte) {
 
 // garble has the member serve every body and range with bytes changed all over.
 func (f faulty) garble() {
-	protocol.Chunk.Handle(f.Transport, func(_ context.Context, r *protocol.Request, part protocol.Range) (protocol.Body, error) {
+	protocol.Chunk.Handle(f.Endpoint.Transport, func(_ context.Context, r *protocol.Request, part protocol.Range) (protocol.Body, error) {
 		desc, shard, body, err := f.DB.Chunks().Read(part.Chunk, nil)
 		for i := 0; i < len(body); i += 64 {
 			body[i]++
@@ -95,9 +100,9 @@ func TestMemberThatSendsWrongBodies(t *testing.T) {
 	joinFaulty(t, r, settings.Overrides{}, faulty.garble)
 	tree := model{}
 	for i := range 6 {
-		tree.write(r, fmt.Sprint(i), procring.Random(uint64(70+i), 1<<20))
+		tree.write(r, fmt.Sprint(i), rig.Random(uint64(70+i), 1<<20))
 	}
-	shards := procring.Random(77, 6<<20)
+	shards := rig.Random(77, 6<<20)
 	backUp(r, "peer1", "tree", "3")
 	backUp(r, "peer1", r.Write("shards", shards), "2+1")
 	tree.check(t, r, "peer1")
@@ -123,11 +128,11 @@ func TestMemberThatSendsWrongBodies(t *testing.T) {
 
 // pretend has the member acknowledge bodies that it throws away, and claim every chunk that it is asked about.
 func (f faulty) pretend() {
-	protocol.Store.Handle(f.Transport, func(_ context.Context, r *protocol.Request, up protocol.Upload) (protocol.Uploaded, error) {
+	protocol.Store.Handle(f.Endpoint.Transport, func(_ context.Context, r *protocol.Request, up protocol.Upload) (protocol.Uploaded, error) {
 		_, err := r.ReadBody(make([]byte, r.BodyLength))
 		return protocol.Uploaded{Held: []protocol.Holding{{Holder: f.Self, Shard: up.Shard}}, Fresh: true}, err
 	})
-	overlay.Answer(f.Overlay, protocol.Have, func(_ context.Context, _ protocol.Identity, q protocol.Question) (a protocol.Answers, _ error) {
+	rpc.Handle(f.Endpoint, protocol.Have, func(_ context.Context, _ protocol.Identity, q protocol.Question) (a protocol.Answers, _ error) {
 		for range q.Chunks {
 			a.Answers = append(a.Answers, protocol.Answer{Held: true, Proof: q.Challenge})
 		}
@@ -138,13 +143,13 @@ func (f faulty) pretend() {
 func TestMemberThatClaimsWhatItLacksTalksNobodyOutOfACopy(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 2)
-	data := procring.Random(80, 9<<20)
+	data := rig.Random(80, 9<<20)
 	backUp(r, "peer1", r.Write("f", data), "1")
 	chunks := r.Chunks("peer1")
 	f := joinFaulty(t, r, settings.Overrides{}, faulty.pretend)
 	for id := range chunks {
 		for _, to := range f.others() {
-			_, _ = overlay.Call(t.Context(), f.Overlay, protocol.Release, to, protocol.Order{Chunk: chord.ID(id), To: &f.Self.Peer}) // only the effect matters
+			_, _ = rpc.Call(t.Context(), f.Endpoint, protocol.Release, to, protocol.Order{Chunk: chord.ID(id), To: &f.Self.Peer}) // only the effect matters
 		}
 	}
 	if kept := procring.JSON[client.ReclaimResult](r, 3, "peer2", "RECLAIM", "0"); kept.Kept != len(chunks) {
@@ -157,24 +162,24 @@ func TestMemberThatDeletesWhatIsNotItsOwn(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
 	f := joinFaulty(t, r, settings.Overrides{}, func(faulty) {})
-	data := procring.Random(81, 9<<20)
+	data := rig.Random(81, 9<<20)
 	backUp(r, "peer1", r.Write("f", data), "3")
 	chunks, ctx, owner := r.Chunks("peer1"), t.Context(), protocol.MemberID(r.Peer("peer1").Member)
 	// What the honest peers answer does not matter, only what they still hold.
 	for id := range chunks {
-		own := protocol.Record{Kind: protocol.KindTombstone, Name: id[:]}.Signed(f.Key)
+		own := protocol.Record{Kind: protocol.KindTombstone, Name: id[:]}.Signed(f.key())
 		forged := own
 		forged.Author = owner
 		for _, tombstone := range []protocol.Record{own, forged} {
-			_, _ = overlay.SendOne(ctx, f.Overlay, protocol.Delete, tombstone)
+			_, _ = overlay.SendOne(ctx, f.Router, protocol.Delete, tombstone)
 			for _, to := range f.others() {
-				_, _ = overlay.Call(ctx, f.Overlay, protocol.Bury, to, []protocol.Record{tombstone})
-				_, _ = overlay.Call(ctx, f.Overlay, protocol.Replicate, to, []protocol.Record{tombstone})
+				_, _ = rpc.Call(ctx, f.Endpoint, protocol.Bury, to, []protocol.Record{tombstone})
+				_, _ = rpc.Call(ctx, f.Endpoint, protocol.Replicate, to, []protocol.Record{tombstone})
 			}
 		}
 		for _, to := range f.others() {
-			_, _ = overlay.Call(ctx, f.Overlay, protocol.Release, to, protocol.Order{Chunk: chord.ID(id)})
-			_, _ = overlay.SendOne(ctx, f.Overlay, protocol.Removed, protocol.Removal{Chunk: chord.ID(id), Holder: to.ID})
+			_, _ = rpc.Call(ctx, f.Endpoint, protocol.Release, to, protocol.Order{Chunk: chord.ID(id)})
+			_, _ = overlay.SendOne(ctx, f.Router, protocol.Removed, protocol.Removal{Chunk: chord.ID(id), Holder: to.ID})
 		}
 	}
 	held := r.Held()
@@ -183,7 +188,7 @@ func TestMemberThatDeletesWhatIsNotItsOwn(t *testing.T) {
 			t.Errorf("chunk %s is on %d of the two honest holders", id, len(held[id]))
 		}
 	}
-	awaitHealth(r, "peer1", client.Healthy)
+	r.AwaitHealth("peer1", client.Healthy)
 	r.Restores("peer1", "f", data)
 }
 
@@ -191,7 +196,7 @@ func TestMemberThatReplaysOldMessages(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
 	f := joinFaulty(t, r, settings.Overrides{}, func(faulty) {})
-	backUp(r, "peer1", r.Write("old", procring.Random(82, 5<<20)), "3")
+	backUp(r, "peer1", r.Write("old", rig.Random(82, 5<<20)), "3")
 	uploads, bodies := f.uploads()
 	var records []protocol.Record
 	record := func() {
@@ -203,15 +208,15 @@ func TestMemberThatReplaysOldMessages(t *testing.T) {
 	r.Must("peer1", "DELETE", "old")
 	record()
 	// The same content again, which the old tombstones must not touch.
-	data := procring.Random(82, 5<<20)
+	data := rig.Random(82, 5<<20)
 	kept := backUp(r, "peer1", r.Write("new", data), "3")
 	kit := r.Write("kit", []byte(r.Must("peer1", "KIT")))
 	for _, to := range f.others() {
-		if _, err := overlay.Call(t.Context(), f.Overlay, protocol.Replicate, to, records); err != nil {
+		if _, err := rpc.Call(t.Context(), f.Endpoint, protocol.Replicate, to, records); err != nil {
 			t.Error("genuine records were refused:", err)
 		}
 		for i, up := range uploads {
-			if _, err := protocol.Store.Exchange(t.Context(), f.Transport, to, up, bodies[i], nil); err == nil {
+			if _, err := protocol.Store.Exchange(t.Context(), f.Endpoint.Transport, to, up, bodies[i], nil); err == nil {
 				t.Errorf("%s took a deleted chunk", to.Addr)
 			}
 		}
@@ -229,18 +234,18 @@ func TestMemberThatPassesNothingOn(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
 	joinFaulty(t, r, settings.Overrides{}, func(f faulty) {
-		protocol.Store.Handle(f.Transport, func(_ context.Context, r *protocol.Request, up protocol.Upload) (protocol.Uploaded, error) {
+		protocol.Store.Handle(f.Endpoint.Transport, func(_ context.Context, r *protocol.Request, up protocol.Upload) (protocol.Uploaded, error) {
 			body, err := r.ReadBody(make([]byte, r.BodyLength))
 			if err == nil {
 				_, err = f.DB.Chunks().Put(up.Descriptor, 0, body, protocol.Standing{Perceived: 1})
 			}
 			return protocol.Uploaded{Held: []protocol.Holding{{Holder: f.Self}}}, err
 		})
-		protocol.Repair.Handle(f.Transport, func(_ context.Context, _ *protocol.Request, order protocol.Order) ([]protocol.Holding, error) {
+		protocol.Repair.Handle(f.Endpoint.Transport, func(_ context.Context, _ *protocol.Request, order protocol.Order) ([]protocol.Holding, error) {
 			return order.Held, nil
 		})
 	})
-	backUp(r, "peer1", r.Write("f", procring.Random(84, 30<<20)), "3")
+	backUp(r, "peer1", r.Write("f", rig.Random(84, 30<<20)), "3")
 }
 
 func TestMemberThatOpensStreamsAndStalls(t *testing.T) {
@@ -249,7 +254,7 @@ func TestMemberThatOpensStreamsAndStalls(t *testing.T) {
 	// At this rate the member gets no body out, whether it is asked for one or offers it.
 	f := joinFaulty(t, r, settings.Overrides{LimitUpload: new(client.Size(1))}, func(faulty) {})
 	body := make([]byte, protocol.MaxChunk)
-	up := protocol.Upload{Descriptor: protocol.NewDescriptor(f.Key, protocol.FileID{}, 0, protocol.Degree{Data: 1}, len(body), [][]byte{body})}
+	up := protocol.Upload{Descriptor: protocol.NewDescriptor(f.key(), protocol.FileID{}, 0, protocol.Degree{Data: 1}, len(body), [][]byte{body})}
 	ctx, stop := context.WithCancel(t.Context())
 	var stalling sync.WaitGroup
 	defer stalling.Wait()
@@ -257,13 +262,13 @@ func TestMemberThatOpensStreamsAndStalls(t *testing.T) {
 	for _, to := range f.others() {
 		for range 300 {
 			stalling.Go(func() {
-				for timing.Pause(ctx, f.Timing.Tick, nil) {
-					_, _ = protocol.Store.Exchange(ctx, f.Transport, to, up, body, nil) // it is given up on, and tries again
+				for timing.Pause(ctx, timing.Default().Tick) {
+					_, _ = protocol.Store.Exchange(ctx, f.Endpoint.Transport, to, up, body, nil) // it is given up on, and tries again
 				}
 			})
 		}
 	}
-	data := procring.Random(83, 14<<20)
+	data := rig.Random(83, 14<<20)
 	backUp(r, "peer1", r.Write("f", data), "3")
 	r.Restores("peer1", "f", data)
 	noneTakenForDead(t, r)
@@ -274,7 +279,7 @@ func TestSixteenBackupsAndRestoresAtOnce(t *testing.T) {
 	r := procring.Up(t, 7)
 	var all sync.WaitGroup
 	for i := range 16 {
-		owner, data := fmt.Sprint("peer", 1+i%3), procring.Random(uint64(100+i), 6<<20)
+		owner, data := fmt.Sprint("peer", 1+i%3), rig.Random(uint64(100+i), 6<<20)
 		path := r.Write(fmt.Sprint(i), data)
 		all.Go(func() {
 			if result := r.Run(nil, owner, "BACKUP", path, []string{"3", "4+2"}[i%2]); result.Code != 0 {
@@ -299,3 +304,5 @@ func noneTakenForDead(t *testing.T, r *procring.Ring) {
 		}
 	}
 }
+
+func (f faulty) key() ed25519.PrivateKey { return chunker.NewKeys(f.Identity.Secret).Signing() }

@@ -15,7 +15,8 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/internal/test/procring"
-	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/internal/test/rig"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -24,14 +25,14 @@ func TestNoOverlapOfHandoversLosesAChunk(t *testing.T) {
 	r := procring.Up(t, 7)
 	files := map[string][]byte{}
 	for i, degree := range []string{"1", "2", "2+1"} {
-		data := procring.Random(uint64(20+i), 5<<20)
+		data := rig.Random(uint64(20+i), 5<<20)
 		files[r.Write(degree, data)] = data
 		backUp(r, "peer1", degree, degree)
 	}
 	chunks := r.Chunks("peer1")
 	dice := rand.New(rand.NewPCG(1, 2))
 	for round := range 5 {
-		holders := holdersOf(r)
+		holders := r.Holders()
 		slices.Sort(holders)
 		dice.Shuffle(len(holders), func(i, j int) { holders[i], holders[j] = holders[j], holders[i] })
 		newcomer, left := fmt.Sprint("new", round), procring.Result{}
@@ -80,7 +81,7 @@ func (f faulty) giveUp(ctx context.Context, id chord.ID, to chord.Peer) error {
 		return err
 	}
 	f.DB.Chunks().SetCapacity(0)
-	reply, err := protocol.Store.Exchange(ctx, f.Transport, to, protocol.Upload{Descriptor: desc}, body, nil)
+	reply, err := protocol.Store.Exchange(ctx, f.Endpoint.Transport, to, protocol.Upload{Descriptor: desc}, body, nil)
 	if err != nil || !reply.Value.Fresh {
 		return err
 	}
@@ -93,7 +94,7 @@ func TestCopyThatMovesDuringAHandoverCountsOnce(t *testing.T) {
 	var spare atomic.Pointer[chord.Peer]
 	// The member never lies. It only hands its own copy over while its answer is on the way.
 	f := joinFaulty(t, r, settings.Overrides{}, func(f faulty) {
-		overlay.Answer(f.Overlay, protocol.Have, func(ctx context.Context, _ protocol.Identity, q protocol.Question) (answers protocol.Answers, _ error) {
+		rpc.Handle(f.Endpoint, protocol.Have, func(ctx context.Context, _ protocol.Identity, q protocol.Question) (answers protocol.Answers, _ error) {
 			for _, id := range q.Chunks {
 				a, err := f.truth(id, q.Challenge)
 				if to := spare.Load(); a.Proof != nil && to != nil {
@@ -107,7 +108,7 @@ func TestCopyThatMovesDuringAHandoverCountsOnce(t *testing.T) {
 			return answers, nil
 		})
 	})
-	backUp(r, "peer1", r.Write("f", procring.Random(23, 1<<20)), "2")
+	backUp(r, "peer1", r.Write("f", rig.Random(23, 1<<20)), "2")
 	chunks := r.Chunks("peer1")
 	started := r.Start("spare", "--join", "peer1", "--capacity", "0")
 	f.awaitRing()
@@ -137,10 +138,10 @@ func TestLeaverTakesNoRecordOnceItHandsOver(t *testing.T) {
 	var armed atomic.Bool
 	offered := make(chan error, 1)
 	f := joinFaulty(t, r, settings.Overrides{}, func(f faulty) {
-		overlay.AnswerSlowly(f.Overlay, protocol.Replicate, func(ctx context.Context, _ protocol.Identity, recs []protocol.Record) (protocol.None, error) {
+		rpc.HandleSlow(f.Endpoint, protocol.Replicate, func(ctx context.Context, _ protocol.Identity, recs []protocol.Record) (protocol.None, error) {
 			if string(recs[0].Value) == "held" && armed.CompareAndSwap(true, false) {
-				late := protocol.Record{Kind: protocol.KindPair, Name: []byte("late")}.Signed(f.Key)
-				_, err := protocol.Replicate.Call(ctx, f.Transport, leaver, []protocol.Record{late})
+				late := protocol.Record{Kind: protocol.KindPair, Name: []byte("late")}.Signed(f.key())
+				_, err := protocol.Replicate.Call(ctx, f.Endpoint.Transport, leaver, []protocol.Record{late})
 				offered <- err
 			}
 			_, err := f.DB.Records().Merge(recs...)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 // heirAfterHiddenDeletion has peer1 delete data that only peer4 holds, while that is off. Then peer1
@@ -66,7 +67,7 @@ func storesAnew(t *testing.T, r *procring.Ring, data []byte) {
 
 func TestHeirReliesOnNoChunkThatAHiddenDeletionTakes(t *testing.T) {
 	t.Parallel()
-	data := procring.Random(53, 1<<20)
+	data := rig.Random(53, 1<<20)
 	r := heirAfterHiddenDeletion(t, data)
 	storesAnew(t, r, data)
 	if second := backUp(r, "heir", "new", "1"); second.BytesNew > 64<<10 || saysStoredAnew(second) {
@@ -82,14 +83,14 @@ func TestHeirReliesOnNoChunkThatAHiddenDeletionTakes(t *testing.T) {
 func TestTombstonesWaitUntilTwoPeersKnow(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 4)
-	backUp(r, "peer1", r.Write("f", procring.Random(54, 1<<20)), "3")
+	backUp(r, "peer1", r.Write("f", rig.Random(54, 1<<20)), "3")
 	r.Kill("peer3", "peer4")
 	r.Says(3, "2 other peers must know", "peer1", "DELETE", "f")
 	if len(r.State("peer2").Stored) == 0 {
 		t.Error("chunks went though only one peer knew of the deletion")
 	}
 	r.Start("peer3")
-	awaitEmpty(r)
+	r.AwaitEmpty()
 }
 
 // heirAfterUnseenDeletion has peer1 back data up and begin to delete it, which only peer2 hears.
@@ -110,7 +111,7 @@ func heirAfterUnseenDeletion(t *testing.T, data []byte) (r *procring.Ring, kit s
 
 func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
 	t.Parallel()
-	data := procring.Random(56, 1<<20)
+	data := rig.Random(56, 1<<20)
 	r, kit := heirAfterUnseenDeletion(t, data)
 	if reused := backUp(r, "heir", r.Write("new", data), "2"); reused.BytesNew > 64<<10 {
 		t.Fatalf("the heir stored %d bytes again", reused.BytesNew)
@@ -128,12 +129,12 @@ func TestHeirOverrulesADeletionThatNeverHadItsQuorum(t *testing.T) {
 		r.Restores(owner, "new", data)
 	}
 	r.Must("second-heir", "DELETE", "new")
-	awaitEmpty(r)
+	r.AwaitEmpty()
 }
 
 func TestSecondHeirFindsWhatTheFirstWroteBesideKnownEntries(t *testing.T) {
 	t.Parallel()
-	data := procring.Random(57, 1<<20)
+	data := rig.Random(57, 1<<20)
 	r, kit := heirAfterUnseenDeletion(t, data)
 	// The heir's entry has the number of the first of the deletion's two.
 	backUp(r, "heir", r.Write("new", data), "2")
@@ -174,7 +175,7 @@ func TestKeeperThatCannotTellOfADeletionCountsAsUnheard(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			data := procring.Random(58, 1<<20)
+			data := rig.Random(58, 1<<20)
 			r := heirAfterHiddenDeletion(t, data)
 			befall(t, r)
 			r.AwaitWhole()
@@ -185,7 +186,7 @@ func TestKeeperThatCannotTellOfADeletionCountsAsUnheard(t *testing.T) {
 
 func TestKeeperThatLeftCountsAsUnheard(t *testing.T) {
 	t.Parallel()
-	data := procring.Random(72, 1<<20)
+	data := rig.Random(72, 1<<20)
 	r := procring.Up(t, 4)
 	// The laptop tells peer4 of the leaver, and keeps no catalogue.
 	r.Start("laptop", "--client-only")
@@ -231,7 +232,7 @@ func TestDeleteKeepsWhatWasStoredAnewOverACheaperChunkInDanger(t *testing.T) {
 }
 
 func deleteBesideACheaperTwin(t *testing.T, deleter string) {
-	data := procring.Random(73, 1<<20)
+	data := rig.Random(73, 1<<20)
 	r, old, kit := backUpOnThreeOfSix(t, data, "2+1")
 	r.Kill("peer4", "peer5", "peer6")
 	r.AwaitWhole()
@@ -267,7 +268,7 @@ func deleteBesideACheaperTwin(t *testing.T, deleter string) {
 
 func TestSecondHeirKeepsBothTwinsWhenTheFirstMayHaveDeletedEither(t *testing.T) {
 	t.Parallel()
-	data := procring.Random(76, 1<<20)
+	data := rig.Random(76, 1<<20)
 	r, old, kit := backUpOnThreeOfSix(t, data, "2")
 	r.Kill("peer1")
 	r.Start("heir", "--recover", kit)
@@ -289,7 +290,7 @@ func TestSecondHeirKeepsBothTwinsWhenTheFirstMayHaveDeletedEither(t *testing.T) 
 	r.Must("second-heir", "REVOKE", "peer2")
 	r.Start("heir3", "--recover", "kit3.txt")
 	r.AwaitWhole()
-	awaitHealth(r, "second-heir", client.Healthy)
+	r.AwaitHealth("second-heir", client.Healthy)
 	r.Must("second-heir", "DELETE", "new")
 	if err := r.Held().AtDegree(old, false); err != nil {
 		t.Error("the twin without a tombstone is not kept:", err)
@@ -304,7 +305,7 @@ func TestMemberThatIsSilentInTwoWaysCountsOnce(t *testing.T) {
 	lose(t, r, "peer4", "state.db")
 	r.Start("peer4")
 	r.AwaitWhole()
-	backUp(r, "peer1", r.Write("f", procring.Random(74, 1<<20)), "3")
+	backUp(r, "peer1", r.Write("f", rig.Random(74, 1<<20)), "3")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer1", "peer4")
 	r.Start("heir", "--recover", kit)
@@ -322,13 +323,13 @@ func TestRevokingADeadMemberLetsADeletionFinish(t *testing.T) {
 	r.AwaitWhole()
 	r.Says(3, "REVOKE", "peer1", "DELETE", "f")
 	r.Must("peer1", "REVOKE", "peer3")
-	awaitEmpty(r)
+	r.AwaitEmpty()
 }
 
 func TestTombstonesWaitUntilOldMembersKnowTheNew(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 2)
-	data := procring.Random(59, 1<<20)
+	data := rig.Random(59, 1<<20)
 	backUp(r, "peer1", r.Write("old", data), "1")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer2")
@@ -356,7 +357,7 @@ func TestHeirFinishesADeletionWhoseSnapshotsAreGone(t *testing.T) {
 	r.Must("peer2", "RECLAIM", "0")
 	backUp(r, "peer1", r.Write("kept", []byte("x")), "1")
 	kept := len(r.Held())
-	backUp(r, "peer1", r.Write("gone", procring.Random(60, 1<<20)), "1")
+	backUp(r, "peer1", r.Write("gone", rig.Random(60, 1<<20)), "1")
 	kit, _ := saveKit(t, r)
 	r.Kill("peer3")
 	r.Says(3, "cannot read snapshot", "peer1", "DELETE", "gone")

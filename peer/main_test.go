@@ -2,8 +2,6 @@ package peer_test
 
 import (
 	"flag"
-	"fmt"
-	"slices"
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
@@ -20,31 +18,6 @@ func TestMain(m *testing.M) {
 		panic(err)
 	}
 	procring.Main(m)
-}
-
-// holdersOf names the running peers but peer1, in ring order from it on.
-func holdersOf(r *procring.Ring) []string {
-	names := r.Running()
-	i := slices.Index(names, "peer1")
-	return slices.Concat(names[i+1:], names[:i])
-}
-
-func awaitHealth(r *procring.Ring, owner string, want client.Health) {
-	r.Await(fmt.Sprintf("%s calls its backups %s", owner, want), func() error {
-		if s := r.State(owner); s.Health != want || s.Stale {
-			return fmt.Errorf("they are %s, stale %v", s.Health, s.Stale)
-		}
-		return nil
-	})
-}
-
-func awaitEmpty(r *procring.Ring) {
-	r.Await("no peer holds a chunk", func() error {
-		if held := r.Held(); len(held) > 0 {
-			return fmt.Errorf("%d are held", len(held))
-		}
-		return nil
-	})
 }
 
 func backUp(r *procring.Ring, owner string, args ...string) client.BackupResult {

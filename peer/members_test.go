@@ -12,6 +12,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 func ticketFrom(r *procring.Ring, inviter string, flags ...string) string {
@@ -33,7 +34,7 @@ func TestRevokedMemberCanNeitherConnectStoreNorFetch(t *testing.T) {
 	r := procring.Up(t, 2)
 	r.Start("outcast", "--join", ticketFrom(r, "peer1"))
 	r.AwaitWhole()
-	data := procring.Random(1, 1<<20)
+	data := rig.Random(1, 1<<20)
 	file := r.Write("file", data)
 	r.Must("peer1", "BACKUP", file, "2")
 	r.Must("outcast", "BACKUP", file, "2")
@@ -48,7 +49,7 @@ func TestRevokedMemberCanNeitherConnectStoreNorFetch(t *testing.T) {
 		awaitMemberStatus(r, name, "outcast", "revoked")
 		r.Says(1, "revoked", "outcast", "PING", r.Peer(name).Address)
 	}
-	r.Says(1, "revoked", "outcast", "BACKUP", r.Write("more", procring.Random(2, 3<<20)), "1")
+	r.Says(1, "revoked", "outcast", "BACKUP", r.Write("more", rig.Random(2, 3<<20)), "1")
 	if got := r.Exit(1, "outcast", "RESTORE", file, "-"); got.Stdout != "" || !strings.Contains(got.Stderr, "revoked") {
 		t.Errorf("the revoked member fetched %d bytes, and was told: %s", len(got.Stdout), got.Stderr)
 	}
@@ -81,7 +82,7 @@ func TestRevocationReachesAPeerThatWasOff(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
 	r.Start("outcast", "--client-only", "--join", ticketFrom(r, "peer1"))
-	data := procring.Random(1, 100_000)
+	data := rig.Random(1, 100_000)
 	file := r.Write("file", data)
 	r.Must("outcast", "BACKUP", file, "3")
 	r.Kill("peer3", "outcast")
@@ -155,7 +156,7 @@ func TestUploadLimitHoldsBackBackupAndRepair(t *testing.T) {
 	r.Start("holder2")
 	r.Start("owner", append(limit, "--client-only")...)
 	r.AwaitWhole()
-	data := procring.Random(1, size)
+	data := rig.Random(1, size)
 	file := r.Write("file", data)
 
 	start := time.Now()
@@ -179,7 +180,7 @@ func TestMemberLeavesItsReserveFreeWhateverItsCapacity(t *testing.T) {
 	r := procring.Up(t, 2)
 	r.Start("tight", "--capacity", "unlimited", "--reserve", "1000000TB")
 	r.AwaitWhole()
-	r.Exit(3, "peer1", "BACKUP", r.Write("file", procring.Random(1, 100_000)), "2")
+	r.Exit(3, "peer1", "BACKUP", r.Write("file", rig.Random(1, 100_000)), "2")
 	if used := r.State("tight").Used; used > 0 {
 		t.Errorf("it took %d bytes", used)
 	}
@@ -194,7 +195,7 @@ func TestCopiesMoveToANewZoneAndAreRepairedWithinIt(t *testing.T) {
 	}
 	r.Start("owner", "--client-only")
 	r.AwaitWhole()
-	r.Must("owner", "BACKUP", r.Write("file", procring.Random(1, 9<<20)), "2")
+	r.Must("owner", "BACKUP", r.Write("file", rig.Random(1, 9<<20)), "2")
 	chunks := r.Chunks("owner")
 	awaitCopiesOn := func(name string) {
 		r.Await(name+" has a copy of every chunk, and STATE knows", func() error {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 // history is a model of one owner's snapshots of the directory "tree".
@@ -35,7 +36,7 @@ func TestEverySnapshotThatShouldExistRestores(t *testing.T) {
 			t.Parallel()
 			h := &history{t: t, r: procring.Up(t, 4), dice: rand.New(rand.NewPCG(seed, 7)), owner: "peer1", tree: model{}, sure: map[client.SnapshotID]model{}, gone: map[client.SnapshotID]bool{}}
 			for i := range 16 {
-				h.tree.write(h.r, fmt.Sprint(i), procring.Random(h.dice.Uint64(), h.dice.IntN(300_000)))
+				h.tree.write(h.r, fmt.Sprint(i), rig.Random(h.dice.Uint64(), h.dice.IntN(300_000)))
 			}
 			steps := []func(){h.backUp, h.backUp, h.backUp, h.delete, h.restore, h.interrupt, h.interrupt, h.overlap}
 			for step := range 40 {
@@ -49,7 +50,7 @@ func TestEverySnapshotThatShouldExistRestores(t *testing.T) {
 			}
 			h.backUp()
 			h.r.Must(h.owner, "DELETE", "tree")
-			awaitEmpty(h.r)
+			h.r.AwaitEmpty()
 		})
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 var cutFor = flag.Duration("cut", 0, "the least time for which the halves of a ring stay apart")
@@ -33,7 +34,7 @@ func TestPartitionEndsInOneRingWithBothSidesBackups(t *testing.T) {
 			}
 			return err
 		})
-		backUp(r, side+"1", r.Write(side, procring.Random(uint64(side[0]), 1<<20)), "2")
+		backUp(r, side+"1", r.Write(side, rig.Random(uint64(side[0]), 1<<20)), "2")
 		r.Must(side+"2", "PUT", "shared", side)
 		r.Must(side+"2", "PUT", side, "here")
 	}
@@ -41,8 +42,8 @@ func TestPartitionEndsInOneRingWithBothSidesBackups(t *testing.T) {
 	network.Cut()
 	r.AwaitWhole()
 	for _, side := range []string{"a", "b"} {
-		r.Restores(side+"1", side, procring.Random(uint64(side[0]), 1<<20))
-		awaitHealth(r, side+"1", client.Healthy)
+		r.Restores(side+"1", side, rig.Random(uint64(side[0]), 1<<20))
+		r.AwaitHealth(side+"1", client.Healthy)
 	}
 	for _, name := range r.Running() {
 		for key, want := range map[string]string{"a": "here", "b": "here", "shared": "b"} {

@@ -4,22 +4,26 @@ package peer
 
 import (
 	"context"
+	cryptorand "crypto/rand"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
+	"math/rand/v2"
+	"net"
 	"os"
 	"path/filepath"
+	"slices"
+	"sync"
 
 	"gopkg.in/natefinch/lumberjack.v2"
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
 	"github.com/ringvault/ringvault/internal/settings"
-	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/api/control"
 	"github.com/ringvault/ringvault/peer/internal/member/identity"
+	"github.com/ringvault/ringvault/peer/internal/node"
 	"github.com/ringvault/ringvault/peer/internal/timing"
-	"github.com/ringvault/ringvault/protocol"
 )
 
 // Options say which peer to run, and how a new one gets into a ring. With none
@@ -41,70 +45,59 @@ type Options struct {
 }
 
 // Run runs a peer until ctx ends or it is told to stop, and then returns nil.
-func Run(ctx context.Context, opts Options) error {
-	return (&site{Options: opts, timing: timing.Default()}).run(ctx)
-}
+func Run(ctx context.Context, opts Options) error { return run(ctx, opts, node.Run) }
 
-func (s *site) run(ctx context.Context) (err error) {
-	opts := s.Options
-	if s.dir, err = home.Dir(opts.Home, opts.Name); err != nil {
-		return err
-	}
-	s.Home = filepath.Dir(s.dir)
-	_, statErr := os.Lstat(s.dir)
-	unlock, err := home.Lock(s.dir)
+// run gives runNode the folder, the log file, the network and the control socket of a real machine.
+func run(ctx context.Context, opts Options, runNode func(context.Context, node.Config) error) (err error) {
+	dir, err := home.Dir(opts.Home, opts.Name)
 	if err != nil {
 		return err
 	}
-	logFile := &lumberjack.Logger{Filename: filepath.Join(s.dir, "peer.log"), MaxSize: 2, MaxBackups: 2}
+	_, statErr := os.Lstat(dir)
+	unlock, err := home.Lock(dir)
+	if err != nil {
+		return err
+	}
+	logFile := &lumberjack.Logger{Filename: filepath.Join(dir, "peer.log"), MaxSize: 2, MaxBackups: 2}
 	defer func() {
 		err = errors.Join(err, logFile.Close(), unlock())
 		// A newcomer that did not get in leaves nothing behind.
-		if _, member, _ := identity.Load(s.dir); statErr != nil && !member {
-			err = errors.Join(err, os.RemoveAll(s.dir))
+		if _, member, _ := identity.Load(dir); statErr != nil && !member {
+			err = errors.Join(err, os.RemoveAll(dir))
 		}
 	}()
-	if s.settings, err = settings.Load(s.dir); err != nil {
-		return err
+	cfg := node.Config{
+		Dir: dir, Overrides: opts.Settings, Entry: node.Entry{Join: opts.Join, NewRing: opts.NewRing, Kit: opts.Kit},
+		Timing: timing.Default(), Random: systemRandom{}, Log: logFile, Ready: opts.Ready,
+		ListenUDP: func(address *net.UDPAddr) (net.PacketConn, error) { return net.ListenUDP("udp", address) },
+		Siblings:  func(ctx context.Context) ([]node.Sibling, error) { return siblings(ctx, filepath.Dir(dir)) },
+		Serve:     func(s control.Services, log *slog.Logger) (io.Closer, error) { return control.Serve(dir, s, log) },
 	}
-	s.settings = s.settings.With(opts.Settings)
-	var out io.Writer = logFile
 	if opts.Log != nil {
-		out = io.MultiWriter(opts.Log, logFile)
+		cfg.Log = io.MultiWriter(opts.Log, logFile)
 	}
-	s.log = slog.New(slog.NewMultiHandler(slog.NewTextHandler(out, &slog.HandlerOptions{Level: s.settings.LogLevel}), s.journal.Handler()))
-	if s.notebook, err = identity.OpenNotebook(s.dir); errors.Is(err, protocol.ErrNewerFormat) {
-		return err
-	} else if err != nil {
-		s.log.Warn("the peer's memory of its ring is lost", "cause", err)
-	}
-	if s.notebook.Read().Left {
-		return &client.Error{Code: client.Left, Message: fmt.Sprintf("%s has left its ring for good", opts.Name), Hint: fmt.Sprintf("remove %s to use the name again", s.dir)}
-	}
-	for {
-		err := s.runOnce(ctx)
-		switch {
-		case errors.Is(err, errRestart):
-			s.Options = Options{Home: s.Home, Name: s.Name}
-		case ctx.Err() != nil && errors.Is(err, context.Cause(ctx)):
-			return nil
-		default:
-			return err
-		}
-	}
+	return runNode(ctx, cfg)
 }
 
-// site is what stays the same while the process runs, also when JOIN moves the peer to another ring.
-type site struct {
-	Options
-	dir      string
-	settings settings.Settings
-	timing   timing.Timing
-	notebook *identity.Notebook
-	log      *slog.Logger
-	journal  events.Journal
-	// webPort is 0 until the web page has been opened.
-	webPort int
-	// rewire, unless nil, may replace handlers before the peer serves.
-	rewire func(*parts)
+// systemRandom implements node.Random. Keys come from the operating system.
+type systemRandom struct{}
+
+func (systemRandom) Read(b []byte) (int, error) { return cryptorand.Read(b) }
+func (systemRandom) Uint64() uint64             { return rand.Uint64() }
+
+// siblings asks each peer of a home, through its socket, whether it is running.
+func siblings(ctx context.Context, dir string) ([]node.Sibling, error) {
+	names, err := home.Peers(dir)
+	all := make([]node.Sibling, len(names))
+	var asking sync.WaitGroup
+	for i, name := range names {
+		asking.Go(func() {
+			c := client.New(filepath.Join(dir, name))
+			if status, err := c.Status(ctx); err == nil {
+				all[i] = node.Sibling{Status: status, Invite: c.Invite}
+			}
+		})
+	}
+	asking.Wait()
+	return slices.DeleteFunc(all, func(p node.Sibling) bool { return p.Invite == nil }), err
 }

@@ -18,6 +18,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 	"github.com/ringvault/ringvault/internal/test/treetest"
 )
 
@@ -41,7 +42,7 @@ func TestRecordedRingsOpenWhole(t *testing.T) {
 
 // recordedText is several pieces long, and takes little room once compressed.
 func recordedText() (text []byte) {
-	line := procring.Random(90, 2000)
+	line := rig.Random(90, 2000)
 	for i := range 800 {
 		text = fmt.Appendf(text, "%d %x\n", i, line)
 	}
@@ -83,13 +84,13 @@ func recordRing(t *testing.T, archive string) {
 		recordedTree(t, tree, note)
 		backUp(r, "peer1", tree, "3")
 	}
-	backUp(r, "peer1", r.Write("shards", procring.Random(91, 20_000)), "4+2")
-	backUp(r, "peer1", r.Write("deleted", procring.Random(92, 1000)), "3")
+	backUp(r, "peer1", r.Write("shards", rig.Random(91, 20_000)), "4+2")
+	backUp(r, "peer1", r.Write("deleted", rig.Random(92, 1000)), "3")
 	r.Must("peer1", "DELETE", "deleted")
 	r.Must("peer2", "PUT", "key", "value")
 	r.Must("peer2", "SCHEDULE", "add", "0 0 29 2 *", tree, "2")
 	kit := r.Must("peer1", "KIT")
-	awaitHealth(r, "peer1", client.Healthy)
+	r.AwaitHealth("peer1", client.Healthy)
 	r.Must("down")
 	for _, name := range r.Running() {
 		r.Gone(name)
@@ -161,7 +162,7 @@ func restoresRecorded(t *testing.T, r *procring.Ring, owner string) {
 		r.Must(owner, "RESTORE", string(snapshots[i].Path), got, "--snapshot", string(snapshots[i].ID))
 		treetest.Compare(t, want, got)
 	}
-	r.Restores(owner, string(snapshots[2].Path), procring.Random(91, 20_000))
+	r.Restores(owner, string(snapshots[2].Path), rig.Random(91, 20_000))
 }
 
 func pack(dir, archive string) error {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 	"github.com/ringvault/ringvault/internal/test/treetest"
 )
 
@@ -16,7 +17,7 @@ func TestKitAndOnePeerBringEverythingBack(t *testing.T) {
 	r := procring.Up(t, 5)
 	tree := filepath.Join(treetest.TempDir(t), "tree")
 	treetest.Build(t, tree)
-	data := procring.Random(50, 10<<20)
+	data := rig.Random(50, 10<<20)
 	r.Says(0, "recovery kit", "peer1", "BACKUP", tree)
 	kit := r.Write("kit.txt", []byte(r.Must("peer1", "KIT")))
 	if result := r.Exit(0, "peer1", "BACKUP", r.Write("f", data), "2+1"); strings.Contains(result.Stderr, "kit") {
@@ -36,7 +37,7 @@ func TestKitAndOnePeerBringEverythingBack(t *testing.T) {
 		t.Errorf("the heir stored %d bytes that the ring had", again.BytesNew)
 	}
 	r.Must("heir", "INVITE")
-	awaitHealth(r, "heir", client.Healthy)
+	r.AwaitHealth("heir", client.Healthy)
 }
 
 func TestOldPeerRefusesToWriteAfterARecovery(t *testing.T) {

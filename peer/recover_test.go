@@ -9,6 +9,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 func TestRestoreNamesTheFilesThatAreLost(t *testing.T) {
@@ -16,11 +17,11 @@ func TestRestoreNamesTheFilesThatAreLost(t *testing.T) {
 	r := procring.Up(t, 3)
 	r.Must("peer3", "RECLAIM", "0")
 	tree := model{}
-	tree.write(r, "doomed", procring.Random(52, 1<<20))
+	tree.write(r, "doomed", rig.Random(52, 1<<20))
 	backUp(r, "peer1", "tree/doomed", "1")
 	r.Must("peer2", "RECLAIM", fmt.Sprintf("%dB", r.State("peer2").Used))
 	r.Must("peer3", "RECLAIM", "unlimited")
-	tree.write(r, "spared", procring.Random(53, 1<<20))
+	tree.write(r, "spared", rig.Random(53, 1<<20))
 	backUp(r, "peer1", "tree", "1")
 	r.Kill("peer2")
 	result := procring.JSON[client.RestoreResult](r, 3, "peer1", "RESTORE", "tree", "out")
@@ -39,7 +40,7 @@ func TestRecoveredPeerCallsAPathLostWhoseTreeIsOutOfReach(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
 	r.Must("peer3", "RECLAIM", "0")
-	backUp(r, "peer1", r.Write("f", procring.Random(54, 1<<20)), "1")
+	backUp(r, "peer1", r.Write("f", rig.Random(54, 1<<20)), "1")
 	kit := r.Write("kit", []byte(r.Must("peer1", "KIT")))
 	r.Kill("peer1", "peer2")
 	r.Start("heir", "--recover", kit)
@@ -51,7 +52,7 @@ func TestRecoveredPeerCallsAPathLostWhoseTreeIsOutOfReach(t *testing.T) {
 	})
 	r.Says(1, "no peer that answers has", "heir", "VERIFY")
 	r.Start("peer2")
-	awaitHealth(r, "heir", client.Healthy)
+	r.AwaitHealth("heir", client.Healthy)
 }
 
 func TestMemberWithAPastJoinsAnotherRing(t *testing.T) {

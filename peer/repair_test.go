@@ -12,6 +12,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 func TestRingHealsWithoutItsOwner(t *testing.T) {
@@ -27,10 +28,10 @@ func TestRingHealsWithoutItsOwner(t *testing.T) {
 		t.Run(c.degree, func(t *testing.T) {
 			t.Parallel()
 			r := procring.Up(t, 10)
-			data := procring.Random(10, 32<<20)
+			data := rig.Random(10, 32<<20)
 			path := r.Write("f", data)
 			sealed := backUp(r, "peer1", path, c.degree).BytesNew
-			chunks, held, holders := r.Chunks("peer1"), r.Held(), holdersOf(r)
+			chunks, held, holders := r.Chunks("peer1"), r.Held(), r.Holders()
 			if err := held.AtDegree(chunks, true); err != nil || float64(held.Bytes()) > c.overhead*float64(sealed) {
 				t.Fatalf("%d bytes are held for %d: %v", held.Bytes(), sealed, err)
 			}
@@ -62,10 +63,10 @@ func TestRingHealsWithoutItsOwner(t *testing.T) {
 func TestReturningHolderCountsAgainAndSurplusGoes(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 4)
-	data := procring.Random(11, 16<<20)
+	data := rig.Random(11, 16<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "2")
-	chunks, holders := r.Chunks("peer1"), holdersOf(r)
+	chunks, holders := r.Chunks("peer1"), r.Holders()
 	slices.SortFunc(holders, func(a, b string) int { return int(r.State(b).Used - r.State(a).Used) })
 	back := r.State(holders[0]).Stored
 	r.Kill(holders[0])
@@ -98,13 +99,13 @@ func TestReturningHolderCountsAgainAndSurplusGoes(t *testing.T) {
 func TestChunksAndRecordsMoveToANewcomerAndFromALeaver(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
-	data := procring.Random(12, 24<<20)
+	data := rig.Random(12, 24<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "2")
 	r.Must("peer2", "PUT", "colour", "green")
 	chunks := r.Chunks("peer1")
 	r.Up(6)
-	order := holdersOf(r)
+	order := r.Holders()
 	r.Await("each chunk is on the first two holders after its ID", func() error {
 		held := r.Held()
 		for id := range chunks {
@@ -133,16 +134,16 @@ func TestChunksAndRecordsMoveToANewcomerAndFromALeaver(t *testing.T) {
 func TestHolderAwayDuringDeleteSpreadsNothing(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 5)
-	path := r.Write("f", procring.Random(13, 12<<20))
+	path := r.Write("f", rig.Random(13, 12<<20))
 	backUp(r, "peer1", path, "3")
-	away := holdersOf(r)[:2]
+	away := r.Holders()[:2]
 	r.Kill(away...)
 	r.Must("peer1", "DELETE", path)
 	r.Kill("peer1")
 	for _, name := range away {
 		r.Start(name)
 	}
-	awaitEmpty(r)
+	r.AwaitEmpty()
 	for _, name := range r.Running() {
 		if sent := r.State(name).Repair.BytesSent; sent > 0 && slices.Contains(away, name) {
 			t.Errorf("%s spread %d bytes of deleted chunks", name, sent)
@@ -150,47 +151,12 @@ func TestHolderAwayDuringDeleteSpreadsNothing(t *testing.T) {
 	}
 }
 
-func chunkFile(t *testing.T, r *procring.Ring, name string) (path string, size int64) {
-	t.Helper()
-	for file, length := range r.Files(name) {
-		if filepath.Base(filepath.Dir(file)) == "chunks" && length > size {
-			path, size = file, length
-		}
-	}
-	if size == 0 {
-		t.Fatal(name, "has no chunk file")
-	}
-	return path, size
-}
-
-// rot changes bytes in every other 64 KiB of a holder's bodies, and nothing of bbolt's own.
-func rot(t *testing.T, r *procring.Ring, name string) {
-	t.Helper()
-	path, _ := chunkFile(t, r, name)
-	content, err := os.ReadFile(path)
-	if err != nil {
-		t.Fatal(err)
-	}
-	f, err := os.OpenFile(path, os.O_WRONLY, 0)
-	if err != nil {
-		t.Fatal(err)
-	}
-	for at := 1<<20 + 2000; at < len(content)-64 && err == nil; at += 128 << 10 {
-		if !slices.Contains(content[at-16:at+16], 0) {
-			_, err = f.WriteAt([]byte{^content[at]}, int64(at))
-		}
-	}
-	if err = errors.Join(err, f.Close()); err != nil {
-		t.Fatal(err)
-	}
-}
-
 func TestScrubDoesNotCallReplacedWhatNobodyCanTake(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 4)
-	backUp(r, "peer1", r.Write("f", procring.Random(75, 4<<20)), "3")
+	backUp(r, "peer1", r.Write("f", rig.Random(75, 4<<20)), "3")
 	r.Must("peer4", "STOP")
-	rot(t, r, "peer2")
+	r.Rot("peer2")
 	if s := procring.JSON[client.ScrubResult](r, 3, "peer2", "SCRUB"); s.Bad == 0 || s.Replaced != 0 {
 		t.Errorf("SCRUB: %+v", s)
 	}
@@ -199,7 +165,7 @@ func TestScrubDoesNotCallReplacedWhatNobodyCanTake(t *testing.T) {
 func TestRotIsFoundAndReplaced(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 4)
-	data := procring.Random(14, 12<<20)
+	data := rig.Random(14, 12<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "3")
 	whole := func() {
@@ -212,26 +178,26 @@ func TestRotIsFoundAndReplaced(t *testing.T) {
 		})
 	}
 
-	rot(t, r, "peer2")
+	r.Rot("peer2")
 	if s := procring.JSON[client.ScrubResult](r, 0, "peer2", "SCRUB"); s.Bad == 0 || s.Replaced != s.Bad {
 		t.Errorf("SCRUB: %+v", s)
 	}
 	r.Must("peer1", "VERIFY", "--read-data")
 
-	rot(t, r, "peer3")
+	r.Rot("peer3")
 	if v := procring.JSON[client.VerifyResult](r, 3, "peer1", "VERIFY", "--read-data"); v.Degraded == 0 {
 		t.Errorf("VERIFY: %+v", v)
 	}
 	whole()
 
-	rot(t, r, "peer2")
-	rot(t, r, "peer4")
+	r.Rot("peer2")
+	r.Rot("peer4")
 	r.Restores("peer1", path, data)
 	whole()
 
 	// A file that is cut short under a running peer, one that goes while it is off, and a lost state.db.
-	file, size := chunkFile(t, r, "peer2")
-	gone, _ := chunkFile(t, r, "peer3")
+	file, size := r.ChunkFile("peer2")
+	gone, _ := r.ChunkFile("peer3")
 	r.Kill("peer3", "peer4")
 	if err := errors.Join(os.Truncate(file, size/2), os.Remove(gone), os.Remove(filepath.Join(r.Dir("peer4"), "state.db"))); err != nil {
 		t.Fatal(err)
@@ -244,7 +210,7 @@ func TestRotIsFoundAndReplaced(t *testing.T) {
 func TestShardThatIsThereTwiceMakesWayForAMissingOne(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 5)
-	backUp(r, "peer1", r.Write("f", procring.Random(15, 1000)), "2+1")
+	backUp(r, "peer1", r.Write("f", rig.Random(15, 1000)), "2+1")
 	chunks := r.Chunks("peer1")
 	var holders []string
 	for _, bodies := range r.Held() {
@@ -260,7 +226,7 @@ func TestShardThatIsThereTwiceMakesWayForAMissingOne(t *testing.T) {
 func TestPeerWhoseDatabaseGoesWhileItRunsRebuildsIt(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 2)
-	data := procring.Random(16, 1<<20)
+	data := rig.Random(16, 1<<20)
 	backUp(r, "peer1", r.Write("f", data), "1")
 	file := filepath.Join(r.Dir("peer2"), "state.db")
 	if err := os.Remove(file); err != nil {

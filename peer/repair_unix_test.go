@@ -8,14 +8,15 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 func TestHolderThatHangsIsPassedOver(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 6)
-	first, second := procring.Random(30, 12<<20), procring.Random(31, 12<<20)
+	first, second := rig.Random(30, 12<<20), rig.Random(31, 12<<20)
 	backUp(r, "peer1", r.Write("first", first), "3")
-	hung := r.Peer(holdersOf(r)[1])
+	hung := r.Peer(r.Holders()[1])
 	signal := func(s syscall.Signal) {
 		if err := syscall.Kill(hung.PID, s); err != nil {
 			t.Fatal(err)

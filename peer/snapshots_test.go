@@ -15,12 +15,13 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 func TestEqualContentIsStoredOnce(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 4)
-	data := procring.Random(40, 24<<20)
+	data := rig.Random(40, 24<<20)
 	path := r.Write("f", data)
 	first := backUp(r, "peer1", path, "1")
 	if again := backUp(r, "peer1", path, "1"); again.BytesNew > 64<<10 {
@@ -48,7 +49,7 @@ func TestEqualContentIsStoredOnce(t *testing.T) {
 func TestBackupAtADegreeThatFitsMendsOneThatWasTooWide(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 4)
-	data := procring.Random(41, 1<<20)
+	data := rig.Random(41, 1<<20)
 	path := r.Write("f", data)
 	r.Says(3, "can lose 0 holders", "peer1", "BACKUP", path, "3+3")
 	backUp(r, "peer1", path, "3")
@@ -60,7 +61,7 @@ func TestBackupAtADegreeThatFitsMendsOneThatWasTooWide(t *testing.T) {
 func TestMistypedDegreeGoesWithItsSnapshot(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
-	path := r.Write("f", procring.Random(44, 1<<20))
+	path := r.Write("f", rig.Random(44, 1<<20))
 	r.Exit(3, "peer1", "BACKUP", path, "9")
 	backUp(r, "peer1", path, "2")
 	r.Must("peer1", "DELETE", path, "--keep-last", "1")
@@ -86,7 +87,7 @@ func TestMountPointInAParentDoesNotHideItsOwnBackup(t *testing.T) {
 func TestVerdictFollowsTheBestChunksThatAreLeft(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 2)
-	data := procring.Random(42, 1<<20)
+	data := rig.Random(42, 1<<20)
 	path := r.Write("f", data)
 	backUp(r, "peer1", path, "1")
 	r.Kill("peer2")
@@ -100,12 +101,12 @@ func TestVerdictFollowsTheBestChunksThatAreLeft(t *testing.T) {
 	r.Start("peer2")
 	r.AwaitWhole()
 	r.Says(3, "a lower degree", "peer1", "VERIFY")
-	awaitHealth(r, "peer1", client.Degraded)
+	r.AwaitHealth("peer1", client.Degraded)
 	r.Restores("peer1", path, data)
 	r.Start("peer3")
 	r.Start("peer4")
 	r.AwaitWhole()
-	awaitHealth(r, "peer1", client.Healthy)
+	r.AwaitHealth("peer1", client.Healthy)
 	r.Must("peer1", "VERIFY")
 }
 
@@ -155,7 +156,7 @@ func startStream(t *testing.T, r *procring.Ring, name string, data []byte, gain 
 func TestInterruptedBackupResumesOrIsCleanedUp(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
-	data := procring.Random(41, 36<<20)
+	data := rig.Random(41, 36<<20)
 	stop := startStream(t, r, "f", data, 2*12<<20)
 	r.Kill("peer1")
 	stop()
@@ -168,16 +169,16 @@ func TestInterruptedBackupResumesOrIsCleanedUp(t *testing.T) {
 	}
 	r.Restores("peer1", "f", data)
 
-	startStream(t, r, "abandoned", procring.Random(42, 20<<20), 4<<20)()
+	startStream(t, r, "abandoned", rig.Random(42, 20<<20), 4<<20)()
 	r.Must("peer1", "DELETE", "abandoned")
 	r.Must("peer1", "DELETE", "f")
-	awaitEmpty(r)
+	r.AwaitEmpty()
 }
 
 func TestDeleteDoesNotHarmARunningBackup(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 3)
-	shared, fresh := procring.Random(43, 12<<20), procring.Random(44, 20<<20)
+	shared, fresh := rig.Random(43, 12<<20), rig.Random(44, 20<<20)
 	backUp(r, "peer1", r.Write("old", shared), "2")
 	before := r.Held().Bytes()
 	reader, writer := io.Pipe()
@@ -208,7 +209,7 @@ func TestThinningOutGivesSpaceBack(t *testing.T) {
 	dice := rand.New(rand.NewPCG(3, 4))
 	tree := model{}
 	for i := range 200 {
-		tree.write(r, fmt.Sprintf("d%d/f%d", i%7, i), procring.Random(dice.Uint64(), dice.IntN(60_000)))
+		tree.write(r, fmt.Sprintf("d%d/f%d", i%7, i), rig.Random(dice.Uint64(), dice.IntN(60_000)))
 	}
 	for range 30 {
 		tree.change(r, dice, 10, 60_000)
@@ -242,7 +243,7 @@ func (m model) change(r *procring.Ring, dice *rand.Rand, files, size int) {
 		if dice.IntN(4) == 0 {
 			m.write(r, name, m[names[dice.IntN(len(names))]])
 		} else {
-			m.write(r, name, procring.Random(dice.Uint64(), dice.IntN(size)))
+			m.write(r, name, rig.Random(dice.Uint64(), dice.IntN(size)))
 		}
 	}
 }

@@ -9,7 +9,9 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 	"github.com/ringvault/ringvault/peer"
+	"github.com/ringvault/ringvault/peer/internal/node"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 )
 
@@ -18,11 +20,11 @@ func runHurried(t *testing.T, r *procring.Ring, name string) (stop func()) {
 	t.Helper()
 	hurried := timing.Default()
 	hurried.Scrub, hurried.Surplus = 3*time.Second, time.Second
-	return runInside(t, r, peer.Options{Name: name}, hurried, func(peer.Insides) {})
+	return runInside(t, r, peer.Options{Name: name}, hurried, func(*node.Parts) {})
 }
 
 // runInside runs a peer in this process.
-func runInside(t *testing.T, r *procring.Ring, opts peer.Options, periods timing.Timing, rewire func(peer.Insides)) (stop func()) {
+func runInside(t *testing.T, r *procring.Ring, opts peer.Options, periods timing.Timing, rewire func(*node.Parts)) (stop func()) {
 	t.Helper()
 	ctx, cancel := context.WithCancel(context.Background())
 	ready, done := make(chan struct{}), make(chan struct{})
@@ -50,16 +52,16 @@ func TestBackgroundScrubAndTrim(t *testing.T) {
 	for _, name := range []string{"owner", "a", "b"} {
 		stop[name] = runHurried(t, r, name)
 	}
-	backUp(r, "owner", r.Write("f", procring.Random(60, 3<<20)), "2")
+	backUp(r, "owner", r.Write("f", rig.Random(60, 3<<20)), "2")
 	repaired := func() (sent int64) { return r.State("a").Repair.BytesSent + r.State("b").Repair.BytesSent }
-	rot(t, r, "a")
+	r.Rot("a")
 	r.Await("the scrub has had a copy replaced", func() error {
 		if repaired() == 0 {
 			return errors.New("nothing was repaired")
 		}
 		return nil
 	})
-	awaitHealth(r, "owner", client.Healthy)
+	r.AwaitHealth("owner", client.Healthy)
 
 	runHurried(t, r, "c")
 	stop["a"]()

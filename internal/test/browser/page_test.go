@@ -16,6 +16,7 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 func TestPage(t *testing.T) {
@@ -27,7 +28,7 @@ func TestPage(t *testing.T) {
 	b.await("the page is marked, to show that it is never loaded again", `window.marked = true`)
 
 	const markup, page = "<img src=x onerror=\"ran=1\">\n<script>.html", "<script>ran=1</script>"
-	photo := procring.Random(1, 9<<20)
+	photo := rig.Random(1, 9<<20)
 	r.Write("papers/"+markup, []byte(page))
 	r.Write("papers/trip/photo.raw", photo)
 	if err := os.Link(r.Write("papers/trip/a.txt", []byte("notes")), filepath.Join(r.Work, "papers/trip/b.txt")); err != nil {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 const exitPartial = 3
@@ -69,7 +70,7 @@ func (o *owner) change() {
 func (o *owner) write(name string, c content) {
 	err := os.MkdirAll(o.path, 0o700)
 	if err == nil {
-		err = os.WriteFile(filepath.Join(o.path, name), procring.Random(c.seed, c.size), 0o600)
+		err = os.WriteFile(filepath.Join(o.path, name), rig.Random(c.seed, c.size), 0o600)
 	}
 	if err != nil {
 		o.w.t.Error(err)
@@ -128,7 +129,7 @@ func (o *owner) restore(id client.SnapshotID) procring.Result {
 	result := o.run("RESTORE", o.path, dest, "--snapshot", string(id))
 	for name, c := range o.sure[id] {
 		got, err := os.ReadFile(filepath.Join(dest, name))
-		if err == nil && !bytes.Equal(got, procring.Random(c.seed, c.size)) || err != nil && result.Code == 0 {
+		if err == nil && !bytes.Equal(got, rig.Random(c.seed, c.size)) || err != nil && result.Code == 0 {
 			o.w.t.Errorf("%s of snapshot %s came back wrong, with exit %d: %v", name, id, result.Code, err)
 		}
 	}

@@ -35,7 +35,7 @@ func overlay(t *testing.T, file, old, changed string) string {
 // TestPlantedFaultIsCaught runs the chaos on a build whose holders drop a copy that nobody has taken over.
 func TestPlantedFaultIsCaught(t *testing.T) {
 	t.Parallel()
-	fault := overlay(t, "peer/internal/holder/handover.go", "\treturn errNoTaker\n", "\treturn nil\n")
+	fault := overlay(t, "peer/internal/holder/handover.go", "\treturn errNoTarget\n", "\treturn nil\n")
 	run := exec.Command(os.Args[0], "-test.run", "TestChaos", "-for", "0")
 	run.Env = append(os.Environ(), "GOFLAGS="+os.Getenv("GOFLAGS")+" "+fault)
 	if out, err := run.CombinedOutput(); err == nil || !bytes.Contains(out, []byte("LOST: the acknowledged snapshot")) {

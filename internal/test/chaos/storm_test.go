@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 // storm is a few seconds in which owners work and things go wrong.
@@ -270,7 +270,7 @@ func (s *storm) damage(event string, harm func(f *os.File, size int64) error) {
 func (s *storm) rot() {
 	s.damage("rot", func(f *os.File, size int64) (err error) {
 		for i := 0; i < 8 && err == nil; i++ {
-			_, err = f.WriteAt(procring.Random(s.dice.Uint64(), 1+s.dice.IntN(8192)), s.dice.Int64N(size))
+			_, err = f.WriteAt(rig.Random(s.dice.Uint64(), 1+s.dice.IntN(8192)), s.dice.Int64N(size))
 		}
 		return err
 	})

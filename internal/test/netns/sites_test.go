@@ -12,13 +12,13 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 // backUp backs up a new file, and gives its content.
 func (h *host) backUp(name, degree string, size int) string {
 	h.t.Helper()
-	data, start := procring.Random(uint64(size), size), time.Now()
+	data, start := rig.Random(uint64(size), size), time.Now()
 	if err := os.WriteFile(filepath.Join(h.dir, name), data, 0o644); err != nil {
 		h.t.Fatal(err)
 	}

@@ -15,25 +15,20 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/local"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
-// patience bounds every wait. It is no measure of speed: a test that runs into it has found a hang.
-const patience = 2 * time.Minute
-
-// Ring is a home of peers that is removed with its test. Use it from the test's goroutine, but for Run.
+// Ring is a home of peer processes, driven through testapp with Work as its directory.
+// Use it from the test's goroutine, but for Run.
 type Ring struct {
-	Home string
-	// Work is an empty directory, in which commands run.
-	Work string
+	*rig.Ring
 
-	t       testing.TB
-	binary  string
-	running map[string]client.Status
-	last    []func() error
+	t      testing.TB
+	binary string
+	last   []func() error
 }
 
 // New returns a home without peers.
@@ -45,7 +40,8 @@ func New(t testing.TB) *Ring {
 // NewOf is New for a binary from Build.
 func NewOf(t testing.TB, binary string) *Ring {
 	t.Helper()
-	r := &Ring{Home: t.TempDir(), Work: t.TempDir(), t: t, binary: binary, running: map[string]client.Status{}}
+	r := &Ring{t: t, binary: binary}
+	r.Ring = rig.New(t, func(name string) (client.State, error) { return r.Client(name).State(t.Context()) })
 	t.Cleanup(r.close)
 	return r
 }
@@ -62,7 +58,7 @@ func Up(t testing.TB, n int) *Ring {
 func (r *Ring) Up(n int) {
 	r.t.Helper()
 	for _, p := range JSON[local.Ring](r, 0, "up", fmt.Sprint(n)).Peers {
-		r.running[p.Name] = p
+		r.Peers[p.Name] = p
 	}
 }
 
@@ -110,7 +106,7 @@ func (r *Ring) Command(ctx context.Context, args ...string) *exec.Cmd {
 
 // Run runs testapp. It is safe for concurrent use.
 func (r *Ring) Run(stdin io.Reader, args ...string) Result {
-	ctx, cancel := context.WithTimeout(context.Background(), 2*patience)
+	ctx, cancel := context.WithTimeout(context.Background(), 2*rig.Patience)
 	defer cancel()
 	var stdout, stderr strings.Builder
 	cmd := r.Command(ctx, args...)
@@ -154,9 +150,6 @@ func JSON[T any](r *Ring, code int, args ...string) (v T) {
 	return v
 }
 
-// Dir is a peer's folder.
-func (r *Ring) Dir(name string) string { return filepath.Join(r.Home, name) }
-
 // Client talks to a peer.
 func (r *Ring) Client(name string) *client.Client { return client.New(r.Dir(name)) }
 
@@ -174,19 +167,19 @@ func (r *Ring) Adopt(name string) client.Status {
 	if err != nil {
 		r.t.Fatal(err)
 	}
-	r.running[name] = status
+	r.Peers[name] = status
 	return status
 }
 
 // Kill ends peers with SIGKILL, all before it waits for any.
 func (r *Ring) Kill(names ...string) {
 	r.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), rig.Patience)
 	defer cancel()
 	done := make(chan error)
 	for _, name := range names {
-		peer, running := r.running[name]
-		delete(r.running, name)
+		peer, running := r.Peers[name]
+		delete(r.Peers, name)
 		go func() {
 			if !running {
 				done <- errors.New(name + " is not running")
@@ -205,43 +198,27 @@ func (r *Ring) Kill(names ...string) {
 // Gone waits until a peer that stops by itself has done so.
 func (r *Ring) Gone(name string) {
 	r.t.Helper()
-	ctx, cancel := context.WithTimeout(r.t.Context(), patience)
+	ctx, cancel := context.WithTimeout(r.t.Context(), rig.Patience)
 	defer cancel()
-	if err := local.AwaitExit(ctx, r.running[name]); err != nil {
+	if err := local.AwaitExit(ctx, r.Peers[name]); err != nil {
 		r.t.Fatal(err)
 	}
-	delete(r.running, name)
-}
-
-// Peer gives the status of a running peer.
-func (r *Ring) Peer(name string) client.Status { return r.running[name] }
-
-// Running names the running peers in ring order.
-func (r *Ring) Running() []string {
-	return slices.SortedFunc(maps.Keys(r.running), func(a, b string) int {
-		x, y := r.running[a].ID, r.running[b].ID
-		return bytes.Compare(x[:], y[:])
-	})
-}
-
-// Await ends the test unless check returns nil in the end. It logs how long that took.
-func (r *Ring) Await(what string, check func() error) {
-	r.t.Helper()
-	start := time.Now()
-	for err := check(); err != nil; err = check() {
-		if time.Since(start) > patience {
-			r.t.Fatalf("gave up waiting until %s: %v", what, err)
-		}
-		time.Sleep(min(20*time.Millisecond+time.Since(start)/10, 400*time.Millisecond))
-	}
-	r.t.Logf("%s after %.1f s", what, time.Since(start).Seconds())
+	delete(r.Peers, name)
 }
 
 // AwaitWhole waits until the running peers are one ordered ring.
 func (r *Ring) AwaitWhole() {
 	r.t.Helper()
 	r.Await("the ring is whole", func() error {
-		peers := slices.DeleteFunc(slices.Collect(maps.Values(r.running)), func(p client.Status) bool { return p.ClientOnly })
+		peers := slices.DeleteFunc(slices.Collect(maps.Values(r.Peers)), func(p client.Status) bool { return p.ClientOnly })
 		return local.Home{Dir: r.Home, Binary: r.binary}.AwaitWhole(r.t.Context(), peers)
 	})
+}
+
+// Restores ends the test unless the owner restores the file with exactly these bytes.
+func (r *Ring) Restores(owner, path string, want []byte, flags ...string) {
+	r.t.Helper()
+	if got := r.Must(append([]string{owner, "RESTORE", path, "-"}, flags...)...); !bytes.Equal([]byte(got), want) {
+		r.t.Fatalf("%s came back with %d bytes that differ from its %d", path, len(got), len(want))
+	}
 }

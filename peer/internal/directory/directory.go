@@ -7,70 +7,79 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
+	"math/rand/v2"
 	"sync"
 	"time"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// Directory is safe for concurrent use.
-type Directory struct {
-	ring    *overlay.Overlay
-	records *records.Store
-	mover   *transfer.Mover
-	// needed rings when a repair may be due, and shifted when bodies may be misplaced.
-	needed, shifted timing.Bell
-
-	mu     sync.Mutex // guards ledger
-	ledger *ledger
+// Config sets up a Directory.
+type Config struct {
+	Self       protocol.Holder
+	Roster     *roster.Roster
+	Table      *overlay.Table
+	Endpoint   *rpc.Endpoint
+	Transfer   *transfer.Client
+	Tombstones records.Tombstones
+	Report     func(events.Event)
+	Timing     timing.Timing
+	Random     *rand.Rand
+	Log        *slog.Logger
 }
 
-// New answers the messages that go to a responsible peer.
-func New(ring *overlay.Overlay, recs *records.Store, mover *transfer.Mover) *Directory {
-	d := &Directory{ring: ring, records: recs, mover: mover, ledger: newLedger(ring.Self.Peer.ID, ring.Timing)}
-	overlay.Answer(ring, protocol.Announce, d.announced)
-	overlay.Answer(ring, protocol.Claim, d.claimed)
-	overlay.Receive(ring, protocol.Stored, d.stored)
-	overlay.Receive(ring, protocol.Removed, d.removed)
-	overlay.Receive(ring, protocol.PutChunk, d.putChunk)
-	overlay.Receive(ring, protocol.GetChunk, d.getChunk)
-	overlay.Receive(ring, protocol.CountChunk, d.count)
-	overlay.Receive(ring, protocol.RepairNow, d.repairNow)
-	return d
+// Directory owns the replica table of this peer's arc, and acts on it. It
+// orders a repair for each chunk that stays below its degree, the most
+// endangered first. It is safe for concurrent use.
+type Directory struct {
+	cfg Config
+	// needed fires when a repair may be due, and shifted when bodies may be misplaced.
+	needed, shifted timing.Signal
+
+	mu    sync.Mutex // guards table
+	table *replicaTable
+}
+
+// New returns a directory that knows no holder yet.
+func New(cfg Config) *Directory {
+	return &Directory{cfg: cfg, table: newReplicaTable(cfg.Self.Peer.ID, cfg.Timing)}
 }
 
 // Run watches holders and repairs chunks until ctx ends.
 func (d *Directory) Run(ctx context.Context) {
 	var all sync.WaitGroup
-	all.Go(func() { d.watch(ctx) })
-	all.Go(func() { d.repair(ctx) })
+	all.Go(func() { d.detect(ctx) })
+	all.Go(func() { d.repairLoop(ctx) })
 	all.Go(func() { d.rebalance(ctx) })
 	all.Wait()
 }
 
-// with runs f on the ledger, brought up to date with the arc.
-func (d *Directory) with(f func(l *ledger, now time.Time)) {
+// with runs f on the replica table, brought up to date with the arc.
+func (d *Directory) with(f func(rt *replicaTable, now time.Time)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	now := time.Now()
-	if from, known := d.ring.Arc(); known {
-		d.ledger.setArc(from, now)
+	if from, known := d.cfg.Table.Arc(); known {
+		d.table.setArc(from, now)
 	}
-	f(d.ledger, now)
+	f(d.table, now)
 }
 
 // Backlog counts the chunks below their degree by what is being done.
 func (d *Directory) Backlog() (backlog client.Repair) {
-	d.with(func(l *ledger, now time.Time) {
-		for id, e := range l.wanting {
-			switch l.phase(id, e, now) {
+	d.with(func(rt *replicaTable, now time.Time) {
+		for id, e := range rt.underReplicated {
+			switch rt.phase(id, e, now) {
 			case waiting:
 				backlog.Waiting++
 			case blocked:
@@ -83,26 +92,28 @@ func (d *Directory) Backlog() (backlog client.Repair) {
 	return backlog
 }
 
-func (d *Directory) announced(_ context.Context, from protocol.Identity, a protocol.Announcement) (reply protocol.AnnounceReply, err error) {
+// Announce answers ANNOUNCE. It compares the holder's digest with the table's, or
+// first tells the holder of the standings that have changed.
+func (d *Directory) Announce(_ context.Context, from protocol.Identity, a protocol.Announcement) (reply protocol.AnnounceReply, err error) {
 	if a.Holder.Peer.ID != from.Peer || a.Holder.Member != from.Member || max(len(a.Holder.Zone), len(a.Holder.Peer.Addr)) > roster.MaxText {
 		return reply, errors.New("the announcement does not describe its sender")
 	}
-	d.with(func(l *ledger, now time.Time) {
+	d.with(func(rt *replicaTable, now time.Time) {
 		var h *holder
-		if h, err = l.hear(a.Holder, true, now); err != nil {
+		if h, err = rt.heardFrom(a.Holder, true, now); err != nil {
 			return
 		}
-		if reply.Moved = !l.known || a.From != l.from; reply.Moved {
+		if reply.Moved = !rt.known || a.From != rt.from; reply.Moved {
 			return
 		}
 		for id := range h.news {
-			if e := l.entries[id]; e != nil && e.claimOf(h) >= 0 {
-				reply.News = append(reply.News, protocol.News{Chunk: id, Standing: e.claims[e.claimOf(h)].standing, Sure: l.sure(id)})
+			if e := rt.entries[id]; e != nil && e.claimOf(h) >= 0 {
+				reply.News = append(reply.News, protocol.News{Chunk: id, Standing: e.claims[e.claimOf(h)].standing, Sure: rt.sure(id)})
 			}
 		}
 		h.news = map[chord.ID]struct{}{}
 		// Until the arc settles, holders keep to the degrees they knew, so the tallies differ anyway.
-		if len(reply.News) == 0 && (l.stable() || !h.synced) {
+		if len(reply.News) == 0 && (rt.stable() || !h.synced) {
 			reply.Buckets, reply.Eager = h.tally.Against(a.Sum), !h.synced
 			h.synced = h.synced || len(reply.Buckets) == 0
 		}
@@ -110,7 +121,8 @@ func (d *Directory) announced(_ context.Context, from protocol.Identity, a proto
 	return reply, err
 }
 
-func (d *Directory) claimed(_ context.Context, from protocol.Identity, c protocol.Claims) ([]protocol.Verdict, error) {
+// Claim answers CLAIM, in which a holder lists its bodies in the buckets that differed.
+func (d *Directory) Claim(_ context.Context, from protocol.Identity, c protocol.Claims) ([]protocol.Verdict, error) {
 	if len(c.Shards) != len(c.Descriptors) {
 		return nil, errors.New("the claims do not name a shard for each chunk")
 	}
@@ -118,12 +130,12 @@ func (d *Directory) claimed(_ context.Context, from protocol.Identity, c protoco
 	var err error
 	for i, desc := range c.Descriptors {
 		ids[i] = desc.ID()
-		if verdicts[i].Tombstone, err = d.records.Tombstone(ids[i], desc.Owner); err != nil {
+		if verdicts[i].Tombstone, err = d.cfg.Tombstones.Of(ids[i], desc.Owner); err != nil {
 			return nil, err
 		}
 	}
-	d.with(func(l *ledger, now time.Time) {
-		h := l.holders[from.Peer]
+	d.with(func(rt *replicaTable, now time.Time) {
+		h := rt.holders[from.Peer]
 		if h == nil {
 			err = errors.New("claims must follow an announcement")
 			return
@@ -131,39 +143,40 @@ func (d *Directory) claimed(_ context.Context, from protocol.Identity, c protoco
 		h.heard = now
 		for i, desc := range c.Descriptors {
 			if verdicts[i].Tombstone != nil {
-				l.forget(ids[i])
-			} else if e := l.enter(ids[i], desc, now); e != nil {
-				verdicts[i].Standing, verdicts[i].Sure = l.claim(ids[i], e, h, c.Shards[i], now), l.sure(ids[i])
+				rt.forget(ids[i])
+			} else if e := rt.enter(ids[i], desc, now); e != nil {
+				verdicts[i].Standing, verdicts[i].Sure = rt.claim(ids[i], e, h, c.Shards[i], now), rt.sure(ids[i])
 				delete(h.news, ids[i])
 			}
 		}
 		if c.Sweep != nil {
-			l.sweep(h, *c.Sweep, now)
+			rt.sweep(h, *c.Sweep, now)
 		}
 	})
 	return verdicts, err
 }
 
-func (d *Directory) stored(_ context.Context, _ []chord.Peer, receipts []protocol.Receipted) ([]protocol.Verdict, error) {
+// Stored answers STORED, which a holder sends for a body that it has just written.
+func (d *Directory) Stored(_ context.Context, _ []chord.Peer, receipts []protocol.Receipted) ([]protocol.Verdict, error) {
 	verdicts := make([]protocol.Verdict, len(receipts))
 	for i, r := range receipts {
 		// STORED is routed, so its sender is unknown. What is passed over here is announced later.
-		if m, _ := d.ring.Roster.Member(r.Holding.Member); m.Peer != r.Holding.Peer || m.Zone != r.Holding.Zone || !r.Descriptor.Degree.Valid() {
+		if m, _ := d.cfg.Roster.Member(r.Holding.Member); m.Peer != r.Holding.Peer || m.Zone != r.Holding.Zone || !r.Descriptor.Degree.Valid() {
 			continue
 		}
 		id := r.Descriptor.ID()
-		tombstone, err := d.records.Tombstone(id, r.Descriptor.Owner)
+		tombstone, err := d.cfg.Tombstones.Of(id, r.Descriptor.Owner)
 		if verdicts[i].Tombstone = tombstone; err == nil && tombstone == nil {
-			d.with(func(l *ledger, now time.Time) {
+			d.with(func(rt *replicaTable, now time.Time) {
 				var h *holder
-				if h, err = l.hear(r.Holding.Holder, false, now); err != nil {
+				if h, err = rt.heardFrom(r.Holding.Holder, false, now); err != nil {
 					return
 				}
-				if e := l.enter(id, r.Descriptor, now); e != nil {
-					if !e.urgent && !e.mending {
-						e.hold = now.Add(l.timing.Placing)
+				if e := rt.enter(id, r.Descriptor, now); e != nil {
+					if !e.urgent && !e.repairing {
+						e.graceUntil = now.Add(rt.timing.UploadGrace)
 					}
-					verdicts[i].Standing, verdicts[i].Sure = l.claim(id, e, h, r.Holding.Shard, now), l.sure(id)
+					verdicts[i].Standing, verdicts[i].Sure = rt.claim(id, e, h, r.Holding.Shard, now), rt.sure(id)
 				}
 			})
 		}
@@ -174,58 +187,58 @@ func (d *Directory) stored(_ context.Context, _ []chord.Peer, receipts []protoco
 	return verdicts, nil
 }
 
-func (d *Directory) removed(_ context.Context, _ []chord.Peer, removals []protocol.Removal) ([]protocol.None, error) {
-	d.with(func(l *ledger, now time.Time) {
+// Removed answers REMOVED. The body is gone, so its repair waits for nobody.
+func (d *Directory) Removed(_ context.Context, _ []chord.Peer, removals []protocol.Removal) ([]protocol.None, error) {
+	d.with(func(rt *replicaTable, now time.Time) {
 		for _, r := range removals {
-			switch h := l.holders[r.Holder]; {
-			case h == nil:
-			case !r.Died:
-				if e := l.entries[r.Chunk]; e != nil && r.False {
-					e.doubt = &doubt{of: r.Holder, until: now.Add(2 * l.timing.Shun)}
+			// Peers of the first release also report their dead successors, which detect finds by itself.
+			if h := rt.holders[r.Holder]; h != nil && !r.Died {
+				if e := rt.entries[r.Chunk]; e != nil && r.False {
+					e.doubt = &doubt{of: r.Holder, until: now.Add(2 * rt.timing.Backoff)}
 				}
-				l.strike(r.Chunk, h, now)
-			// A holder that is heard here is not dead, whatever its predecessor sees.
-			case !h.away && (now.Sub(h.heard) > l.timing.Round || d.ring.Transport.Suspect(h.Peer)):
-				d.lose(l, h, now, "its predecessor has lost it")
+				rt.removeClaim(r.Chunk, h, now)
 			}
 		}
 	})
-	d.needed.Ring()
+	d.needed.Notify()
 	return make([]protocol.None, len(removals)), nil
 }
 
-func (d *Directory) count(_ context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Count, error) {
+// Count answers COUNTCHUNK with perceived degrees.
+func (d *Directory) Count(_ context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Count, error) {
 	counts := make([]protocol.Count, len(keys))
-	d.with(func(l *ledger, now time.Time) {
+	d.with(func(rt *replicaTable, now time.Time) {
 		for i, key := range keys {
-			counts[i] = l.count(chord.ID(key), now)
+			counts[i] = rt.count(chord.ID(key), now)
 		}
 	})
 	return counts, nil
 }
 
-func (d *Directory) repairNow(_ context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Count, error) {
-	defer d.needed.Ring()
+// RepairNow answers REPAIRNOW, which skips the wait for holders that may return.
+func (d *Directory) RepairNow(_ context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Count, error) {
+	defer d.needed.Notify()
 	counts := make([]protocol.Count, len(keys))
-	d.with(func(l *ledger, now time.Time) {
+	d.with(func(rt *replicaTable, now time.Time) {
 		for i, key := range keys {
-			if e := l.wanting[chord.ID(key)]; e != nil {
-				e.urgent, e.hold = true, time.Time{}
+			if e := rt.underReplicated[chord.ID(key)]; e != nil {
+				e.urgent, e.graceUntil = true, time.Time{}
 			}
-			counts[i] = l.count(chord.ID(key), now)
+			counts[i] = rt.count(chord.ID(key), now)
 		}
 	})
 	return counts, nil
 }
 
-func (d *Directory) putChunk(ctx context.Context, _ []chord.Peer, asks []protocol.Placement) ([]protocol.Placement, error) {
+// PutChunk answers PUTCHUNK by starting its walk along the successors, with this peer.
+func (d *Directory) PutChunk(ctx context.Context, _ []chord.Peer, asks []protocol.Placement) ([]protocol.Placement, error) {
 	for i, ask := range asks {
 		if !ask.Degree.Valid() {
 			return nil, fmt.Errorf("the degree %s is not valid", ask.Degree)
 		}
-		ask.Zones = d.ring.Roster.Zones(ask.Owner)
+		ask.Zones = d.cfg.Roster.Zones(ask.Owner)
 		var err error
-		if asks[i], err = overlay.Call(ctx, d.ring, protocol.PutChunkWalk, d.ring.Self.Peer, protocol.Walk[protocol.Placement]{Message: ask}); err != nil {
+		if asks[i], err = rpc.Call(ctx, d.cfg.Endpoint, protocol.PutChunkWalk, d.cfg.Self.Peer, protocol.Walk[protocol.Placement]{Message: ask}); err != nil {
 			return nil, err
 		}
 	}

@@ -7,18 +7,18 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/placement"
-	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// getChunk names the holders, and asks the successors about chunks of which too few are known.
-func (d *Directory) getChunk(ctx context.Context, _ []chord.Peer, searches []protocol.Search) ([]protocol.Location, error) {
+// GetChunk answers GETCHUNK. It names the holders, and asks the successors about chunks of which too few are known.
+func (d *Directory) GetChunk(ctx context.Context, _ []chord.Peer, searches []protocol.Search) ([]protocol.Location, error) {
 	locations := make([]protocol.Location, len(searches))
 	var walk protocol.Walk[[]protocol.Search]
 	var walking []int
-	d.with(func(l *ledger, now time.Time) {
+	d.with(func(rt *replicaTable, now time.Time) {
 		for i, s := range searches {
-			if e := l.entries[s.Chunk]; e != nil {
+			if e := rt.entries[s.Chunk]; e != nil {
 				locations[i].Held = e.live()
 				for _, c := range e.claims {
 					if c.by.away {
@@ -36,7 +36,7 @@ func (d *Directory) getChunk(ctx context.Context, _ []chord.Peer, searches []pro
 	if len(walking) == 0 {
 		return locations, nil
 	}
-	found, err := overlay.Call(ctx, d.ring, protocol.GetChunkWalk, d.ring.Self.Peer, walk)
+	found, err := rpc.Call(ctx, d.cfg.Endpoint, protocol.GetChunkWalk, d.cfg.Self.Peer, walk)
 	if err != nil {
 		return nil, err
 	}
@@ -46,26 +46,26 @@ func (d *Directory) getChunk(ctx context.Context, _ []chord.Peer, searches []pro
 	return locations, nil
 }
 
-// Bury passes checked tombstones on to the chunks' holders. Those that are away
+// Delete passes checked tombstones on to the chunks' holders. Those that are away
 // get them in answer to their next claims.
-func (d *Directory) Bury(ctx context.Context, tombstones []protocol.Record) {
+func (d *Directory) Delete(ctx context.Context, tombstones []protocol.Record) {
 	orders := map[chord.Peer][]protocol.Record{}
-	d.with(func(l *ledger, _ time.Time) {
+	d.with(func(rt *replicaTable, _ time.Time) {
 		for _, t := range tombstones {
 			id := chord.ID(t.Name)
-			if e := l.entries[id]; e != nil && e.owner.Value() == t.Author {
+			if e := rt.entries[id]; e != nil && e.owner.Value() == t.Author {
 				for _, h := range e.live() {
 					orders[h.Peer] = append(orders[h.Peer], t)
 				}
-				l.forget(id)
+				rt.forget(id)
 			}
 		}
 	})
 	var all sync.WaitGroup
 	for peer, theirs := range orders {
 		all.Go(func() {
-			if _, err := overlay.Call(ctx, d.ring, protocol.Bury, peer, theirs); err != nil {
-				d.ring.Log.Debug("a holder will learn of a deletion later", "peer", d.ring.Roster.Name(peer.ID), "cause", err)
+			if _, err := rpc.Call(ctx, d.cfg.Endpoint, protocol.Bury, peer, theirs); err != nil {
+				d.cfg.Log.Debug("a holder will learn of a deletion later", "peer", d.cfg.Roster.Name(peer.ID), "cause", err)
 			}
 		})
 	}

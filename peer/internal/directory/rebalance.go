@@ -8,7 +8,7 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/placement"
-	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -16,43 +16,43 @@ import (
 // rebalance moves bodies to the peers that a new backup would choose, one at a
 // time, and trims those that have long been surplus.
 func (d *Directory) rebalance(ctx context.Context) {
-	t := d.ring.Timing
+	t := d.cfg.Timing
 	longest := min(t.Rebalance, t.Surplus)
 	for shifted, pause := d.shifted.Next(), longest; timing.Pause(ctx, pause, shifted); {
-		// A busy peer can miss a survey or a move, so more passes follow a shift, ever further apart.
-		if timing.Rang(shifted) {
+		// A busy peer can miss a offered or a move, so more passes follow a shift, ever further apart.
+		if timing.Fired(shifted) {
 			pause = t.Round
 		}
 		pause = min(2*pause, longest)
-		if !timing.Pause(ctx, t.Round, nil) {
+		if !timing.Pause(ctx, t.Round) {
 			return
 		}
 		shifted = d.shifted.Next()
 		var ids []chord.ID
-		d.with(func(l *ledger, _ time.Time) { ids = slices.Collect(maps.Keys(l.entries)) })
-		surveys, ring := map[class]*protocol.Placement{}, d.ring.Changed()
+		d.with(func(rt *replicaTable, _ time.Time) { ids = slices.Collect(maps.Keys(rt.entries)) })
+		offers, ring := map[class]*protocol.Placement{}, d.cfg.Table.Changed()
 		for _, id := range ids {
-			if ctx.Err() != nil || timing.Rang(ring) {
+			if ctx.Err() != nil || timing.Fired(ring) {
 				break
 			}
-			if err := d.tidy(ctx, id, surveys); err != nil {
-				d.ring.Log.Debug("a body stays where it is", "chunk", id.Short(), "cause", err)
+			if err := d.rebalanceChunk(ctx, id, offers); err != nil {
+				d.cfg.Log.Debug("a body stays where it is", "chunk", id.Short(), "cause", err)
 			}
 		}
 	}
 }
 
-// tidy keeps in surveys who has room for each owner and degree, or nil where a move has failed.
-func (d *Directory) tidy(ctx context.Context, id chord.ID, surveys map[class]*protocol.Placement) error {
+// rebalanceChunk keeps in offers who has room for each owner and degree, or nil where a move has failed.
+func (d *Directory) rebalanceChunk(ctx context.Context, id chord.ID, offers map[class]*protocol.Placement) error {
 	var kind class
 	var held []protocol.Holding
 	var overdue []chord.Peer
-	d.with(func(l *ledger, now time.Time) {
-		switch e := l.entries[id]; {
-		case e == nil, !l.sure(id), !e.short.IsZero():
+	d.with(func(rt *replicaTable, now time.Time) {
+		switch e := rt.entries[id]; {
+		case e == nil, !rt.sure(id), !e.short.IsZero():
 		case e.surplus.IsZero():
 			kind, held = class{owner: e.owner, degree: e.degree}, e.live()
-		case now.Sub(e.surplus) >= l.timing.Surplus:
+		case now.Sub(e.surplus) >= rt.timing.Surplus:
 			for _, c := range e.claims {
 				if c.standing.Surplus {
 					overdue = append(overdue, c.by.Peer)
@@ -61,32 +61,32 @@ func (d *Directory) tidy(ctx context.Context, id chord.ID, surveys map[class]*pr
 		}
 	})
 	for _, peer := range overdue {
-		if _, err := overlay.Call(ctx, d.ring, protocol.Release, peer, protocol.Order{Chunk: id}); err != nil {
+		if _, err := rpc.Call(ctx, d.cfg.Endpoint, protocol.Release, peer, protocol.Order{Chunk: id}); err != nil {
 			return err
 		}
 	}
 	if held == nil {
 		return nil
 	}
-	survey, made := surveys[kind]
+	offered, made := offers[kind]
 	if !made {
-		surveys[kind] = nil
-		answers, err := d.putChunk(ctx, nil, []protocol.Placement{{Chunk: d.ring.Self.Peer.ID, Owner: kind.owner.Value(), Degree: kind.degree, Size: protocol.MaxChunk}})
+		offers[kind] = nil
+		answers, err := d.PutChunk(ctx, nil, []protocol.Placement{{Chunk: d.cfg.Self.Peer.ID, Owner: kind.owner.Value(), Degree: kind.degree, Size: protocol.MaxChunk}})
 		if err != nil {
 			return err
 		}
-		survey = &answers[0]
-		surveys[kind] = survey
+		offered = &answers[0]
+		offers[kind] = offered
 	}
-	for moves := 0; survey != nil && moves < kind.degree.Total(); moves++ {
-		plan := *survey
+	for moves := 0; offered != nil && moves < kind.degree.Total(); moves++ {
+		plan := *offered
 		plan.Held = held
-		from, to, ok := placement.Move(d.ring.Self.Peer.ID, plan)
+		from, to, ok := placement.Move(d.cfg.Self.Peer.ID, plan)
 		if !ok {
 			break
 		}
-		if _, err := overlay.Call(ctx, d.ring, protocol.Release, from.Peer, protocol.Order{Chunk: id, To: &to.Peer}); err != nil {
-			surveys[kind] = nil
+		if _, err := rpc.Call(ctx, d.cfg.Endpoint, protocol.Release, from.Peer, protocol.Order{Chunk: id, To: &to.Peer}); err != nil {
+			offers[kind] = nil
 			return err
 		}
 		held[slices.Index(held, from)].Holder = to

@@ -3,7 +3,6 @@ package directory
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -11,7 +10,7 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/placement"
-	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -24,11 +23,12 @@ const (
 	maxSources = 3
 )
 
-func (d *Directory) repair(ctx context.Context) {
+// repairLoop repairs the chunks that are due, a batch at a time, until ctx ends.
+func (d *Directory) repairLoop(ctx context.Context) {
 	for ctx.Err() == nil {
 		needed := d.needed.Next()
 		var ids []chord.ID
-		d.with(func(l *ledger, now time.Time) { ids = l.triage(now, repairBatch) })
+		d.with(func(rt *replicaTable, now time.Time) { ids = rt.dueRepairs(now, repairBatch) })
 		if len(ids) == 0 {
 			timing.Pause(ctx, time.Hour, needed)
 			continue
@@ -36,25 +36,25 @@ func (d *Directory) repair(ctx context.Context) {
 		var all errgroup.Group
 		all.SetLimit(parallelRepairs)
 		for _, id := range ids {
-			all.Go(func() error { return d.mend(ctx, id) })
+			all.Go(func() error { return d.repair(ctx, id) })
 		}
 		if err := all.Wait(); err != nil && ctx.Err() == nil {
-			d.ring.Log.Warn("a repair failed, and will be tried again", "cause", err)
+			d.cfg.Log.Warn("a repair failed, and will be tried again", "cause", err)
 		}
-		d.shifted.Ring()
+		d.shifted.Notify()
 	}
 }
 
-// mend has one of a chunk's holders bring it back to its degree.
-func (d *Directory) mend(ctx context.Context, id chord.ID) error {
+// repair has one of a chunk's holders bring it back to its degree.
+func (d *Directory) repair(ctx context.Context, id chord.ID) error {
 	var e *entry
 	var claimed []protocol.Holding
 	order := protocol.Order{Chunk: id}
-	d.with(func(l *ledger, now time.Time) {
-		// A holder may have returned since the triage.
-		if found := l.wanting[id]; found != nil && l.phase(id, found, now) == due {
+	d.with(func(rt *replicaTable, now time.Time) {
+		// A holder may have returned since the repair was found due.
+		if found := rt.underReplicated[id]; found != nil && rt.phase(id, found, now) == due {
 			e, claimed, order.Avoid = found, found.live(), found.doubted(now)
-			e.mending = true
+			e.repairing = true
 		}
 	})
 	if e == nil {
@@ -63,45 +63,45 @@ func (d *Directory) mend(ctx context.Context, id chord.ID) error {
 	order.Held = d.confirm(ctx, id, claimed)
 	held, err := d.order(ctx, order, e.degree)
 	stuck := err == nil && len(order.Held) == len(claimed) && len(placement.Missing(e.degree, held)) > 0
-	if twin, ok := d.twin(e.degree, held); stuck && ok {
+	if duplicate, ok := d.findDuplicate(e.degree, held); stuck && ok {
 		// A peer holds one shard of a chunk, so one that is there twice takes up the place of one that is missing.
-		_, err = overlay.Call(ctx, d.ring, protocol.Release, twin, protocol.Order{Chunk: id})
+		_, err = rpc.Call(ctx, d.cfg.Endpoint, protocol.Release, duplicate, protocol.Order{Chunk: id})
 		stuck = false
 	}
-	d.with(func(l *ledger, now time.Time) {
-		if e.mending = false; l.entries[id] != e {
+	d.with(func(rt *replicaTable, now time.Time) {
+		if e.repairing = false; rt.entries[id] != e {
 			return
 		}
 		// The walk may have met holders that have yet to announce themselves.
 		for _, found := range held {
-			if known := l.holders[found.Peer.ID]; known != nil && !known.away && !placement.Has(claimed, found.Peer.ID) {
-				l.claim(id, e, known, found.Shard, now)
+			if known := rt.holders[found.Peer.ID]; known != nil && !known.away && !placement.Has(claimed, found.Peer.ID) {
+				rt.claim(id, e, known, found.Shard, now)
 			}
 		}
 		switch {
 		case e.short.IsZero():
-			d.ring.Log.Debug("repaired a chunk", "chunk", id.Short())
+			d.cfg.Log.Debug("repaired a chunk", "chunk", id.Short())
 		case stuck:
-			l.blockClass(e, now)
+			rt.blockClass(e, now)
 		case err != nil:
-			e.blockedBy = &block{until: now.Add(l.timing.Retry / 2)}
+			e.blockedBy = &block{until: now.Add(rt.timing.Retry / 2)}
 		default:
-			e.blockedBy = &block{until: now.Add(l.timing.Round)}
+			e.blockedBy = &block{until: now.Add(rt.timing.Round)}
 		}
 	})
 	return err
 }
 
-// twin picks a holder whose shard another has too: this peer if it is one, since others do not take its word for a twin.
-func (d *Directory) twin(degree protocol.Degree, held []protocol.Holding) (twin chord.Peer, found bool) {
+// findDuplicate picks a holder whose shard another has too: this peer if it is one, since others do not take its word for a duplicate.
+func (d *Directory) findDuplicate(degree protocol.Degree, held []protocol.Holding) (duplicate chord.Peer, found bool) {
 	for i, h := range held {
 		for j, other := range held {
-			if !degree.Replicated() && i != j && h.Shard == other.Shard && twin != d.ring.Self.Peer {
-				twin, found = h.Peer, true
+			if !degree.Replicated() && i != j && h.Shard == other.Shard && duplicate != d.cfg.Self.Peer {
+				duplicate, found = h.Peer, true
 			}
 		}
 	}
-	return twin, found
+	return duplicate, found
 }
 
 // confirm asks the claimants, so that one order makes up for all that is lost.
@@ -109,17 +109,17 @@ func (d *Directory) confirm(ctx context.Context, id chord.ID, claimed []protocol
 	var all sync.WaitGroup
 	for _, h := range claimed {
 		all.Go(func() {
-			_, answers, err := d.mover.Ask(ctx, h.Peer, protocol.Question{Chunks: []chord.ID{id}})
-			d.with(func(l *ledger, now time.Time) {
-				switch known := l.holders[h.Peer.ID]; {
+			_, answers, err := d.cfg.Transfer.Ask(ctx, h.Peer, protocol.Question{Chunks: []chord.ID{id}})
+			d.with(func(rt *replicaTable, now time.Time) {
+				switch known := rt.holders[h.Peer.ID]; {
 				case known == nil, ctx.Err() != nil:
 				case err != nil && !known.away:
-					d.lose(l, known, now, err.Error())
+					d.lose(rt, known, now, err.Error())
 				case err != nil:
 				case answers[0].Held:
 					confirmed = append(confirmed, h)
 				default:
-					l.strike(id, known, now)
+					rt.removeClaim(id, known, now)
 				}
 			})
 		})
@@ -134,8 +134,8 @@ func (d *Directory) order(ctx context.Context, order protocol.Order, degree prot
 		return nil, errors.New("too few holders of a chunk answer")
 	}
 	var failures error
-	for _, i := range rand.Perm(len(held))[:min(len(held), maxSources)] {
-		after, err := overlay.Call(ctx, d.ring, protocol.Repair, held[i].Peer, order)
+	for _, i := range d.cfg.Random.Perm(len(held))[:min(len(held), maxSources)] {
+		after, err := rpc.Call(ctx, d.cfg.Endpoint, protocol.Repair, held[i].Peer, order)
 		if err == nil {
 			return after, nil
 		}

@@ -7,22 +7,21 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/api/control"
 )
 
-// Kind is what a job does.
-type Kind string
+// JobKind is what a job does.
+type JobKind string
 
-// The values of Kind.
+// The values of JobKind.
 const (
-	Backup   Kind = "backup"
-	Restore  Kind = "restore"
-	Download Kind = "download"
-	Delete   Kind = "delete"
-	Verify   Kind = "verify"
-	Scrub    Kind = "scrub"
-	Reclaim  Kind = "reclaim"
-	Leave    Kind = "leave"
+	Backup   JobKind = "backup"
+	Restore  JobKind = "restore"
+	Download JobKind = "download"
+	Delete   JobKind = "delete"
+	Verify   JobKind = "verify"
+	Scrub    JobKind = "scrub"
+	Reclaim  JobKind = "reclaim"
+	Leave    JobKind = "leave"
 )
 
 // Result is how a job ended.
@@ -37,7 +36,7 @@ const (
 )
 
 var (
-	kinds   = []Kind{Backup, Restore, Download, Delete, Verify, Scrub, Reclaim, Leave}
+	kinds   = []JobKind{Backup, Restore, Download, Delete, Verify, Scrub, Reclaim, Leave}
 	results = []Result{Done, Partial, Failed, Cancelled}
 )
 
@@ -45,11 +44,11 @@ var (
 type Running struct {
 	journal *Journal
 	job     *Job
-	relay   control.Progress
+	relay   func(client.Progress)
 }
 
 // Begin lists a job until its End. Its progress is passed on to relay, unless that is nil.
-func (j *Journal) Begin(kind Kind, subject client.Path, relay control.Progress) Running {
+func (j *Journal) Begin(kind JobKind, subject client.Path, relay func(client.Progress)) Running {
 	job := &Job{Kind: kind, Subject: subject.String(), Started: time.Now()}
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -57,7 +56,7 @@ func (j *Journal) Begin(kind Kind, subject client.Path, relay control.Progress) 
 	return Running{j, job, relay}
 }
 
-// Report is a control.Progress.
+// Report notes how far the job has come.
 func (r Running) Report(p client.Progress) {
 	r.journal.mu.Lock()
 	r.job.Progress = p
@@ -67,27 +66,24 @@ func (r Running) Report(p client.Progress) {
 	}
 }
 
-// End turns the job, which ran under ctx, into an event.
+// End takes the job, which ran under ctx, off the list and records a JobEnded.
 func (r Running) End(ctx context.Context, outcome client.Outcome, err error) {
-	result, tone, text := Done, Plain, "done"
+	e := JobEnded{Ending: Ending{r.job.Kind, Done}, Subject: r.job.Subject}
 	switch {
 	case err != nil && ctx.Err() != nil:
-		result, tone, text = Cancelled, Warning, "cancelled"
+		e.Result = Cancelled
 	case err != nil:
-		result, tone, text = Failed, Failure, "failed: "+err.Error()
+		e.Result, e.Cause = Failed, err.Error()
 	case len(outcome.Missing) > 0:
-		result, tone, text = Partial, Warning, "done in part: "+strings.Join(outcome.Missing, "; ")
-	}
-	if r.job.Subject != "" {
-		text = "of " + r.job.Subject + " " + text
+		e.Result, e.Cause = Partial, strings.Join(outcome.Missing, "; ")
 	}
 	j := r.journal
-	j.Note(tone, string(r.job.Kind)+" "+text)
+	j.add(e)
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.jobs = slices.DeleteFunc(j.jobs, func(job *Job) bool { return job == r.job })
 	if j.endings == nil {
 		j.endings = map[Ending]int{}
 	}
-	j.endings[Ending{r.job.Kind, result}]++
+	j.endings[e.Ending]++
 }

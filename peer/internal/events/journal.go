@@ -1,7 +1,9 @@
-// Package events remembers what a peer is doing and what has lately happened to it.
 package events
 
 import (
+	"context"
+	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 	"sync"
@@ -27,11 +29,12 @@ const (
 	Failure Tone = "failure"
 )
 
-// Event is something that happened.
-type Event struct {
-	Time time.Time `json:"time"`
-	Tone Tone      `json:"tone"`
-	Text string    `json:"text"`
+// Entry is an event in a journal.
+type Entry struct {
+	Event Event     `json:"-"`
+	Time  time.Time `json:"time"`
+	Tone  Tone      `json:"tone"`
+	Text  string    `json:"text"`
 	// Times counts how often it happened in a row.
 	Times int `json:"times"`
 }
@@ -39,7 +42,7 @@ type Event struct {
 // Job is a long request that has not ended.
 type Job struct {
 	client.Progress
-	Kind Kind `json:"kind"`
+	Kind JobKind `json:"kind"`
 	// Subject is a path, made safe to show, or empty.
 	Subject string    `json:"subject"`
 	Started time.Time `json:"started"`
@@ -47,39 +50,69 @@ type Job struct {
 
 // Ending is a kind of job with one way to end.
 type Ending struct {
-	Kind   Kind
+	Kind   JobKind
 	Result Result
 }
 
-// Journal is ready as its zero value, and safe for concurrent use.
+// Journal keeps a peer's running jobs and its latest events, in memory and
+// within bounds. Every peer has one, whether or not it serves the web page. The
+// zero value is ready and logs nothing. It is safe for concurrent use.
 type Journal struct {
+	// Log, unless nil, gets a line for each event given to Record.
+	Log *slog.Logger
+
 	mu      sync.Mutex // guards the fields below, and the progress of each job
-	events  []Event
+	events  []Entry
 	jobs    []*Job
 	endings map[Ending]int
 }
 
-// Note adds an event, and forgets the oldest if there are too many.
-func (j *Journal) Note(tone Tone, text string) {
+// Record logs an event, and keeps it unless it is routine.
+func (j *Journal) Record(e Event) {
+	if level, message, attrs := e.describe(); j.Log != nil {
+		j.Log.Log(context.Background(), level, message, attrs...)
+	}
+	j.add(e)
+}
+
+// add forgets the oldest entry if there are too many.
+func (j *Journal) add(e Event) {
+	level, text, attrs := e.describe()
+	entry := Entry{Event: e, Time: time.Now(), Tone: Plain, Times: 1}
+	switch {
+	case level < slog.LevelInfo:
+		return
+	case level >= slog.LevelError:
+		entry.Tone = Failure
+	case level >= slog.LevelWarn:
+		entry.Tone = Warning
+	}
+	var details []string
+	for pair := range slices.Chunk(attrs, 2) {
+		details = append(details, fmt.Sprintf("%v: %v", pair...))
+	}
+	if len(details) > 0 {
+		text += " (" + strings.Join(details, ", ") + ")"
+	}
 	if len(text) > maxText {
 		text = strings.ToValidUTF8(text[:maxText], "") + "…"
 	}
-	event := Event{Time: time.Now(), Tone: tone, Text: client.Path(text).String(), Times: 1}
+	entry.Text = client.Path(text).String()
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if len(j.events) > 0 && j.events[0].Text == event.Text {
-		event.Times += j.events[0].Times
-		j.events[0] = event
+	if len(j.events) > 0 && j.events[0].Text == entry.Text {
+		entry.Times += j.events[0].Times
+		j.events[0] = entry
 		return
 	}
-	j.events = slices.Insert(j.events[:min(len(j.events), maxEvents-1)], 0, event)
+	j.events = slices.Insert(j.events[:min(len(j.events), maxEvents-1)], 0, entry)
 }
 
 // Events lists the recent events, newest first.
-func (j *Journal) Events() []Event {
+func (j *Journal) Events() []Entry {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	return append([]Event{}, j.events...)
+	return append([]Entry{}, j.events...)
 }
 
 // Jobs lists the oldest jobs that have not ended, and counts all.

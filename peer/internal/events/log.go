@@ -2,49 +2,35 @@ package events
 
 import (
 	"context"
+	"iter"
 	"log/slog"
 	"slices"
-	"strings"
 )
 
-// Handler turns log records of level Info and above into events.
+// Handler turns log records of level Info and above into Logged events.
 func (j *Journal) Handler() slog.Handler { return handler{journal: j} }
 
 type handler struct {
 	journal *Journal
-	details []string
+	attrs   []any
 }
 
 func (handler) Enabled(_ context.Context, level slog.Level) bool { return level >= slog.LevelInfo }
 
-// WithGroup drops the name: an event is a sentence, and has no structure.
+// WithGroup drops the name, since an event's attributes are a flat list.
 func (h handler) WithGroup(string) slog.Handler { return h }
 
-func (h handler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	h.details = slices.Clip(h.details)
-	for _, a := range attrs {
-		h.details = append(h.details, detail(a))
-	}
-	return h
-}
+func (h handler) WithAttrs(attrs []slog.Attr) slog.Handler { return h.with(slices.Values(attrs)) }
 
 func (h handler) Handle(_ context.Context, r slog.Record) error {
-	text, details := r.Message, slices.Clip(h.details)
-	for a := range r.Attrs {
-		details = append(details, detail(a))
-	}
-	if len(details) > 0 {
-		text += " (" + strings.Join(details, ", ") + ")"
-	}
-	switch {
-	case r.Level >= slog.LevelError:
-		h.journal.Note(Failure, text)
-	case r.Level >= slog.LevelWarn:
-		h.journal.Note(Warning, text)
-	default:
-		h.journal.Note(Plain, text)
-	}
+	h.journal.add(Logged{r.Level, r.Message, h.with(r.Attrs).attrs})
 	return nil
 }
 
-func detail(a slog.Attr) string { return a.Key + ": " + a.Value.Resolve().String() }
+func (h handler) with(attrs iter.Seq[slog.Attr]) handler {
+	h.attrs = slices.Clip(h.attrs)
+	for a := range attrs {
+		h.attrs = append(h.attrs, a.Key, a.Value.Resolve().String())
+	}
+	return h
+}

@@ -4,12 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"slices"
 	"sync"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/ring/digest"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -37,21 +40,26 @@ type arc struct {
 // takes in the degrees and tombstones that they answer with. It is safe for
 // concurrent use.
 type Announcer struct {
-	h     *Holder
-	asked chan chan struct{}
+	self     protocol.Holder
+	store    *Store
+	chunks   *state.Chunks
+	router   *overlay.Router
+	endpoint *rpc.Endpoint
+	nameOf   func(chord.ID) string
+	timing   timing.Timing
+	random   *rand.Rand
+	log      *slog.Logger
+	asked    chan chan struct{}
 
 	// Only Run uses these.
 	arcs []*arc
-	// tallied is the generation of the chunks that the tallies are for, or 0.
-	tallied uint64
+	// digested is the generation of the chunks that the digests are for, or 0.
+	digested uint64
 }
-
-// NewAnnouncer returns an announcer that knows no arc yet.
-func NewAnnouncer(h *Holder) *Announcer { return &Announcer{h: h, asked: make(chan chan struct{})} }
 
 // Run announces every round until ctx ends.
 func (a *Announcer) Run(ctx context.Context) {
-	t := a.h.Ring.Timing
+	t := a.timing
 	for pause := t.Tick; ctx.Err() == nil; {
 		wait, stop := context.WithTimeout(ctx, pause)
 		done := make(chan struct{})
@@ -62,7 +70,7 @@ func (a *Announcer) Run(ctx context.Context) {
 		stop()
 		pause = t.Round
 		if err := a.round(ctx); err != nil && ctx.Err() == nil {
-			a.h.Ring.Log.Debug("an announcement failed", "cause", err)
+			a.log.Debug("an announcement failed", "cause", err)
 			pause = t.Round / 4
 		}
 		close(done)
@@ -74,7 +82,7 @@ func (a *Announcer) Refresh(ctx context.Context) {
 	done := make(chan struct{})
 	select {
 	case a.asked <- done:
-		timing.Pause(ctx, a.h.Ring.Timing.Stall, done)
+		timing.Pause(ctx, a.timing.Stall, done)
 	case <-ctx.Done():
 	}
 }
@@ -84,9 +92,9 @@ func (a *Announcer) round(ctx context.Context) (failures error) {
 		arc.done = false
 	}
 	for range maxExchanges {
-		failures = errors.Join(a.survey(ctx), a.exchange(ctx))
+		failures = errors.Join(a.findArcs(ctx), a.exchange(ctx))
 		if slices.ContainsFunc(a.arcs, func(arc *arc) bool { return arc.gone }) {
-			a.arcs, a.tallied = slices.DeleteFunc(a.arcs, func(arc *arc) bool { return arc.gone }), 0
+			a.arcs, a.digested = slices.DeleteFunc(a.arcs, func(arc *arc) bool { return arc.gone }), 0
 		} else if !slices.ContainsFunc(a.arcs, func(arc *arc) bool { return !arc.done }) {
 			break
 		}
@@ -105,7 +113,7 @@ func (a *Announcer) exchange(ctx context.Context) error {
 				failures[i] = a.announce(ctx, arc)
 			}
 			first.Done()
-			for failures[i] == nil && !arc.gone && timing.Pause(ctx, a.h.Ring.Timing.Round, over) && !timing.Rang(over) {
+			for failures[i] == nil && !arc.gone && timing.Pause(ctx, a.timing.Round, over) && !timing.Fired(over) {
 				failures[i] = a.announce(ctx, arc)
 			}
 			arc.gone = arc.gone || failures[i] != nil
@@ -117,23 +125,23 @@ func (a *Announcer) exchange(ctx context.Context) error {
 	return errors.Join(failures...)
 }
 
-// survey brings the tallies up to date, and looks up the arcs of copies that are on none.
-func (a *Announcer) survey(ctx context.Context) error {
-	generation := a.h.Chunks.Generation()
-	if generation == a.tallied {
+// findArcs brings the digests up to date, and looks up the arcs of copies that are on none.
+func (a *Announcer) findArcs(ctx context.Context) error {
+	generation := a.chunks.Generation()
+	if generation == a.digested {
 		return nil
 	}
-	homeless, err := a.tally()
+	unassigned, err := a.tally()
 	if err != nil {
 		return err
 	}
 	// The arcs that are known must not wait long for the others.
-	ctx, cancel := context.WithTimeout(ctx, a.h.Ring.Timing.Stall/2)
+	ctx, cancel := context.WithTimeout(ctx, a.timing.Stall/2)
 	defer cancel()
-	for len(homeless) > 0 && len(a.arcs) < maxArcs {
+	for len(unassigned) > 0 && len(a.arcs) < maxArcs {
 		// At random, so that a key whose lookup always fails does not hide the rest.
-		key := homeless[rand.IntN(len(homeless))].ID
-		found, failed := a.h.Ring.Lookup(ctx, key)
+		key := unassigned[a.random.IntN(len(unassigned))].ID
+		found, failed := a.router.Lookup(ctx, key)
 		if failed != nil {
 			return failed
 		}
@@ -142,9 +150,9 @@ func (a *Announcer) survey(ctx context.Context) error {
 			next.from = found.Predecessor.ID
 			a.arcs = append(a.arcs, next)
 		} else {
-			err = fmt.Errorf("%s does not know its arc yet", a.h.Ring.Roster.Name(found.Peer.ID))
+			err = fmt.Errorf("%s does not know its arc yet", a.nameOf(found.Peer.ID))
 		}
-		homeless = slices.DeleteFunc(homeless, func(c state.Copy) bool {
+		unassigned = slices.DeleteFunc(unassigned, func(c state.Copy) bool {
 			on := c.ID == key || c.ID.Within(next.from, next.peer.ID)
 			if on {
 				next.tally.AddCopy(c.ID, c.Shard, c.Standing)
@@ -153,17 +161,17 @@ func (a *Announcer) survey(ctx context.Context) error {
 		})
 	}
 	if err == nil {
-		a.tallied = generation
+		a.digested = generation
 	}
 	return err
 }
 
-func (a *Announcer) tally() (homeless []state.Copy, err error) {
+func (a *Announcer) tally() (unassigned []state.Copy, err error) {
 	for _, arc := range a.arcs {
 		arc.tally = protocol.Tally{}
 	}
 	last := 0 // copies come in ring order, so mostly on the same arc
-	err = a.h.Chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
+	err = a.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
 		for i := range a.arcs {
 			if arc := a.arcs[(last+i)%len(a.arcs)]; c.ID.Within(arc.from, arc.peer.ID) {
 				arc.tally.AddCopy(c.ID, c.Shard, c.Standing)
@@ -171,33 +179,38 @@ func (a *Announcer) tally() (homeless []state.Copy, err error) {
 				return true
 			}
 		}
-		homeless = append(homeless, c)
+		unassigned = append(unassigned, c)
 		return true
 	})
-	return homeless, err
+	return unassigned, err
 }
 
+// announce compares one arc's digest with its responsible peer, and lists the bodies in the buckets that differ.
 func (a *Announcer) announce(ctx context.Context, arc *arc) error {
-	ring := a.h.Ring
-	reply, err := overlay.Call(ctx, ring, protocol.Announce, arc.peer, protocol.Announcement{Holder: ring.Self, From: arc.from, Sum: arc.tally.Total()})
-	if arc.gone = reply.Moved; err != nil || reply.Moved {
-		return err
-	}
-	if len(reply.News) > 0 {
-		return a.believe(reply.News)
-	}
-	differing := arc.tally.Differing(reply.Buckets)
-	claim := differing
-	for i := 0; i < len(claim) && !reply.Eager; i++ {
-		// A STORED or REMOVED on its way makes a bucket differ for a moment.
-		claim[i] &= arc.differed[i]
-	}
-	arc.differed, arc.done = differing, true
-	arc.gone = differing.Len() == 0 && arc.tally == protocol.Tally{}
-	if claim.Len() == 0 {
-		return nil
-	}
-	return a.claim(ctx, arc, claim)
+	var reply protocol.AnnounceReply
+	var before protocol.BucketSet
+	return digest.Compare(&arc.tally, func(sum protocol.Sum) (_ protocol.Buckets, err error) {
+		reply, err = rpc.Call(ctx, a.endpoint, protocol.Announce, arc.peer, protocol.Announcement{Holder: a.self, From: arc.from, Sum: sum})
+		if arc.gone = reply.Moved; err != nil || reply.Moved {
+			return nil, err
+		}
+		if len(reply.News) > 0 {
+			return nil, a.storeStandings(reply.News)
+		}
+		before, arc.differed, arc.done = arc.differed, protocol.BucketSet{}, true
+		arc.gone = len(reply.Buckets) == 0 && arc.tally == protocol.Tally{}
+		return reply.Buckets, nil
+	}, func(buckets protocol.BucketSet) (bool, error) {
+		arc.differed = buckets
+		// A STORED or REMOVED on its way makes a bucket differ for a moment, so a bucket must differ twice.
+		for i := 0; i < len(buckets) && !reply.Eager; i++ {
+			buckets[i] &= before[i]
+		}
+		if buckets.Len() == 0 {
+			return false, nil
+		}
+		return false, a.claim(ctx, arc, buckets)
+	})
 }
 
 // claim lists the bodies in some buckets of an arc.
@@ -205,7 +218,7 @@ func (a *Announcer) claim(ctx context.Context, arc *arc, buckets protocol.Bucket
 	var ids []chord.ID
 	shards := map[chord.ID]protocol.Shard{}
 	flush := func(sweep *protocol.BucketSet) error {
-		descriptors, err := a.h.Chunks.Descriptors(ids)
+		descriptors, err := a.chunks.Descriptors(ids)
 		if err != nil {
 			return err
 		}
@@ -215,7 +228,7 @@ func (a *Announcer) claim(ctx context.Context, arc *arc, buckets protocol.Bucket
 		}
 		ids = ids[:0]
 		clear(shards)
-		verdicts, err := overlay.Call(ctx, a.h.Ring, protocol.Claim, arc.peer, page)
+		verdicts, err := rpc.Call(ctx, a.endpoint, protocol.Claim, arc.peer, page)
 		if err != nil {
 			return err
 		}
@@ -226,10 +239,10 @@ func (a *Announcer) claim(ctx context.Context, arc *arc, buckets protocol.Bucket
 				tombstones = append(tombstones, *v.Tombstone)
 			}
 		}
-		return errors.Join(a.h.Bury(tombstones), a.believe(news))
+		return errors.Join(a.store.Delete(ctx, tombstones), a.storeStandings(news))
 	}
 	var failed error
-	err := a.h.Chunks.Scan(arc.from, arc.peer.ID, func(c state.Copy) bool {
+	err := a.chunks.Scan(arc.from, arc.peer.ID, func(c state.Copy) bool {
 		if buckets.Has(c.ID) {
 			if ids, shards[c.ID] = append(ids, c.ID), c.Shard; len(ids) == claimsPerPage {
 				failed = flush(nil)
@@ -243,11 +256,11 @@ func (a *Announcer) claim(ctx context.Context, arc *arc, buckets protocol.Bucket
 	return flush(&buckets)
 }
 
-// believe stores standings. A peer that has not heard all holders can only raise a degree.
-func (a *Announcer) believe(news []protocol.News) error {
+// storeStandings stores standings. A peer that has not heard all holders can only raise a degree.
+func (a *Announcer) storeStandings(news []protocol.News) error {
 	standings := make(map[chord.ID]protocol.Standing, len(news))
 	for _, n := range news {
-		held, has, err := a.h.Chunks.Get(n.Chunk)
+		held, has, err := a.chunks.Get(n.Chunk)
 		if err != nil {
 			return err
 		}
@@ -255,5 +268,5 @@ func (a *Announcer) believe(news []protocol.News) error {
 			standings[n.Chunk] = n.Standing
 		}
 	}
-	return a.h.Chunks.SetStandings(standings)
+	return a.chunks.SetStandings(standings)
 }

@@ -9,40 +9,46 @@ import (
 	"sync"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/placement"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// maxReplacements bounds the takers that one handover tries to confirm.
+// maxReplacements bounds the targets that one handover tries to confirm.
 const maxReplacements = 6
 
 var (
-	errNeeded  = errors.New("the chunk needs this copy")
-	errNoTaker = errors.New("no other peer can take it")
+	errNeeded   = errors.New("the chunk needs this copy")
+	errNoTarget = errors.New("no other peer can take it")
 )
 
-// release gives a body up on the responsible peer's order. The order is only
+// Release answers RELEASE. It gives a body up on the responsible peer's order. The order is only
 // advice, and the checks here hold even if that peer lies about its own bodies.
-func (h *Holder) release(ctx context.Context, from protocol.Identity, order protocol.Order) (protocol.None, error) {
-	arc, err := h.Ring.Lookup(ctx, order.Chunk)
+func (r *Replicator) Release(ctx context.Context, from protocol.Identity, order protocol.Order) (protocol.None, error) {
+	arc, err := r.router.Lookup(ctx, order.Chunk)
 	if err == nil && arc.Peer.ID != from.Peer {
 		err = errors.New("only the responsible peer may order that")
 	}
 	if err != nil {
 		return protocol.None{}, err
 	}
-	return protocol.None{}, h.handOver(ctx, order.Chunk, func(ctx context.Context, d *departure) error {
+	why := events.Surplus
+	if order.To != nil {
+		why = events.HandedOver
+	}
+	return protocol.None{}, r.handOver(ctx, order.Chunk, why, func(ctx context.Context, d *handover) error {
 		if order.To != nil && d.needed() {
-			done, err := h.Mover.Store(ctx, *order.To, protocol.Upload{Descriptor: d.desc, Shard: d.shard}, d.body)
+			done, err := r.transfer.Store(ctx, *order.To, protocol.Upload{Descriptor: d.desc, Shard: d.shard}, d.body)
 			if err != nil {
 				return err
 			}
 			d.confirm(ctx, done.Held)
 		}
-		// A chunk that lacks a shard may need the place of one that it has twice.
-		if order.To == nil && !d.desc.Degree.Replicated() && slices.ContainsFunc(d.others, func(twin protocol.Holding) bool {
-			return twin.Shard == d.shard && (twin.Member != from.Member || from.Member == h.Ring.Self.Member)
+		// A peer holds one shard of a chunk at most. So a shard that another holder has too
+		// may go even from a degraded chunk, to make room here for a shard that is missing.
+		if order.To == nil && !d.desc.Degree.Replicated() && slices.ContainsFunc(d.others, func(other protocol.Holding) bool {
+			return other.Shard == d.shard && (other.Member != from.Member || from.Member == r.self.Member)
 		}) {
 			return nil
 		}
@@ -51,16 +57,16 @@ func (h *Holder) release(ctx context.Context, from protocol.Identity, order prot
 }
 
 // onlyIfWhole lets a body go if the chunk is at its degree without it.
-func onlyIfWhole(_ context.Context, d *departure) error {
+func onlyIfWhole(_ context.Context, d *handover) error {
 	if len(placement.Missing(d.desc.Degree, d.others)) > 0 {
 		return errNeeded
 	}
 	return nil
 }
 
-// departure is one body on its way out.
-type departure struct {
-	h     *Holder
+// handover is one body on its way out.
+type handover struct {
+	r     *Replicator
 	desc  protocol.Descriptor
 	shard protocol.Shard
 	body  []byte
@@ -70,28 +76,28 @@ type departure struct {
 }
 
 // handOver marks a body as leaving, asks the other holders, and drops it unless permit fails.
-func (h *Holder) handOver(ctx context.Context, id chord.ID, permit func(context.Context, *departure) error) error {
-	held, has, err := h.Chunks.Get(id)
+func (r *Replicator) handOver(ctx context.Context, id chord.ID, why events.Reason, permit func(context.Context, *handover) error) error {
+	held, has, err := r.chunks.Get(id)
 	if err != nil || !has {
 		return err
 	}
-	buf, err := h.mending.Take(ctx, int(held.Size))
+	buf, err := r.buffers.Take(ctx, int(held.Size))
 	if err != nil {
 		return err
 	}
 	defer buf.Release()
-	unmark, err := h.markLeaving(id)
+	unmark, err := r.store.markLeaving(id)
 	if err != nil {
 		return err
 	}
 	defer unmark()
-	d := &departure{h: h, doubted: []chord.ID{h.Ring.Self.Peer.ID}}
-	if d.desc, d.shard, d.body, err = h.read(ctx, id, buf.Bytes); errors.Is(err, protocol.ErrNotHeld) {
+	d := &handover{r: r, doubted: []chord.ID{r.self.Peer.ID}}
+	if d.desc, d.shard, d.body, err = r.store.read(ctx, id, buf.Bytes); errors.Is(err, protocol.ErrNotHeld) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	found, err := h.Mover.Locate(ctx, []transfer.Chunk{{ID: id, Degree: d.desc.Degree}}, false)
+	found, err := r.transfer.Locate(ctx, []transfer.Chunk{{ID: id, Degree: d.desc.Degree}}, false)
 	if err != nil {
 		return err
 	}
@@ -99,40 +105,16 @@ func (h *Holder) handOver(ctx context.Context, id chord.ID, permit func(context.
 	if err := permit(ctx, d); err != nil {
 		return err
 	}
-	return h.drop(ctx, id)
+	return r.store.remove(ctx, why, id)
 }
 
-func (h *Holder) drop(ctx context.Context, ids ...chord.ID) error {
-	if err := h.Chunks.Drop(ids...); err != nil {
-		return err
-	}
-	h.dropped.Ring()
-	h.reportRemoved(ctx, ids...)
-	return nil
-}
-
-// markLeaving must come before any other holder is asked.
-func (h *Holder) markLeaving(id chord.ID) (unmark func(), err error) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.leaving[id] {
-		return nil, errors.New("the copy is being handed over already")
-	}
-	h.leaving[id] = true
-	return func() {
-		h.mu.Lock()
-		defer h.mu.Unlock()
-		delete(h.leaving, id)
-	}, nil
-}
-
-func (d *departure) needed() bool {
+func (d *handover) needed() bool {
 	return slices.Contains(placement.Missing(d.desc.Degree, d.others), d.shard)
 }
 
 // confirm asks holders that were not yet asked. Those that claim the same body
 // as this peer must prove it by hashing it under a new key.
-func (d *departure) confirm(ctx context.Context, claimed []protocol.Holding) {
+func (d *handover) confirm(ctx context.Context, claimed []protocol.Holding) {
 	var challenge [32]byte
 	rand.Read(challenge[:])
 	claimed = slices.DeleteFunc(placement.With(nil, claimed...), func(c protocol.Holding) bool {
@@ -147,32 +129,32 @@ func (d *departure) confirm(ctx context.Context, claimed []protocol.Holding) {
 }
 
 // poll gives the holders that keep their bodies, and doubts the rest.
-func (d *departure) poll(ctx context.Context, claimed []protocol.Holding, challenge *[32]byte) (keepers []protocol.Holding) {
-	var mu sync.Mutex // guards keepers and d.doubted
+func (d *handover) poll(ctx context.Context, claimed []protocol.Holding, challenge *[32]byte) (confirmed []protocol.Holding) {
+	var mu sync.Mutex // guards confirmed and d.doubted
 	var all sync.WaitGroup
 	for _, c := range claimed {
 		all.Go(func() {
-			confirmed, err := d.ask(ctx, c, challenge)
+			holding, err := d.ask(ctx, c, challenge)
 			mu.Lock()
 			defer mu.Unlock()
 			if err != nil {
-				d.h.Ring.Log.Debug("a holder does not count", "peer", d.h.Ring.Roster.Name(c.Peer.ID), "cause", err)
+				d.r.log.Debug("a holder does not count", "peer", d.r.nameOf(c.Peer.ID), "cause", err)
 				d.doubted = append(d.doubted, c.Peer.ID)
 				return
 			}
-			keepers = append(keepers, confirmed)
+			confirmed = append(confirmed, holding)
 		})
 	}
 	all.Wait()
-	return keepers
+	return confirmed
 }
 
-func (d *departure) ask(ctx context.Context, c protocol.Holding, challenge *[32]byte) (protocol.Holding, error) {
+func (d *handover) ask(ctx context.Context, c protocol.Holding, challenge *[32]byte) (protocol.Holding, error) {
 	q := protocol.Question{Chunks: []chord.ID{d.desc.ID()}}
 	if c.Shard == d.shard {
 		q.Challenge = challenge
 	}
-	holder, answers, err := d.h.Mover.Ask(ctx, c.Peer, q)
+	holder, answers, err := d.r.transfer.Ask(ctx, c.Peer, q)
 	if err != nil {
 		return c, err
 	}
@@ -191,37 +173,37 @@ func (d *departure) ask(ctx context.Context, c protocol.Holding, challenge *[32]
 
 // replaced reports whether a peer that gained the body from this one now adds to the degree.
 // A body that it had already may be what another leaver relies on.
-func (d *departure) replaced(fresh []protocol.Holding) bool {
+func (d *handover) replaced(fresh []protocol.Holding) bool {
 	counted := placement.Counted(d.desc.Degree, d.others)
 	return !d.needed() || slices.ContainsFunc(fresh, func(f protocol.Holding) bool { return placement.Has(counted, f.Peer.ID) })
 }
 
 // replaceAnywhere puts the body on the next peer that will take it, unless the chunk can do without.
-func replaceAnywhere(ctx context.Context, d *departure) error {
+func replaceAnywhere(ctx context.Context, d *handover) error {
 	if !d.needed() {
 		return nil
 	}
 	bodies := make([][]byte, d.desc.Degree.Distinct())
 	bodies[d.shard] = d.body
 	for range maxReplacements {
-		delivery, err := d.h.Mover.Place(ctx, transfer.Shipment{
+		placed, err := d.r.transfer.Place(ctx, transfer.Upload{
 			Descriptor: d.desc, Held: d.others, Avoid: d.doubted, Only: &d.shard,
 			Bodies: func(context.Context) ([][]byte, error) { return bodies, nil },
 		})
-		if err != nil || delivery.Tombstone != nil {
+		if err != nil || placed.Tombstone != nil {
 			return err
 		}
 		asked := len(d.others) + len(d.doubted)
-		if d.confirm(ctx, delivery.Held); d.replaced(delivery.Fresh) {
+		if d.confirm(ctx, placed.Held); d.replaced(placed.Fresh) {
 			return nil
 		}
 		if len(d.others)+len(d.doubted) > asked {
 			continue
 		}
-		if delivery.Fault != nil {
-			return fmt.Errorf("%w (%w)", errNoTaker, delivery.Fault)
+		if placed.Fault != nil {
+			return fmt.Errorf("%w (%w)", errNoTarget, placed.Fault)
 		}
 		break
 	}
-	return errNoTaker
+	return errNoTarget
 }

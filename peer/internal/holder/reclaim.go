@@ -3,15 +3,20 @@ package holder
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/dustin/go-humanize"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
 
@@ -21,114 +26,116 @@ const (
 	maxPasses = 4
 )
 
-// Lender keeps what a holder stores within its capacity. It is safe for concurrent use.
-type Lender struct {
-	h        *Holder
-	turn     timing.Turn
+// Reclaimer keeps what this peer stores within its capacity, by handing bodies
+// over. One reclaim runs at a time. It is safe for concurrent use.
+type Reclaimer struct {
+	store      *Store
+	chunks     *state.Chunks
+	replicator *Replicator
+	table      *overlay.Table
+	timing     timing.Timing
+	log        *slog.Logger
+
+	turn     *semaphore.Weighted
 	capacity atomic.Int64
 }
 
-// NewLender sets the capacity, and drops nothing.
-func NewLender(h *Holder, capacity client.Size) *Lender {
-	l := &Lender{h: h, turn: timing.NewTurn()}
-	l.SetCapacity(capacity)
-	return l
+// Space says what the peer lends, and how much of it is used.
+func (r *Reclaimer) Space() protocol.Space {
+	return protocol.Space{Capacity: r.capacity.Load(), Used: r.chunks.Used(), Room: r.chunks.Room()}
 }
 
-// Capacity is the space lent to others.
-func (l *Lender) Capacity() client.Size { return client.Size(l.capacity.Load()) }
-
-// Limit is Capacity as results give it: nil when unlimited.
-func (l *Lender) Limit() *int64 {
-	if c := l.capacity.Load(); c >= 0 {
+// Limit is the capacity as results give it: nil when unlimited.
+func (r *Reclaimer) Limit() *int64 {
+	if c := r.capacity.Load(); c >= 0 {
 		return &c
 	}
 	return nil
 }
 
 // SetCapacity limits what is taken from now on.
-func (l *Lender) SetCapacity(capacity client.Size) {
-	l.capacity.Store(int64(capacity))
-	l.h.Chunks.SetCapacity(int64(capacity))
+func (r *Reclaimer) SetCapacity(capacity client.Size) {
+	r.capacity.Store(int64(capacity))
+	r.chunks.SetCapacity(int64(capacity))
 }
 
-func (l *Lender) excess() int64 {
-	if l.Capacity() == client.Unlimited {
+func (r *Reclaimer) excess() int64 {
+	if client.Size(r.capacity.Load()) == client.Unlimited {
 		return 0
 	}
-	return l.h.Chunks.Used() - l.capacity.Load()
+	return r.chunks.Used() - r.capacity.Load()
 }
 
 // Run goes on with a reclaim that could not finish, and trims surplus when space is needed, until ctx ends.
-func (l *Lender) Run(ctx context.Context) {
+func (r *Reclaimer) Run(ctx context.Context) {
 	var all sync.WaitGroup
 	defer all.Wait()
-	t := l.h.Ring.Timing
+	t := r.timing
 	all.Go(func() {
-		for cramped := l.h.cramped.Next(); ctx.Err() == nil; timing.Pause(ctx, t.Retry, nil) {
-			if timing.Pause(ctx, t.Rebalance, cramped) && timing.Rang(cramped) {
-				cramped = l.h.cramped.Next()
-				l.report(ctx, l.trim(ctx))
+		for full := r.store.full.Next(); ctx.Err() == nil; timing.Pause(ctx, t.Retry) {
+			if timing.Pause(ctx, t.Rebalance, full) && timing.Fired(full) {
+				full = r.store.full.Next()
+				r.report(ctx, r.trim(ctx))
 			}
 		}
 	})
-	for timing.Pause(ctx, t.Settle, nil) {
-		changed := l.h.Ring.Changed()
-		if l.excess() > 0 {
-			_, err := l.Shed(ctx, false, func(client.Progress) {})
-			l.report(ctx, err)
+	for timing.Pause(ctx, t.Settle) {
+		changed := r.table.Changed()
+		if r.excess() > 0 {
+			_, err := r.Reclaim(ctx, false, func(client.Progress) {})
+			r.report(ctx, err)
 		}
 		timing.Pause(ctx, t.Rebalance, changed)
 	}
 }
 
-func (l *Lender) report(ctx context.Context, err error) {
+func (r *Reclaimer) report(ctx context.Context, err error) {
 	if err != nil && ctx.Err() == nil {
-		l.h.Ring.Log.Warn("cannot make room", "cause", err)
+		r.log.Warn("cannot make room", "cause", err)
 	}
 }
 
-func (l *Lender) copies() (all []state.Copy, err error) {
-	err = l.h.Chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
+func (r *Reclaimer) copies() (all []state.Copy, err error) {
+	err = r.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
 		all = append(all, c)
 		return true
 	})
 	return all, err
 }
 
-func (l *Lender) trim(ctx context.Context) error {
-	copies, err := l.copies()
+func (r *Reclaimer) trim(ctx context.Context) error {
+	copies, err := r.copies()
 	for _, c := range copies {
 		if c.Standing.Surplus && ctx.Err() == nil {
-			if err := l.h.handOver(ctx, c.ID, onlyIfWhole); err != nil {
-				l.h.Ring.Log.Debug("a surplus copy stays", "chunk", c.ID.Short(), "cause", err)
+			if err := r.replicator.handOver(ctx, c.ID, events.Surplus, onlyIfWhole); err != nil {
+				r.log.Debug("a surplus copy stays", "chunk", c.ID.Short(), "cause", err)
 			}
 		}
 	}
 	return err
 }
 
-// Shed hands copies over until what is held fits the capacity, and gives the
+// Reclaim hands copies over until what is held fits the capacity, and gives the
 // space back to the file system. With force it drops those that nobody takes.
-func (l *Lender) Shed(ctx context.Context, force bool, progress func(client.Progress)) (result client.ReclaimResult, err error) {
-	if err := l.turn.Take(ctx); err != nil {
+func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(client.Progress)) (result client.ReclaimResult, err error) {
+	if err := r.turn.Acquire(ctx, 1); err != nil {
 		return result, err
 	}
-	defer l.turn.Pass()
-	s := shedding{l: l, progress: progress, total: l.excess()}
-	for pass := 0; pass < maxPasses && l.excess() > 0; pass++ {
+	defer r.turn.Release(1)
+	s := reclaimRun{r: r, progress: progress, total: r.excess()}
+	for pass := 0; pass < maxPasses && r.excess() > 0; pass++ {
 		before := s.handedOver
 		if err := s.pass(ctx); err != nil {
 			return result, err
 		}
-		if l.excess() > 0 && (pass > 0 && s.handedOver == before || !timing.Pause(ctx, 2*l.h.Ring.Timing.Tick, nil)) {
+		if r.excess() > 0 && (pass > 0 && s.handedOver == before || !timing.Pause(ctx, 2*r.timing.Tick)) {
 			break
 		}
 	}
 	if err := context.Cause(ctx); err != nil {
 		return result, err
 	}
-	over, err := l.overCapacity()
+	over, err := r.overCapacity()
 	if err != nil {
 		return result, err
 	}
@@ -136,7 +143,7 @@ func (l *Lender) Shed(ctx context.Context, force bool, progress func(client.Prog
 	switch {
 	case len(over) == 0:
 	case force:
-		if err := l.h.drop(ctx, over...); err != nil {
+		if err := r.store.remove(ctx, events.Forced, over...); err != nil {
 			return result, err
 		}
 		result.Dropped = len(over)
@@ -144,18 +151,18 @@ func (l *Lender) Shed(ctx context.Context, force bool, progress func(client.Prog
 	default:
 		result.Kept = len(over)
 		result.Missing = append(result.Missing, fmt.Sprintf("%d copies stay, and %s is not freed: %v; add a peer or lend more space on one, or drop them with --force",
-			len(over), humanize.Bytes(uint64(max(l.excess(), 0))), s.cause))
+			len(over), humanize.Bytes(uint64(max(r.excess(), 0))), s.cause))
 	}
-	if err := l.h.Chunks.Compact(ctx, true); err != nil {
+	if err := r.chunks.Compact(ctx, true); err != nil {
 		return result, fmt.Errorf("cannot give the space back to the file system: %w", err)
 	}
-	result.Capacity, result.Used = l.Limit(), l.h.Chunks.Used()
+	result.Capacity, result.Used = r.Limit(), r.chunks.Used()
 	return result, nil
 }
 
 // expendable lists all copies, those whose chunks can best do without them first.
-func (l *Lender) expendable() ([]state.Copy, error) {
-	copies, err := l.copies()
+func (r *Reclaimer) expendable() ([]state.Copy, error) {
+	copies, err := r.copies()
 	worth := func(c state.Copy) int {
 		if c.Standing.Surplus {
 			return -1000
@@ -166,21 +173,21 @@ func (l *Lender) expendable() ([]state.Copy, error) {
 	return copies, err
 }
 
-func (l *Lender) overCapacity() (over []chord.ID, err error) {
-	excess := l.excess()
+func (r *Reclaimer) overCapacity() (over []chord.ID, err error) {
+	excess := r.excess()
 	if excess <= 0 {
 		return nil, nil
 	}
-	copies, err := l.expendable()
+	copies, err := r.expendable()
 	for i := 0; i < len(copies) && excess > 0; i++ {
 		over, excess = append(over, copies[i].ID), excess-int64(copies[i].Size)
 	}
 	return over, err
 }
 
-// shedding is one run of Shed.
-type shedding struct {
-	l           *Lender
+// reclaimRun is one run of Reclaim.
+type reclaimRun struct {
+	r           *Reclaimer
 	progress    func(client.Progress)
 	total, done int64
 	handedOver  int
@@ -188,19 +195,21 @@ type shedding struct {
 }
 
 // pass tries each copy once, and starts no more handovers than the excess calls for.
-func (s *shedding) pass(ctx context.Context) error {
-	copies, err := s.l.expendable()
+func (s *reclaimRun) pass(ctx context.Context) error {
+	copies, err := s.r.expendable()
 	type outcome struct {
 		size int64
 		err  error
 	}
 	outcomes := make(chan outcome)
-	running, excess := 0, s.l.excess()
+	running, excess := 0, s.r.excess()
 	for {
 		for ; running < parallelHandovers && len(copies) > 0 && excess > 0 && ctx.Err() == nil; copies = copies[1:] {
 			c := copies[0]
 			running, excess = running+1, excess-int64(c.Size)
-			go func() { outcomes <- outcome{int64(c.Size), s.l.h.handOver(ctx, c.ID, replaceAnywhere)} }()
+			go func() {
+				outcomes <- outcome{int64(c.Size), s.r.replicator.handOver(ctx, c.ID, events.HandedOver, replaceAnywhere)}
+			}()
 		}
 		if running == 0 {
 			return err

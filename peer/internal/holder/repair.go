@@ -4,54 +4,79 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
+	"sync/atomic"
 
+	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/internal/budget"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/records"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
 )
 
-// repair brings a chunk back to its degree on the responsible peer's order, and says who holds it then.
-func (h *Holder) repair(ctx context.Context, _ protocol.Identity, order protocol.Order) ([]protocol.Holding, error) {
-	desc, err := h.Chunks.Descriptor(order.Chunk)
+// Replicator sends this peer's bodies to other holders, to repair a chunk or to
+// give a body up. It removes a body only after the holders that stay have
+// confirmed theirs. It is safe for concurrent use.
+type Replicator struct {
+	// RepairBytes counts what this peer has sent to restore degrees.
+	RepairBytes atomic.Int64
+
+	self     protocol.Holder
+	store    *Store
+	chunks   *state.Chunks
+	records  *records.Client
+	router   *overlay.Router
+	transfer *transfer.Client
+	buffers  *budget.Budget
+	nameOf   func(chord.ID) string
+	log      *slog.Logger
+}
+
+// Repair answers REPAIR. It brings a chunk back to its degree on the responsible peer's order, and says who holds it then.
+func (r *Replicator) Repair(ctx context.Context, _ protocol.Identity, order protocol.Order) ([]protocol.Holding, error) {
+	desc, err := r.chunks.Descriptor(order.Chunk)
 	if err != nil {
-		return nil, h.readError(ctx, order.Chunk, err)
+		return nil, r.store.readError(ctx, order.Chunk, err)
 	}
-	buf, err := h.mending.Take(ctx, desc.BodyLength()*desc.Degree.Distinct())
+	buf, err := r.buffers.Take(ctx, desc.BodyLength()*desc.Degree.Distinct())
 	if err != nil {
 		return nil, err
 	}
 	defer buf.Release()
 	var bodies [][]byte
-	delivery, err := h.Mover.Place(ctx, transfer.Shipment{
+	placed, err := r.transfer.Place(ctx, transfer.Upload{
 		Descriptor: desc, Held: order.Held, Avoid: order.Avoid,
 		Bodies: func(ctx context.Context) (_ [][]byte, err error) {
 			if bodies == nil {
-				bodies, err = h.rebuild(ctx, desc, order.Held, buf.Bytes)
+				bodies, err = r.rebuild(ctx, desc, order.Held, buf.Bytes)
 			}
 			return bodies, err
 		},
 	})
-	h.RepairBytes.Add(delivery.Sent)
-	if delivery.Tombstone != nil {
+	r.RepairBytes.Add(placed.Sent)
+	if placed.Tombstone != nil {
 		// Through the records, the responsible peer's other holders hear of it too.
-		_, err := h.Records.Put(ctx, *delivery.Tombstone)
-		return nil, errors.Join(err, h.Bury([]protocol.Record{*delivery.Tombstone}))
+		_, err := r.records.Put(ctx, *placed.Tombstone)
+		return nil, errors.Join(err, r.store.Delete(ctx, []protocol.Record{*placed.Tombstone}))
 	}
-	return delivery.Held, err
+	return placed.Held, err
 }
 
 // rebuild gives every distinct body of a chunk, each checked against the descriptor.
-func (h *Holder) rebuild(ctx context.Context, desc protocol.Descriptor, held []protocol.Holding, buf []byte) ([][]byte, error) {
+func (r *Replicator) rebuild(ctx context.Context, desc protocol.Descriptor, held []protocol.Holding, buf []byte) ([][]byte, error) {
 	id := desc.ID()
-	_, shard, body, err := h.read(ctx, id, buf[:desc.BodyLength():desc.BodyLength()])
+	_, shard, body, err := r.store.read(ctx, id, buf[:desc.BodyLength():desc.BodyLength()])
 	if err != nil {
 		return nil, err
 	}
 	if desc.Degree.Replicated() {
 		return [][]byte{body}, nil
 	}
-	g := h.Mover.NewGathering(transfer.Chunk{ID: id, Degree: desc.Degree, Length: desc.Length}, buf)
-	g.Add(h.holding(shard), body)
+	g := r.transfer.NewDownload(transfer.Chunk{ID: id, Degree: desc.Degree, Length: desc.Length}, buf)
+	g.Add(r.store.holding(shard), body)
 	if err := g.Complete(ctx, held); err != nil {
 		return nil, err
 	}

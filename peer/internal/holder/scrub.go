@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math"
 	"sync/atomic"
 	"time"
@@ -14,6 +15,8 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/budget"
+	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/placement"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
@@ -38,29 +41,32 @@ type scrubPlace struct {
 	After   chord.ID `cbor:"2,keyasint"`
 }
 
-// Scrubber reads held bodies to find rot. It is safe for concurrent use.
+// Scrubber reads held bodies to find rot: each once a month in the background,
+// or all at once for SCRUB. It is safe for concurrent use.
 type Scrubber struct {
 	// Bad counts the damaged copies found.
 	Bad atomic.Int64
 
-	h        *Holder
+	store    *Store
+	chunks   *state.Chunks
+	transfer *transfer.Client
+	buffers  *budget.Budget
+	timing   timing.Timing
+	log      *slog.Logger
 	shelf    *state.Shelf
 	position atomic.Uint64
 }
-
-// NewScrubber keeps its place in shelf.
-func NewScrubber(h *Holder, shelf *state.Shelf) *Scrubber { return &Scrubber{h: h, shelf: shelf} }
 
 // Progress is the fraction of the background pass that is done.
 func (s *Scrubber) Progress() float64 { return float64(s.position.Load()) / math.MaxUint64 }
 
 // Run scrubs in the background until ctx ends.
 func (s *Scrubber) Run(ctx context.Context) {
-	t := s.h.Ring.Timing
+	t := s.timing
 	limit := rate.NewLimiter(scrubRate, protocol.MaxChunk)
-	for pause := t.Settle; timing.Pause(ctx, pause, nil); pause = max(t.Scrub/scrubSteps, t.Tick) {
+	for pause := t.Settle; timing.Pause(ctx, pause); pause = max(t.Scrub/scrubSteps, t.Tick) {
 		if err := s.step(ctx, limit); err != nil && ctx.Err() == nil {
-			s.h.Ring.Log.Warn("the scrub could not go on", "cause", err)
+			s.log.Warn("the scrub could not go on", "cause", err)
 		}
 	}
 }
@@ -75,7 +81,7 @@ func (s *Scrubber) step(ctx context.Context, limit *rate.Limiter) error {
 	if err != nil || place.Started > now.UnixNano() {
 		place.Started = now.UnixNano() // the first pass, or the clock was set back
 	}
-	share := float64(now.UnixNano()-place.Started) / float64(s.h.Ring.Timing.Scrub)
+	share := float64(now.UnixNano()-place.Started) / float64(s.timing.Scrub)
 	var until chord.ID // zero is the end of the ring
 	if share < 1 {
 		binary.BigEndian.PutUint64(until[:], uint64(share*(1<<63))<<1|1)
@@ -85,12 +91,12 @@ func (s *Scrubber) step(ctx context.Context, limit *rate.Limiter) error {
 	}
 	var failed error
 	saved := now
-	err = s.h.Chunks.Scan(place.After, until, func(c state.Copy) bool {
+	err = s.chunks.Scan(place.After, until, func(c state.Copy) bool {
 		if failed = limit.WaitN(ctx, int(c.Size)); failed != nil {
 			return false
 		}
 		if err := s.check(ctx, c); err != nil {
-			s.h.Ring.Log.Warn("the scrub cannot read a copy", "chunk", c.ID.Short(), "cause", err)
+			s.log.Warn("the scrub cannot read a copy", "chunk", c.ID.Short(), "cause", err)
 		}
 		if place.After = c.ID; time.Since(saved) > time.Minute {
 			saved, failed = time.Now(), s.save(place)
@@ -115,12 +121,12 @@ func (s *Scrubber) save(place scrubPlace) error {
 }
 
 func (s *Scrubber) check(ctx context.Context, c state.Copy) error {
-	buf, err := s.h.serving.Take(ctx, int(c.Size))
+	buf, err := s.buffers.Take(ctx, int(c.Size))
 	if err != nil {
 		return err
 	}
 	defer buf.Release()
-	switch _, _, _, err = s.h.read(ctx, c.ID, buf.Bytes); {
+	switch _, _, _, err = s.store.read(ctx, c.ID, buf.Bytes); {
 	case errors.Is(err, state.ErrDamaged):
 		s.Bad.Add(1)
 		return nil
@@ -132,23 +138,22 @@ func (s *Scrubber) check(ctx context.Context, c state.Copy) error {
 
 // All checks every copy now, and waits for bad ones to be replaced.
 func (s *Scrubber) All(ctx context.Context, progress func(client.Progress)) (result client.ScrubResult, err error) {
-	found := s.h.damage.watch()
+	found := s.store.damage.watch()
 	defer found()
 	audit := func() error {
-		lost, err := s.h.audit()
-		s.h.reportRemoved(ctx, lost...)
-		return err
+		lost, err := s.store.audit()
+		return errors.Join(err, s.store.remove(ctx, events.Damaged, lost...))
 	}
 	degrees := map[chord.ID]protocol.Degree{}
 	var copies []state.Copy
-	err = s.h.Chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
+	err = s.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
 		copies, degrees[c.ID] = append(copies, c), c.Degree
 		return true
 	})
 	if err != nil {
 		return result, err
 	}
-	total := s.h.Chunks.Used()
+	total := s.chunks.Used()
 	if err := audit(); err != nil {
 		return result, err
 	}
@@ -189,16 +194,16 @@ func (s *Scrubber) replace(ctx context.Context, bad []transfer.Chunk) (replaced 
 	var ids, gone []chord.ID
 	for _, c := range bad {
 		ids = append(ids, c.ID)
-		if _, held, err := s.h.Chunks.Get(c.ID); err != nil {
+		if _, held, err := s.chunks.Get(c.ID); err != nil {
 			return 0, err
 		} else if !held {
 			gone = append(gone, c.ID)
 		}
 	}
 	// Whoever found a copy bad may not have said so yet, and until then no repair is due.
-	s.h.reportRemoved(ctx, gone...)
-	_, unrepaired := s.h.Mover.AwaitRepair(ctx, ids)
-	err = s.h.Mover.Census(ctx, bad, func(i int, held []protocol.Holding) {
+	s.store.reportRemoved(ctx, gone...)
+	_, unrepaired := s.transfer.AwaitRepair(ctx, ids)
+	err = s.transfer.AskHolders(ctx, bad, func(i int, held []protocol.Holding) {
 		if placement.Perceived(bad[i].Degree, held) >= bad[i].Degree.Total() {
 			replaced++
 		}

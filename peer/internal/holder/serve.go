@@ -17,9 +17,9 @@ import (
 // maxChallenges bounds the bodies that one question has read.
 const maxChallenges = 16
 
-// serve answers with CHUNK.
-func (h *Holder) serve(ctx context.Context, r *protocol.Request, part protocol.Range) (answer protocol.Body, err error) {
-	held, has, err := h.Chunks.Get(part.Chunk)
+// Serve answers CHUNK with a body, or a range of one.
+func (sv *Server) Serve(ctx context.Context, r *protocol.Request, part protocol.Range) (answer protocol.Body, err error) {
+	held, has, err := sv.chunks.Get(part.Chunk)
 	switch {
 	case err != nil:
 		return answer, err
@@ -32,35 +32,35 @@ func (h *Holder) serve(ctx context.Context, r *protocol.Request, part protocol.R
 	if length == 0 {
 		length = int(held.Size)
 	}
-	buf, done, err := h.borrow(ctx, r, h.serving, length)
+	buf, done, err := sv.borrow(ctx, r, sv.serving, length)
 	if err != nil {
 		return answer, err
 	}
 	var body []byte
 	if part.Length == 0 {
 		answer.Descriptor = new(protocol.Descriptor)
-		*answer.Descriptor, answer.Shard, body, err = h.read(ctx, part.Chunk, buf.Bytes)
+		*answer.Descriptor, answer.Shard, body, err = sv.store.read(ctx, part.Chunk, buf.Bytes)
 	} else {
-		answer.Shard, body, err = h.Chunks.ReadRange(part.Chunk, int(part.Offset), length, buf.Bytes)
-		err = h.readError(ctx, part.Chunk, err)
+		answer.Shard, body, err = sv.chunks.ReadRange(part.Chunk, int(part.Offset), length, buf.Bytes)
+		err = sv.store.readError(ctx, part.Chunk, err)
 	}
 	r.Attach(body, func() { buf.Release(); done() })
-	h.Mover.Sent.Add(int64(len(body)))
+	sv.transfer.Sent.Add(int64(len(body)))
 	return answer, err
 }
 
-// seek is this peer's step in the walk of a GETCHUNK. Only searches that are not satisfied go on.
-func (h *Holder) seek(ctx context.Context, _ protocol.Identity, walk protocol.Walk[[]protocol.Search]) ([]protocol.Location, error) {
+// Search answers one step in the walk of a GETCHUNK. Only searches that are not satisfied go on.
+func (sv *Server) Search(ctx context.Context, _ protocol.Identity, walk protocol.Walk[[]protocol.Search]) ([]protocol.Location, error) {
 	locations := make([]protocol.Location, len(walk.Message))
 	var open []protocol.Search
 	var at []int
 	for i, s := range walk.Message {
-		held, has, err := h.Chunks.Get(s.Chunk)
+		held, has, err := sv.chunks.Get(s.Chunk)
 		if err != nil {
-			h.Ring.Log.Warn("cannot read the list of chunks", "cause", err)
+			sv.log.Warn("cannot read the list of chunks", "cause", err)
 		}
 		if has {
-			s.Held = placement.With(s.Held, h.holding(held.Shard))
+			s.Held = placement.With(s.Held, sv.store.holding(held.Shard))
 		}
 		locations[i].Held = s.Held
 		enough := int(s.Degree.Data)
@@ -74,14 +74,15 @@ func (h *Holder) seek(ctx context.Context, _ protocol.Identity, walk protocol.Wa
 	if walk.Message = open; len(open) == 0 {
 		return locations, nil
 	}
-	further, err := overlay.Onward(ctx, h.Ring, protocol.GetChunkWalk, walk, nil)
+	further, err := overlay.Onward(ctx, sv.router, protocol.GetChunkWalk, walk, nil)
 	for j := range min(len(further), len(at)) {
 		locations[at[j]].Held = placement.With(locations[at[j]].Held, further[j].Held...)
 	}
 	return locations, err
 }
 
-func (h *Holder) have(ctx context.Context, _ protocol.Identity, q protocol.Question) (protocol.Answers, error) {
+// Have answers HAVE: it says which bodies this peer has and means to keep, and proves it on request.
+func (sv *Server) Have(ctx context.Context, _ protocol.Identity, q protocol.Question) (protocol.Answers, error) {
 	limit := transfer.MaxQuestions
 	if q.Challenge != nil {
 		limit = maxChallenges
@@ -89,17 +90,17 @@ func (h *Holder) have(ctx context.Context, _ protocol.Identity, q protocol.Quest
 	if len(q.Chunks) > limit {
 		return protocol.Answers{}, fmt.Errorf("a question about %d chunks is over the limit of %d", len(q.Chunks), limit)
 	}
-	answers := protocol.Answers{Zone: h.Ring.Self.Zone, Answers: make([]protocol.Answer, len(q.Chunks))}
+	answers := protocol.Answers{Zone: sv.self.Zone, Answers: make([]protocol.Answer, len(q.Chunks))}
 	for i, id := range q.Chunks {
 		// The mark is read first: it is lifted only after the copy is gone, or when it stays.
-		leaving := h.isLeaving(id)
-		held, has, err := h.Chunks.Get(id)
+		leaving := sv.store.isLeaving(id)
+		held, has, err := sv.chunks.Get(id)
 		if err != nil {
 			return answers, err
 		}
 		a := protocol.Answer{Held: has, Shard: held.Shard, Leaving: leaving}
 		if has && q.Challenge != nil {
-			if a.Proof, err = h.prove(ctx, id, int(held.Size), *q.Challenge); errors.Is(err, protocol.ErrNotHeld) {
+			if a.Proof, err = sv.prove(ctx, id, int(held.Size), *q.Challenge); errors.Is(err, protocol.ErrNotHeld) {
 				a = protocol.Answer{}
 			} else if err != nil {
 				return answers, err
@@ -110,17 +111,17 @@ func (h *Holder) have(ctx context.Context, _ protocol.Identity, q protocol.Quest
 	return answers, nil
 }
 
-func (h *Holder) prove(ctx context.Context, id chord.ID, size int, challenge [32]byte) (*[32]byte, error) {
-	buf, err := h.serving.Take(ctx, size)
+func (sv *Server) prove(ctx context.Context, id chord.ID, size int, challenge [32]byte) (*[32]byte, error) {
+	buf, err := sv.serving.Take(ctx, size)
 	if err != nil {
 		return nil, err
 	}
 	defer buf.Release()
-	_, _, body, err := h.read(ctx, id, buf.Bytes)
+	_, _, body, err := sv.store.read(ctx, id, buf.Bytes)
 	if err != nil {
 		return nil, err
 	}
-	return proof(challenge, h.Ring.Self.Peer.ID, body)
+	return proof(challenge, sv.self.Peer.ID, body)
 }
 
 // proof covers the prover's ID, so that it cannot pass the challenge on to an honest holder.
@@ -132,4 +133,9 @@ func proof(challenge [32]byte, prover chord.ID, body []byte) (*[32]byte, error) 
 	hasher.Write(prover[:])
 	hasher.Write(body)
 	return (*[32]byte)(hasher.Sum(nil)), nil
+}
+
+// Delete answers the DELETE that a responsible peer passes on to a chunk's holders.
+func (sv *Server) Delete(ctx context.Context, _ protocol.Identity, tombstones []protocol.Record) (protocol.None, error) {
+	return protocol.None{}, sv.store.Delete(ctx, tombstones)
 }

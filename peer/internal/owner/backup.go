@@ -8,13 +8,19 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
+	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/filetree"
+	"github.com/ringvault/ringvault/internal/plural"
+	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/internal/snapshot"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
@@ -23,14 +29,31 @@ import (
 )
 
 const (
-	maxPath = 4096
 	// maxPasses bounds how often a backup goes over its files because chunks turned out lost.
 	maxPasses = 3
 )
 
+// Archiver serves BACKUP. A snapshot is entered in the catalogue only after
+// holders have confirmed every chunk that it needs, and the result says where
+// the degree was not reached. It is safe for concurrent use.
+type Archiver struct {
+	keys       *chunker.Keys
+	catalogue  *catalogue.Catalogue
+	repo       *repository.Repository
+	index      *state.Index
+	paths      paths
+	usage      *chunkUsage
+	pending    *pendingWork
+	home       string
+	kitPrinted func() bool
+	revoked    revocationCheck
+	log        *slog.Logger
+	jobs       *semaphore.Weighted
+}
+
 // CheckBackup refuses a request that is wrong whatever the disk and the ring hold.
 func CheckBackup(req client.BackupRequest) error {
-	if err := checkPath(req.Path); err != nil {
+	if err := reader.CheckPath(req.Path); err != nil {
 		return err
 	}
 	if _, err := Degree(req.Degree); err != nil {
@@ -38,13 +61,6 @@ func CheckBackup(req client.BackupRequest) error {
 	}
 	if err := filetree.CheckExcludes(excludes(req)); err != nil {
 		return &client.Error{Code: client.Usage, Message: err.Error()}
-	}
-	return nil
-}
-
-func checkPath(path client.Path) error {
-	if !filepath.IsAbs(string(path)) || len(path) > maxPath {
-		return &client.Error{Code: client.Usage, Message: fmt.Sprintf("the path %q is not absolute, or longer than %d bytes", string(path), maxPath)}
 	}
 	return nil
 }
@@ -57,7 +73,7 @@ func excludes(req client.BackupRequest) (lines []string) {
 }
 
 // Backup makes a snapshot of req.Path, or of stream if that is not nil.
-func (o *Owner) Backup(ctx context.Context, req client.BackupRequest, stream io.Reader, progress func(client.Progress)) (client.BackupResult, error) {
+func (a *Archiver) Backup(ctx context.Context, req client.BackupRequest, stream io.Reader, progress func(client.Progress)) (client.BackupResult, error) {
 	if err := CheckBackup(req); err != nil {
 		return client.BackupResult{}, err
 	}
@@ -65,14 +81,14 @@ func (o *Owner) Backup(ctx context.Context, req client.BackupRequest, stream io.
 	if err != nil {
 		return client.BackupResult{}, err
 	}
-	b := backup{o: o, degree: degree, options: filetree.ArchiveOptions{
-		Keys: o.Keys, Path: filepath.Clean(string(req.Path)), Stream: stream, Excludes: excludes(req),
-		OneFileSystem: req.OneFileSystem, LeaveOut: []string{o.home}, Progress: relay(progress),
+	b := backup{a: a, degree: degree, options: filetree.ArchiveOptions{
+		Keys: a.keys, Path: filepath.Clean(string(req.Path)), Stream: stream, Excludes: excludes(req),
+		OneFileSystem: req.OneFileSystem, LeaveOut: []string{a.home}, Progress: func(p filetree.Progress) { progress(client.Progress(p)) },
 	}}
 	if err := b.run(ctx); err != nil {
-		return client.BackupResult{}, fmt.Errorf("cannot back up %s: %w", req.Path, o.explain(ctx, err))
+		return client.BackupResult{}, fmt.Errorf("cannot back up %s: %w", req.Path, a.revoked.explain(ctx, err))
 	}
-	if !o.kitPrinted() {
+	if !a.kitPrinted() {
 		b.result.Notices = append(b.result.Notices, "without a recovery kit these backups die with this machine: print one with KIT and keep it elsewhere")
 	}
 	return b.result, nil
@@ -80,46 +96,46 @@ func (o *Owner) Backup(ctx context.Context, req client.BackupRequest, stream io.
 
 // backup is one run of BACKUP.
 type backup struct {
-	o       *Owner
+	a       *Archiver
 	degree  protocol.Degree
 	options filetree.ArchiveOptions
 	result  client.BackupResult
 }
 
 func (b *backup) run(ctx context.Context) error {
-	o := b.o
+	a := b.a
 	if _, err := os.Lstat(b.options.Path); b.options.Stream == nil && errors.Is(err, fs.ErrNotExist) {
 		return &client.Error{Code: client.NotFound, Message: "no such file or directory"}
 	}
-	if err := o.backups.Acquire(ctx, 1); err != nil {
+	if err := a.jobs.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer o.backups.Release(1)
-	if err := o.Catalogue.Prepare(ctx); err != nil {
+	defer a.jobs.Release(1)
+	if err := a.catalogue.Prepare(ctx); err != nil {
 		return err
 	}
-	if err := o.Catalogue.Confirm(ctx); err != nil {
+	if err := a.catalogue.Confirm(ctx); err != nil {
 		return err
 	}
-	if err := o.FillIndex(ctx); err != nil {
+	if err := a.repo.Load(ctx); err != nil {
 		return err
 	}
 	// Files can be read again if a reused chunk turns out lost. A stream cannot, so for it all is checked first.
-	doubtful := o.Doubtful()
+	doubtful := a.repo.Doubtful()
 	if b.options.Stream != nil {
-		doubtful = append(doubtful, o.Live(repository.Restorable)...)
+		doubtful = append(doubtful, a.repo.Live(repository.Restorable)...)
 	}
-	if err := o.Census(ctx, doubtful, nil); err != nil {
+	if err := a.repo.AskHolders(ctx, doubtful, nil); err != nil {
 		return err
 	}
 	var first state.Serial
-	if all := o.Index.All(); len(all) > 0 {
+	if all := a.index.All(); len(all) > 0 {
 		first = all[len(all)-1].Serial + 1
 	}
-	if err := o.chores.begin(o.fileID(b.options.Path), first); err != nil {
+	if err := a.pending.begin(a.paths.fileID(b.options.Path), first); err != nil {
 		return err
 	}
-	defer o.untidy.Ring()
+	defer a.pending.changed.Notify()
 	for pass := 1; ; pass++ {
 		if err := b.pass(ctx); !errors.Is(err, catalogue.ErrChunksLost) || pass == maxPasses || b.options.Stream != nil {
 			return err
@@ -128,13 +144,13 @@ func (b *backup) run(ctx context.Context) error {
 }
 
 func (b *backup) pass(ctx context.Context) error {
-	o, started := b.o, time.Now()
-	before := o.history(b.options.Path)
+	a, started := b.a, time.Now()
+	before := a.paths.history(b.options.Path)
 	if len(before.snapshots) > 0 {
 		parent := before.newest()
-		b.options.Parent, b.options.ParentStarted = &snapshot.Tree{Source: o.NewSource(), Root: parent.Root}, time.Unix(0, parent.Started)
+		b.options.Parent, b.options.ParentStarted = &snapshot.Tree{Source: a.repo.Pieces().NewSource(), Root: parent.Root}, time.Unix(0, parent.Started)
 	}
-	packer, err := o.NewPacker(ctx, before.file, b.degree)
+	packer, err := a.repo.NewPacker(ctx, before.file, b.degree)
 	if err != nil {
 		return err
 	}
@@ -157,19 +173,19 @@ func (b *backup) pass(ctx context.Context) error {
 		Files: summary.Files, Bytes: summary.Bytes, Skipped: summary.ProblemCount,
 	}
 	rand.Read(snap.ID[:])
-	keepers, err := o.Catalogue.Commit(ctx, b.degree, chunks, &snap)
+	replicas, err := a.catalogue.Commit(ctx, b.degree, chunks, &snap)
 	if err != nil {
 		return err
 	}
-	b.report(snap, summary, chunks, keepers, packer.Full.Load())
-	if packer.Shunned.Load() {
+	b.report(snap, summary, chunks, replicas, packer.Full.Load())
+	if packer.Distrusted.Load() {
 		b.result.Notices = append(b.result.Notices, "members that are off or gone may know of deletions, so data from before the list of backups was read back was stored anew")
 	}
 	if snap.Bytes == 0 && (len(b.options.Excludes) > 0 || slices.ContainsFunc(before.snapshots, hasData)) {
 		b.result.Notices = append(b.result.Notices, "this snapshot has no data: is a disk not mounted, or is everything excluded?")
 	}
 	if err := b.note(ctx, before, snap, chunks); err != nil {
-		o.Ring.Log.Warn("the snapshot is stored, but its list of chunks for STATE is not", "cause", err)
+		a.log.Warn("the snapshot is stored, but its list of chunks for STATE is not", "cause", err)
 	}
 	return nil
 }
@@ -184,7 +200,7 @@ func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
 		}
 	}
 	if len(short) > 0 && !slices.ContainsFunc(short, unrestorable) {
-		if err := b.o.Mend(ctx, short); err != nil {
+		if err := b.a.repo.Repair(ctx, short); err != nil {
 			return err
 		}
 		// Not from the index, where STATE may meanwhile have put what the responsible peers believe.
@@ -198,12 +214,12 @@ func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
 	return nil
 }
 
-func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunks []state.OwnChunk, keepers int, full bool) {
+func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunks []state.OwnChunk, replicas int, full bool) {
 	r := &b.result
 	r.Snapshot, r.Path, r.Degree = client.SnapshotID(snap.ID.String()), client.Path(snap.Path), publicDegree(b.degree)
-	r.Files, r.Bytes, r.Skipped, r.Notices = summary.Files, summary.Bytes, publicProblems(summary.Problems), append(r.Notices, summary.Notices...)
+	r.Files, r.Bytes, r.Skipped, r.Notices = summary.Files, summary.Bytes, reader.Problems(summary.Problems), append(r.Notices, summary.Notices...)
 	if summary.ProblemCount > 0 {
-		r.Missing = append(r.Missing, plural(summary.ProblemCount, "file was", "files were")+" skipped or kept changing")
+		r.Missing = append(r.Missing, plural.Of(summary.ProblemCount, "file was", "files were")+" skipped or kept changing")
 	}
 	short := slices.DeleteFunc(slices.Clone(chunks), func(c state.OwnChunk) bool { return repository.Meets(c, b.degree) })
 	switch {
@@ -214,9 +230,9 @@ func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunk
 			why += " and have room"
 		}
 		r.Missing = append(r.Missing, fmt.Sprintf("degree %s is not reached: %d of %d chunks are on as few as %s and can lose %s, because %s; the ring adds the rest when peers join or return",
-			b.degree, len(short), len(chunks), plural(int(weakest.Perceived), "peer", "peers"), plural(spare(weakest), "holder", "holders"), why))
-	case keepers <= int(b.degree.Parity):
-		r.Missing = append(r.Missing, fmt.Sprintf("the snapshot's entry in the catalogue is on only %s; the ring adds the rest when peers return", plural(keepers, "other peer", "other peers")))
+			b.degree, len(short), len(chunks), plural.Of(int(weakest.Perceived), "peer", "peers"), plural.Of(spare(weakest), "holder", "holders"), why))
+	case replicas <= int(b.degree.Parity):
+		r.Missing = append(r.Missing, fmt.Sprintf("the snapshot's entry in the catalogue is on only %s; the ring adds the rest when peers return", plural.Of(replicas, "other peer", "other peers")))
 	}
 }
 
@@ -228,26 +244,26 @@ func spare(c state.OwnChunk) int { return int(c.Perceived) - int(c.Degree.Data) 
 // note adds the snapshot's chunks to the needs of its path. If older snapshots
 // may now be served by the new chunks, their trees are walked instead.
 func (b *backup) note(ctx context.Context, before history, snap catalogue.Snapshot, chunks []state.OwnChunk) error {
-	o := b.o
-	if _, err := o.chores.end(before.file); err != nil {
+	a := b.a
+	if _, err := a.pending.end(before.file); err != nil {
 		return err
 	}
-	old, current, err := o.needs.known(before)
+	old, current, err := a.usage.known(before)
 	if err != nil {
 		return err
 	}
 	if len(before.snapshots) > 0 && before.newest().Degree != snap.Degree ||
-		slices.ContainsFunc(o.Chunks(old), unrestorable) {
+		slices.ContainsFunc(a.repo.Chunks(old), unrestorable) {
 		current = false
 	}
 	after := before
 	after.snapshots = append(slices.Clone(before.snapshots), snap)
 	if old = append(old, repository.Serials(chunks)...); current {
-		return o.needs.remember(after, old)
+		return a.usage.remember(after, old)
 	}
-	if err := o.needs.doubt(after, old); err != nil {
+	if err := a.usage.invalidate(after, old); err != nil {
 		return err
 	}
-	_, err = o.needs.of(ctx, after)
+	_, err = a.usage.of(ctx, after)
 	return err
 }

@@ -9,75 +9,97 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/plural"
+	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/prune"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/state"
 )
 
+// Deleter serves DELETE. It ends snapshots only while the catalogue is known to
+// be complete, and frees chunks only after it has walked every snapshot that
+// stays. One deletion runs at a time. It is safe for concurrent use.
+type Deleter struct {
+	catalogue *catalogue.Catalogue
+	repo      *repository.Repository
+	index     *state.Index
+	pruner    prune.Pruner
+	paths     paths
+	usage     *chunkUsage
+	pending   *pendingWork
+	// abandonAfter is how long the chunks of an unfinished backup are kept.
+	abandonAfter time.Duration
+	revoked      revocationCheck
+	turn         *semaphore.Weighted
+}
+
 // Delete removes snapshots, and then the chunks that no other needs.
-func (o *Owner) Delete(ctx context.Context, req client.DeleteRequest) (client.DeleteResult, error) {
-	result, err := o.delete(ctx, req)
+func (d *Deleter) Delete(ctx context.Context, req client.DeleteRequest) (client.DeleteResult, error) {
+	result, err := d.delete(ctx, req)
 	if err != nil {
 		what := req.Path.String()
 		if req.Snapshot != "" {
 			what = "the snapshot"
 		}
-		return client.DeleteResult{}, fmt.Errorf("cannot delete %s: %w", what, o.explain(ctx, err))
+		return client.DeleteResult{}, fmt.Errorf("cannot delete %s: %w", what, d.revoked.explain(ctx, err))
 	}
 	return result, nil
 }
 
-func (o *Owner) delete(ctx context.Context, req client.DeleteRequest) (result client.DeleteResult, err error) {
+func (d *Deleter) delete(ctx context.Context, req client.DeleteRequest) (result client.DeleteResult, err error) {
 	if err := checkDelete(req); err != nil {
 		return result, err
 	}
-	if err := o.collecting.Take(ctx); err != nil {
+	if err := d.turn.Acquire(ctx, 1); err != nil {
 		return result, err
 	}
-	defer o.collecting.Pass()
-	if err := o.prepareToDelete(ctx); err != nil {
+	defer d.turn.Release(1)
+	if err := d.prepareToDelete(ctx); err != nil {
 		return result, err
 	}
-	doomed, err := o.choose(req, &result)
+	doomed, err := d.choose(req, &result)
 	if err != nil {
 		return result, err
 	}
 	if req.Keep != nil && len(doomed) > 0 {
-		if err := o.checkSurvivor(ctx, o.history(filepath.Clean(string(req.Path))), doomed); err != nil {
+		if err := d.checkSurvivor(ctx, d.paths.history(filepath.Clean(string(req.Path))), doomed); err != nil {
 			return result, err
 		}
 	}
 	unfinished := false
 	if req.Snapshot == "" && req.Keep == nil && !req.DryRun {
-		if unfinished, err = o.chores.end(o.fileID(filepath.Clean(string(req.Path)))); err != nil {
+		if unfinished, err = d.pending.end(d.paths.fileID(filepath.Clean(string(req.Path)))); err != nil {
 			return result, err
 		}
 	}
 	if len(result.Deleted)+len(result.Kept) == 0 && !unfinished {
 		if !req.DryRun {
 			// A lost owner may have ended these very snapshots, and left their chunks.
-			defer o.untidy.Ring()
-			err = o.chores.doubt()
+			defer d.pending.changed.Notify()
+			err = d.pending.assumeDeleting()
 		}
-		return result, cmp.Or(err, o.nothingToDelete(req.Path))
+		return result, cmp.Or(err, d.nothingToDelete(req.Path))
 	}
 	if result.DryRun = req.DryRun; req.DryRun {
 		return result, nil
 	}
 	if len(doomed) > 0 {
-		if err := o.chores.setDeleting(true); err != nil {
+		if err := d.pending.setDeleting(true); err != nil {
 			return result, err
 		}
-		if err := o.Catalogue.Forget(ctx, doomed); err != nil {
+		if err := d.catalogue.Forget(ctx, doomed); err != nil {
 			return result, fmt.Errorf("%w; the deletion may yet take effect", err)
 		}
-	} else if err := o.chores.doubt(); err != nil {
+	} else if err := d.pending.assumeDeleting(); err != nil {
 		return result, err
 	}
-	if err := o.collect(ctx, &result); err != nil {
+	if err := d.prune(ctx, &result); err != nil {
 		result.Missing = append(result.Missing, fmt.Sprintf("the snapshots are gone, but not all of their space is free: %v; the peer will try again", err))
-		o.untidy.Ring()
+		d.pending.changed.Notify()
 	}
 	return result, context.Cause(ctx)
 }
@@ -87,21 +109,21 @@ func checkDelete(req client.DeleteRequest) error {
 	case req.Keep != nil && req.Snapshot != "":
 		return &client.Error{Code: client.Usage, Message: "name one snapshot or give retention rules, not both"}
 	case req.Keep != nil:
-		return errors.Join(CheckRetention(*req.Keep), checkPath(req.Path))
+		return errors.Join(CheckRetention(*req.Keep), reader.CheckPath(req.Path))
 	case req.Snapshot != "" && req.Path == "":
 		return nil
 	}
-	return checkPath(req.Path)
+	return reader.CheckPath(req.Path)
 }
 
-func (o *Owner) prepareToDelete(ctx context.Context) error {
-	if err := o.Catalogue.Prepare(ctx); err != nil {
+func (d *Deleter) prepareToDelete(ctx context.Context) error {
+	if err := d.catalogue.Prepare(ctx); err != nil {
 		return err
 	}
-	if err := o.Catalogue.Confirm(ctx); err != nil {
+	if err := d.catalogue.Confirm(ctx); err != nil {
 		return err
 	}
-	if c := o.Catalogue.Condition(); c.Unheard > 0 {
+	if c := d.catalogue.Condition(); c.Unheard > 0 {
 		return &client.Error{Message: "the catalogue may be incomplete: " + unheardText(c), Hint: "start those peers; if they are gone for good, recover any backups of their own, and then have them revoked"}
 	} else if c.Gap > 0 {
 		return &client.Error{
@@ -112,9 +134,9 @@ func (o *Owner) prepareToDelete(ctx context.Context) error {
 	return nil
 }
 
-func (o *Owner) nothingToDelete(path client.Path) error {
-	for _, h := range o.histories() {
-		if _, inside := within(h.path, string(path)); inside {
+func (d *Deleter) nothingToDelete(path client.Path) error {
+	for _, h := range d.paths.all() {
+		if _, inside := reader.Within(h.path, string(path)); inside {
 			return &client.Error{Code: client.NotFound, Message: fmt.Sprintf("it has no snapshots of its own, but lies inside those of %s", client.Path(h.path)), Hint: "snapshots are deleted whole"}
 		}
 	}
@@ -122,23 +144,23 @@ func (o *Owner) nothingToDelete(path client.Path) error {
 }
 
 // choose sorts the path's snapshots into the result's Deleted and Kept.
-func (o *Owner) choose(req client.DeleteRequest, result *client.DeleteResult) (doomed []catalogue.SnapshotID, err error) {
-	h := o.history(filepath.Clean(string(req.Path)))
+func (d *Deleter) choose(req client.DeleteRequest, result *client.DeleteResult) (doomed []catalogue.SnapshotID, err error) {
+	h := d.paths.history(filepath.Clean(string(req.Path)))
 	keep := make([]bool, len(h.snapshots))
 	switch {
 	case req.Keep != nil:
 		keep = retained(h.snapshots, *req.Keep, time.Local)
 	case req.Snapshot != "":
-		named, err := byID(o.Catalogue.Snapshots(), req.Snapshot)
+		named, err := reader.ByID(readable(d.catalogue.Snapshots()), req.Snapshot)
 		if err != nil {
 			return nil, err
 		}
 		if req.Path != "" && string(named.Path) != h.path {
-			return nil, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("snapshot %s is of %s, not of %s", named.ID, client.Path(named.Path), req.Path)}
+			return nil, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("snapshot %s is of %s, not of %s", named.ID, named.Path, req.Path)}
 		}
-		h, keep = o.history(string(named.Path)), nil
+		h, keep = d.paths.history(string(named.Path)), nil
 		for _, s := range h.snapshots {
-			keep = append(keep, s.ID != named.ID)
+			keep = append(keep, s.ID.String() != string(named.ID))
 		}
 	}
 	for i, s := range h.snapshots {
@@ -151,80 +173,80 @@ func (o *Owner) choose(req client.DeleteRequest, result *client.DeleteResult) (d
 	return doomed, nil
 }
 
-// tidy finishes deletions, and cleans up after backups that will not be resumed.
-func (o *Owner) tidy(ctx context.Context) error {
-	if err := o.collecting.Take(ctx); err != nil {
+// finishPending finishes deletions, and cleans up after backups that will not be resumed.
+func (d *Deleter) finishPending(ctx context.Context) error {
+	if err := d.turn.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer o.collecting.Pass()
-	deleting, err := o.chores.deleting()
+	defer d.turn.Release(1)
+	deleting, err := d.pending.deleting()
 	if err != nil {
 		return err
 	}
-	keep, err := o.chores.resumable(time.Now().Add(-o.Ring.Timing.Abandon))
-	if err != nil || o.Catalogue.Condition().Superseded {
+	keep, err := d.pending.resumable(time.Now().Add(-d.abandonAfter))
+	if err != nil || d.catalogue.Condition().Superseded {
 		return err
 	}
-	if !deleting && !slices.ContainsFunc(o.Index.All(), func(c state.OwnChunk) bool {
+	if !deleting && !slices.ContainsFunc(d.index.All(), func(c state.OwnChunk) bool {
 		return c.Stage == state.Doomed || c.Stage != state.Catalogued && c.Serial < keep
 	}) {
 		return nil
 	}
-	return o.collect(ctx, &client.DeleteResult{})
+	return d.prune(ctx, &client.DeleteResult{})
 }
 
-// collect needs the turn for collecting.
-func (o *Owner) collect(ctx context.Context, result *client.DeleteResult) error {
-	c := o.Collect()
+// prune frees the chunks of abandoned backups and of ended snapshots. The caller has the turn.
+func (d *Deleter) prune(ctx context.Context, result *client.DeleteResult) error {
+	c := d.pruner.Begin()
 	defer c.Close()
-	defer func() { result.Chunks, result.BytesFreed = c.Buried, c.Freed }()
+	defer func() { result.Chunks, result.BytesFreed = c.Deleted, c.Freed }()
 	// Only now: a backup that ended earlier has its snapshot in the catalogue, or pending there.
-	if err := o.prepareToDelete(ctx); err != nil {
+	if err := d.prepareToDelete(ctx); err != nil {
 		return err
 	}
-	keep, err := o.chores.resumable(time.Now().Add(-o.Ring.Timing.Abandon))
+	keep, err := d.pending.resumable(time.Now().Add(-d.abandonAfter))
 	if err != nil {
 		return err
 	}
 	if err := c.Abandoned(ctx, keep); err != nil {
 		return err
 	}
-	if deleting, err := o.chores.deleting(); !deleting {
+	if deleting, err := d.pending.deleting(); !deleting {
 		return err
 	}
 	c.Spared = false
-	if err := o.collectUnused(ctx, c); err != nil {
+	if err := d.pruneUnused(ctx, c); err != nil {
 		return err
 	}
 	if c.Unread > 0 {
-		return fmt.Errorf("%s out of reach, and may be needed", plural(c.Unread, "chunk is", "chunks are"))
+		return fmt.Errorf("%s out of reach, and may be needed", plural.Of(c.Unread, "chunk is", "chunks are"))
 	}
 	if c.Spared {
 		result.Notices = append(result.Notices, "a running backup uses some of the chunks; those that it does not keep go when it ends")
 	}
-	return o.chores.setDeleting(c.Spared)
+	return d.pending.setDeleting(c.Spared)
 }
 
-func (o *Owner) collectUnused(ctx context.Context, c *repository.Collection) error {
-	if err := o.FillIndex(ctx); err != nil {
+func (d *Deleter) pruneUnused(ctx context.Context, c *prune.Run) error {
+	if err := d.repo.Load(ctx); err != nil {
 		return err
 	}
-	if _, err := o.Count(ctx); err != nil {
+	if _, err := d.repo.Count(ctx); err != nil {
 		return err
 	}
-	// Just after a change of the ring, a responsible peer may not know of a chunk that is the better twin.
-	if err := o.Census(ctx, o.Doubtful(), nil); err != nil {
+	// Just after a change of the ring, a responsible peer may not know of a chunk that is the better duplicate.
+	if err := d.repo.AskHolders(ctx, d.repo.Doubtful(), nil); err != nil {
 		return err
 	}
-	histories, survey := o.histories(), o.NewSurvey()
+	histories, marker := d.paths.all(), d.pruner.NewMarker()
 	needed := make([][]state.Serial, len(histories))
 	for i, h := range histories {
 		var err error
-		if needed[i], err = survey.Add(ctx, h.file, h.snapshots); err != nil {
+		if needed[i], err = marker.Add(ctx, h.file, h.snapshots); err != nil {
 			return err
 		}
 	}
-	moved, err := c.Unused(ctx, survey)
+	moved, err := c.Unused(ctx, marker)
 	for i, h := range histories {
 		var now []state.Serial
 		for _, serial := range needed[i] {
@@ -233,7 +255,7 @@ func (o *Owner) collectUnused(ctx context.Context, c *repository.Collection) err
 			}
 			now = append(now, moved[serial]...)
 		}
-		err = errors.Join(err, o.needs.settle(h, now, survey))
+		err = errors.Join(err, d.usage.record(h, now, marker))
 	}
 	return err
 }

@@ -1,14 +1,62 @@
 package owner
 
 import (
-	"context"
-	"fmt"
+	"cmp"
+	"crypto/subtle"
+	"slices"
 	"time"
 
+	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/snapshot"
+	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/protocol"
 )
+
+// history is the snapshots of one path, oldest first.
+type history struct {
+	path      string
+	file      protocol.FileID
+	snapshots []catalogue.Snapshot
+}
+
+func (h history) newest() catalogue.Snapshot { return h.snapshots[len(h.snapshots)-1] }
+
+// fingerprint tells one set of snapshots from another.
+func (h history) fingerprint() (sum catalogue.SnapshotID) {
+	for _, s := range h.snapshots {
+		subtle.XORBytes(sum[:], sum[:], s.ID[:])
+	}
+	return sum
+}
+
+// paths sorts the catalogue's snapshots by the path that was backed up.
+type paths struct {
+	catalogue *catalogue.Catalogue
+	keys      *chunker.Keys
+}
+
+func (p paths) fileID(path string) protocol.FileID { return p.keys.NamePath(path) }
+
+// all lists the backed-up paths in order.
+func (p paths) all() (all []history) {
+	at := map[string]int{}
+	for _, s := range p.catalogue.Snapshots() {
+		path := string(s.Path)
+		if _, seen := at[path]; !seen {
+			at[path], all = len(all), append(all, history{path: path, file: p.fileID(path)})
+		}
+		all[at[path]].snapshots = append(all[at[path]].snapshots, s)
+	}
+	slices.SortFunc(all, func(a, b history) int { return cmp.Compare(a.path, b.path) })
+	return all
+}
+
+func (p paths) history(path string) history {
+	return history{path, p.fileID(path), slices.DeleteFunc(p.catalogue.Snapshots(), func(s catalogue.Snapshot) bool { return string(s.Path) != path })}
+}
+
+func hasData(s catalogue.Snapshot) bool { return s.Bytes > 0 }
 
 func publicSnapshot(s catalogue.Snapshot) client.Snapshot {
 	return client.Snapshot{
@@ -17,63 +65,26 @@ func publicSnapshot(s catalogue.Snapshot) client.Snapshot {
 	}
 }
 
-// related reports whether one path is the other, or lies inside it.
-func related(a, b string) bool {
-	_, inA := within(a, b)
-	_, inB := within(b, a)
-	return inA || inB
+func readable(snapshots []catalogue.Snapshot) []reader.Snapshot {
+	all := make([]reader.Snapshot, len(snapshots))
+	for i, s := range snapshots {
+		all[i] = reader.Snapshot{Snapshot: publicSnapshot(s), Root: s.Root}
+	}
+	return all
 }
 
-// Snapshots lists the snapshots that may hold something of path, or all if it is empty.
-func (o *Owner) Snapshots(ctx context.Context, path client.Path) (result client.SnapshotsResult, err error) {
-	if result.Outcome, err = o.consult(ctx); err != nil {
-		return result, err
-	}
-	all := o.Catalogue.Snapshots()
-	if exact := o.history(string(path)).snapshots; len(exact) > 0 {
-		all = exact
-	}
-	for _, s := range all {
-		if path == "" || related(string(s.Path), string(path)) {
-			result.Snapshots = append(result.Snapshots, publicSnapshot(s))
-		}
-	}
-	return result, nil
+func publicDegree(d protocol.Degree) client.Degree {
+	return client.Degree{Data: int(d.Data), Parity: int(d.Parity)}
 }
 
-// List gives the contents of a directory in a snapshot, or one file.
-func (o *Owner) List(ctx context.Context, req client.ListRequest, each func(client.Entry) error) (client.Snapshot, error) {
-	it, err := o.find(ctx, req.Selection)
-	if err != nil {
-		return client.Snapshot{}, err
+// Degree checks a degree that a user asked for. Zero means three copies.
+func Degree(d client.Degree) (protocol.Degree, error) {
+	if d == (client.Degree{}) {
+		d = client.Degree{Data: 1, Parity: 2}
 	}
-	err = it.tree.List(ctx, it.inside, req.Recursive, func(path string, e snapshot.Entry) error {
-		return each(client.Entry{
-			Path: it.path(path), Type: e.Type.String(), Mode: snapshot.UnixMode(e.Mode),
-			Size: e.Size, Modified: e.ModTime.Unix(), Target: client.Path(e.Target),
-		})
-	})
-	return publicSnapshot(it.snapshot), o.explainLoss(ctx, it.source, err)
-}
-
-// Diff names what changed from one snapshot to another, by the paths of the second.
-func (o *Owner) Diff(ctx context.Context, req client.DiffRequest, each func(client.Change) error) error {
-	from, err := o.find(ctx, client.Selection{Snapshot: req.From})
-	if err != nil {
-		return err
+	degree := protocol.Degree{Data: uint8(d.Data), Parity: uint8(d.Parity)}
+	if publicDegree(degree) != d || !degree.Valid() {
+		return degree, &client.Error{Code: client.Usage, Message: "a degree is 1 to 16 copies, or data+parity shards that add up to 32 at most"}
 	}
-	to, err := o.find(ctx, client.Selection{Snapshot: req.To})
-	if err != nil {
-		return err
-	}
-	err = snapshot.Diff(ctx, from.tree, to.tree, func(path, change string) error {
-		if change == snapshot.Removed {
-			return each(client.Change{Path: from.path(path), Change: change})
-		}
-		return each(client.Change{Path: to.path(path), Change: change})
-	})
-	if err != nil {
-		return fmt.Errorf("cannot compare the snapshots: %w", err)
-	}
-	return nil
+	return degree, nil
 }

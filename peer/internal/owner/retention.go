@@ -70,23 +70,23 @@ func byRules(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Loca
 }
 
 // checkSurvivor fails unless the newest data that rules would leave can be restored now.
-func (o *Owner) checkSurvivor(ctx context.Context, h history, doomed []catalogue.SnapshotID) error {
+func (d *Deleter) checkSurvivor(ctx context.Context, h history, doomed []catalogue.SnapshotID) error {
 	left := slices.DeleteFunc(slices.Clone(h.snapshots), func(s catalogue.Snapshot) bool { return slices.Contains(doomed, s.ID) })
 	if slices.ContainsFunc(left, hasData) {
 		left = slices.DeleteFunc(left, func(s catalogue.Snapshot) bool { return !hasData(s) })
 	}
 	newest := left[len(left)-1:]
-	if err := o.FillIndex(ctx); err != nil {
+	if err := d.repo.Load(ctx); err != nil {
 		return err
 	}
-	if err := o.Census(ctx, o.Doubtful(), nil); err != nil {
+	if err := d.repo.AskHolders(ctx, d.repo.Doubtful(), nil); err != nil {
 		return err
 	}
-	// The second survey knows what the first one's census found lost, and looks for twins.
+	// The second marker knows what the first one's count of the holders found lost, and looks for duplicates.
 	for range 2 {
-		serials, unreadable := o.NewSurvey().Add(ctx, h.file, newest)
-		chunks := o.Chunks(serials)
-		if err := o.Census(ctx, chunks, nil); err != nil || unreadable == nil && !slices.ContainsFunc(chunks, unrestorable) {
+		serials, unreadable := d.pruner.NewMarker().Add(ctx, h.file, newest)
+		chunks := d.repo.Chunks(serials)
+		if err := d.repo.AskHolders(ctx, chunks, nil); err != nil || unreadable == nil && !slices.ContainsFunc(chunks, unrestorable) {
 			return err
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/placement"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
@@ -25,16 +26,16 @@ type Spread struct {
 }
 
 // Spread asks the responsible peers who holds the chunks that a path's snapshots need.
-func (o *Owner) Spread(ctx context.Context, path client.Path) (Spread, error) {
-	h := o.history(string(path))
+func (m *Monitor) Spread(ctx context.Context, path client.Path) (Spread, error) {
+	h := m.paths.history(string(path))
 	if len(h.snapshots) == 0 {
-		return Spread{}, noBackup(path)
+		return Spread{}, reader.NoBackup(path)
 	}
-	serials, _, err := o.needs.known(h)
+	serials, _, err := m.usage.known(h)
 	if err != nil {
 		return Spread{}, err
 	}
-	chunks := o.Chunks(serials)
+	chunks := m.repo.Chunks(serials)
 	s := Spread{Chunks: len(chunks), Located: min(len(chunks), maxLocated), Holders: map[client.ID]int{}}
 	for _, c := range chunks {
 		switch sector := &s.Sectors[c.ID[0]]; {
@@ -51,7 +52,7 @@ func (o *Owner) Spread(ctx context.Context, path client.Path) (Spread, error) {
 		c := chunks[i*len(chunks)/len(sample)]
 		sample[i] = transfer.Chunk{ID: c.ID, Degree: c.Degree, Length: c.Length}
 	}
-	locations, err := o.Mover.Locate(ctx, sample, false)
+	locations, err := m.transfer.Locate(ctx, sample, false)
 	if err != nil {
 		return Spread{}, fmt.Errorf("cannot find the holders of %s: %w", path, err)
 	}

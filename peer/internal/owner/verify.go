@@ -4,15 +4,20 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"sync/atomic"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/plural"
+	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/internal/snapshot"
+	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
-	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -21,27 +26,42 @@ const maxLostFiles = 1000
 
 var errEnough = errors.New("the list is full")
 
+// Verifier serves VERIFY. It counts only what holders confirm or show while it
+// runs, and names the files that need a lost chunk. It is safe for concurrent use.
+type Verifier struct {
+	catalogue *catalogue.Catalogue
+	repo      *repository.Repository
+	index     *state.Index
+	transfer  *transfer.Client
+	paths     paths
+	usage     *chunkUsage
+	lister    lister
+	nameOf    func(chord.ID) string
+	revoked   revocationCheck
+	report    func(events.Event)
+}
+
 // Verify asks the holders of a path's chunks, or of all, and starts repairs.
-func (o *Owner) Verify(ctx context.Context, req client.VerifyRequest, progress func(client.Progress)) (client.VerifyResult, error) {
-	outcome, err := o.consult(ctx)
+func (vf *Verifier) Verify(ctx context.Context, req client.VerifyRequest, progress func(client.Progress)) (client.VerifyResult, error) {
+	outcome, err := vf.lister.refresh(ctx)
 	if err != nil {
 		return client.VerifyResult{}, err
 	}
-	histories := slices.DeleteFunc(o.histories(), func(h history) bool { return req.Path != "" && !related(h.path, string(req.Path)) })
+	histories := slices.DeleteFunc(vf.paths.all(), func(h history) bool { return req.Path != "" && !reader.Related(h.path, string(req.Path)) })
 	if len(histories) == 0 && req.Path != "" {
-		return client.VerifyResult{}, noBackup(req.Path)
+		return client.VerifyResult{}, reader.NoBackup(req.Path)
 	}
-	v := verification{o: o, readData: req.ReadData, progress: progress, checked: map[state.Serial]state.OwnChunk{}}
+	v := verification{vf: vf, readData: req.ReadData, progress: progress, checked: map[state.Serial]state.OwnChunk{}}
 	v.result.Outcome, v.result.Health = outcome, client.Healthy
 	if err := v.run(ctx, histories); err != nil {
-		return client.VerifyResult{}, fmt.Errorf("cannot verify: %w", o.explain(ctx, err))
+		return client.VerifyResult{}, fmt.Errorf("cannot verify: %w", vf.revoked.explain(ctx, err))
 	}
 	return v.result, nil
 }
 
 // verification is one run of VERIFY.
 type verification struct {
-	o        *Owner
+	vf       *Verifier
 	readData bool
 	progress func(client.Progress)
 	result   client.VerifyResult
@@ -52,7 +72,7 @@ type verification struct {
 
 func (v *verification) run(ctx context.Context, histories []history) error {
 	// A chunk that seemed lost may be back, and be the best or only place of a piece.
-	if err := v.o.Census(ctx, v.o.Doubtful(), nil); err != nil {
+	if err := v.vf.repo.AskHolders(ctx, v.vf.repo.Doubtful(), nil); err != nil {
 		return err
 	}
 	needed := map[state.Serial]bool{}
@@ -79,16 +99,16 @@ func (v *verification) run(ctx context.Context, histories []history) error {
 	r.Chunks, r.Degraded, r.BadCopies = len(needed), len(degraded), int(v.bad.Load())
 	if len(degraded) > 0 {
 		text := fmt.Sprintf("%d of %d chunks are below their degree; repair has been started", r.Degraded, r.Chunks)
-		if _, err := v.o.Mover.StartRepair(ctx, degraded); err != nil {
+		if _, err := v.vf.transfer.StartRepair(ctx, degraded); err != nil {
 			text = fmt.Sprintf("%d of %d chunks are below their degree, and repair could not be started: %v", r.Degraded, r.Chunks, err)
 		}
 		r.Missing = append(r.Missing, text)
 	}
-	if len(histories) > 0 && !v.o.Catalogue.Condition().Superseded {
-		if keepers, err := v.o.Catalogue.Republish(ctx); err != nil {
+	if len(histories) > 0 && !v.vf.catalogue.Condition().Superseded {
+		if replicas, err := v.vf.catalogue.Republish(ctx); err != nil {
 			r.Missing = append(r.Missing, err.Error())
-		} else if slices.ContainsFunc(histories, func(h history) bool { return keepers <= int(h.newest().Degree.Parity) }) {
-			r.Missing = append(r.Missing, "the catalogue is on only "+plural(keepers, "other peer", "other peers"))
+		} else if slices.ContainsFunc(histories, func(h history) bool { return replicas <= int(h.newest().Degree.Parity) }) {
+			r.Missing = append(r.Missing, "the catalogue is on only "+plural.Of(replicas, "other peer", "other peers"))
 		}
 	}
 	if len(r.Missing) > 0 {
@@ -107,21 +127,21 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 		c, known := v.checked[serial]
 		return known && !repository.Restorable(c)
 	}
-	serials, unreadable := v.o.needs.of(ctx, h)
+	serials, unreadable := v.vf.usage.of(ctx, h)
 	if err := v.check(ctx, serials); err != nil {
 		return nil, err
 	}
 	if slices.ContainsFunc(serials, lost) {
-		if err := v.o.needs.doubt(h, serials); err != nil {
+		if err := v.vf.usage.invalidate(h, serials); err != nil {
 			return nil, err
 		}
-		serials, unreadable = v.o.needs.of(ctx, h)
+		serials, unreadable = v.vf.usage.of(ctx, h)
 		if err := v.check(ctx, serials); err != nil {
 			return nil, err
 		}
 	}
 	if unreadable == nil && !slices.ContainsFunc(serials, lost) {
-		weak := v.o.needs.weakened(h)
+		weak := v.vf.usage.weakened(h)
 		if weak {
 			v.result.Missing = append(v.result.Missing, fmt.Sprintf("some of %s can be read only from chunks of a lower degree than it was backed up at", client.Path(h.path)))
 		}
@@ -141,7 +161,7 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 }
 
 func (v *verification) check(ctx context.Context, serials []state.Serial) error {
-	chunks := slices.DeleteFunc(v.o.Chunks(serials), func(c state.OwnChunk) bool { _, done := v.checked[c.Serial]; return done })
+	chunks := slices.DeleteFunc(v.vf.repo.Chunks(serials), func(c state.OwnChunk) bool { _, done := v.checked[c.Serial]; return done })
 	var sift func(state.OwnChunk, []protocol.Holding) []protocol.Holding
 	if v.readData {
 		for _, c := range chunks {
@@ -153,7 +173,7 @@ func (v *verification) check(ctx context.Context, serials []state.Serial) error 
 			return held
 		}
 	}
-	err := v.o.Census(ctx, chunks, sift)
+	err := v.vf.repo.AskHolders(ctx, chunks, sift)
 	for _, c := range chunks {
 		v.checked[c.Serial] = c
 	}
@@ -161,19 +181,16 @@ func (v *verification) check(ctx context.Context, serials []state.Serial) error 
 }
 
 func (v *verification) readable(ctx context.Context, c state.OwnChunk, h protocol.Holding) bool {
-	err := v.o.ReadBody(ctx, c, h)
+	err := v.vf.repo.ReadBody(ctx, c, h)
 	if errors.Is(err, protocol.ErrWrongBody) || errors.Is(err, protocol.ErrNotHeld) {
 		v.bad.Add(1)
-		v.o.Ring.Log.Warn("a holder has a bad copy", "peer", v.o.Ring.Roster.Name(h.Peer.ID), "chunk", c.ID.Short())
+		v.vf.report(events.BadCopy{Holder: v.vf.nameOf(h.Peer.ID), Chunk: c.ID})
 		// An honest holder has dropped the copy by now, and may be given a new one.
-		_, answers, unanswered := v.o.Mover.Ask(ctx, h.Peer, protocol.Question{Chunks: []chord.ID{c.ID}})
-		removal := protocol.Removal{Chunk: c.ID, Holder: h.Peer.ID, False: true}
-		if unanswered == nil && (!answers[0].Held || v.o.ReadBody(ctx, c, h) == nil) {
+		_, answers, unanswered := v.vf.transfer.Ask(ctx, h.Peer, protocol.Question{Chunks: []chord.ID{c.ID}})
+		if unanswered == nil && (!answers[0].Held || v.vf.repo.ReadBody(ctx, c, h) == nil) {
 			return false
 		}
-		if _, err := overlay.SendOne(ctx, v.o.Ring, protocol.Removed, removal); err != nil {
-			v.o.Ring.Log.Debug("REMOVED did not arrive", "cause", err)
-		}
+		v.vf.transfer.ReportRemoved(ctx, protocol.Removal{Chunk: c.ID, Holder: h.Peer.ID, False: true})
 	}
 	return err == nil
 }
@@ -182,13 +199,13 @@ func (v *verification) readable(ctx context.Context, c state.OwnChunk, h protoco
 func (v *verification) nameLost(ctx context.Context, h history, lost func(state.Serial) bool) error {
 	var failed error
 	pieceLost := func(id chunker.PieceID) bool {
-		places, err := v.o.Index.Places(id, nil)
+		places, err := v.vf.index.Places(id, nil)
 		if err != nil {
 			failed = err
 		}
 		return !slices.ContainsFunc(places, func(p state.Place) bool { return !lost(p.Chunk) })
 	}
-	named, source := map[string]bool{}, v.o.NewSource()
+	named, source := map[string]bool{}, v.vf.repo.Pieces().NewSource()
 	for _, s := range slices.Backward(h.snapshots) {
 		err := snapshot.Tree{Source: source, Root: s.Root}.Damaged(ctx, pieceLost, func(path string) error {
 			if len(v.result.LostFiles) >= maxLostFiles {
@@ -196,7 +213,7 @@ func (v *verification) nameLost(ctx context.Context, h history, lost func(state.
 			}
 			if !named[path] {
 				named[path] = true
-				v.result.LostFiles = append(v.result.LostFiles, client.Problem{Path: item{snapshot: s}.path(path), Reason: "in snapshot " + s.ID.String() + " it needs a chunk that cannot be read"})
+				v.result.LostFiles = append(v.result.LostFiles, client.Problem{Path: client.Path(filepath.Join(h.path, filepath.FromSlash(path))), Reason: "in snapshot " + s.ID.String() + " it needs a chunk that cannot be read"})
 			}
 			return nil
 		})

@@ -61,7 +61,7 @@ func Wanted(p protocol.Placement) []protocol.Shard {
 
 // Choose gives each wanted body to the first offer in the zone that has the
 // fewest so far. best reports that no further offer could improve the choice.
-func Choose(p protocol.Placement) (takers []protocol.Holding, best bool) {
+func Choose(p protocol.Placement) (targets []protocol.Holding, best bool) {
 	zones := countZones(Counted(p.Degree, p.Held))
 	taken := slices.Clone(p.Held)
 	best = true
@@ -76,14 +76,14 @@ func Choose(p protocol.Placement) (takers []protocol.Holding, best bool) {
 			}
 		}
 		if pick < 0 {
-			return takers, false
+			return targets, false
 		}
-		taker := protocol.Holding{Holder: p.Offers[pick], Shard: shard}
-		best = best && zones[taker.Zone] <= fewest(zones, p.Zones)
-		zones[taker.Zone]++
-		takers, taken = append(takers, taker), append(taken, taker)
+		target := protocol.Holding{Holder: p.Offers[pick], Shard: shard}
+		best = best && zones[target.Zone] <= fewest(zones, p.Zones)
+		zones[target.Zone]++
+		targets, taken = append(targets, target), append(taken, target)
 	}
-	return takers, best
+	return targets, best
 }
 
 func countZones(held []protocol.Holding) map[string]int {
@@ -106,9 +106,9 @@ func fewest(zones map[string]int, all int) int {
 	return least
 }
 
-// Keepers picks the holdings that a chunk needs for its degree, spread over
+// Needed picks the holdings that a chunk needs for its degree, spread over
 // zones and otherwise in the order given. The rest are surplus.
-func Keepers(d protocol.Degree, held []protocol.Holding) (keep []protocol.Holding) {
+func Needed(d protocol.Degree, held []protocol.Holding) (keep []protocol.Holding) {
 	zones := map[string]int{}
 	take := func(h protocol.Holding) {
 		keep = append(keep, h)

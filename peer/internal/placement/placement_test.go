@@ -47,19 +47,19 @@ func TestChoose(t *testing.T) {
 		"the missing shard":    {protocol.Placement{Degree: twoOne, Held: []protocol.Holding{body(1, "", 0), body(2, "", 0), body(3, "", 2)}, Offers: []protocol.Holder{holder(2, ""), holder(4, "")}}, "4:1 ", true},
 		"only one":             {protocol.Placement{Degree: twoOne, Only: new(protocol.Shard(2)), Offers: []protocol.Holder{holder(1, ""), holder(2, "")}}, "1:2 ", true},
 	} {
-		if takers, best := Choose(c.p); numbers(takers) != c.want || best != c.best {
-			t.Errorf("%s: got %q, %v; want %q, %v", name, numbers(takers), best, c.want, c.best)
+		if targets, best := Choose(c.p); numbers(targets) != c.want || best != c.best {
+			t.Errorf("%s: got %q, %v; want %q, %v", name, numbers(targets), best, c.want, c.best)
 		}
 	}
 }
 
 func TestKeepersStayInTheirZones(t *testing.T) {
 	copies := []protocol.Holding{body(1, "a", 0), body(2, "a", 0), body(3, "a", 0), body(4, "b", 0)}
-	if keep := Keepers(three, copies); numbers(keep) != "1:0 4:0 2:0 " || !ZoneProof(three, keep) || ZoneProof(three, copies[:3]) {
+	if keep := Needed(three, copies); numbers(keep) != "1:0 4:0 2:0 " || !ZoneProof(three, keep) || ZoneProof(three, copies[:3]) {
 		t.Errorf("of copies it keeps %s", numbers(keep))
 	}
 	shards := []protocol.Holding{body(1, "a", 0), body(2, "a", 1), body(3, "b", 2), body(4, "c", 0)}
-	if keep := Keepers(twoOne, shards); numbers(keep) != "2:1 3:2 4:0 " || !ZoneProof(twoOne, keep) {
+	if keep := Needed(twoOne, shards); numbers(keep) != "2:1 3:2 4:0 " || !ZoneProof(twoOne, keep) {
 		t.Errorf("of shards it keeps %s", numbers(keep))
 	}
 }

@@ -5,7 +5,7 @@ package status
 
 import (
 	"context"
-	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -15,18 +15,18 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/events"
 )
 
-// An answer of the ring is used for leastLife, and longer for each thing that had to be asked about.
+// An answer of the ring is used for minAge, and longer for each thing that had to be asked about.
 const (
-	leastLife     = time.Second
-	lifePerMember = 30 * time.Millisecond
-	lifePerChunk  = 200 * time.Microsecond
-	// For unrestTime after a peer came or went, chunks are counted haste times as often.
-	unrestTime = time.Minute
-	haste      = 8
+	minAge       = time.Second
+	agePerMember = 30 * time.Millisecond
+	agePerChunk  = 200 * time.Microsecond
+	// For churnTime after a peer came or went, chunks are counted churnFactor times as often.
+	churnTime   = time.Minute
+	churnFactor = 8
 	// grace is how long a count is still believed while the next is overdue.
 	grace = 5 * time.Second
-	// hearsay is how long the responsible peers may still count the copies of a peer that was seen to be down.
-	hearsay = 5 * time.Second
+	// detectionTime is how long the responsible peers may still count the copies of a peer that was seen to be down.
+	detectionTime = 5 * time.Second
 )
 
 // Source is the peer that is looked at.
@@ -70,14 +70,16 @@ type count struct {
 	ended int
 }
 
-// Watch is safe for concurrent use.
+// Watch keeps the latest count of the own chunks and the latest answers of the
+// members, and gives them with a verdict. It never calls a count safe that is
+// out of date. It is safe for concurrent use.
 type Watch struct {
 	source  Source
 	journal *events.Journal
-	count   *reading[count]
-	members *reading[[]client.Member]
-	// unrest is when a member was last seen to change its status, and death when one went down, in Unix nanoseconds.
-	unrest, death atomic.Int64
+	count   *cached[count]
+	members *cached[[]client.Member]
+	// churn is when a member was last seen to change its status, and death when one went down, in Unix nanoseconds.
+	churn, death atomic.Int64
 	// known belongs to the goroutine that asks the members.
 	known []client.Member
 }
@@ -85,7 +87,7 @@ type Watch struct {
 // New returns a watch that knows nothing until it runs.
 func New(source Source, journal *events.Journal) *Watch {
 	w := &Watch{source: source, journal: journal}
-	w.count, w.members = newReading(w.countChunks), newReading(w.askMembers)
+	w.count, w.members = newCached(w.countChunks), newCached(w.askMembers)
 	return w
 }
 
@@ -103,28 +105,28 @@ func (w *Watch) Look(ctx context.Context, patience time.Duration) (o Overview) {
 	defer cancel()
 	var asking sync.WaitGroup
 	asking.Go(func() {
-		o.Members, _ = w.members.get(ctx, func(m []client.Member) time.Duration { return leastLife + time.Duration(len(m))*lifePerMember })
+		o.Members, _ = w.members.get(ctx, func(m []client.Member) time.Duration { return minAge + time.Duration(len(m))*agePerMember })
 	})
-	c, at := w.count.get(ctx, w.shelfLife)
+	c, at := w.count.get(ctx, w.maxAge)
 	asking.Wait()
 	o.Local, o.Backups, o.Counted = w.source.Local(), c.Backups, at
-	if time.Since(at) > 2*calmLife(c)+grace || at.Before(time.Unix(0, w.death.Load()).Add(hearsay)) {
+	if time.Since(at) > 2*idleMaxAge(c)+grace || at.Before(time.Unix(0, w.death.Load()).Add(detectionTime)) {
 		o.Backups.Stale = true
 	}
-	o.Verdict = judge(o.Backups, o.Schedules)
+	o.Verdict = verdictOf(o.Backups, o.Schedules)
 	return o
 }
 
-func calmLife(c count) time.Duration { return leastLife + time.Duration(c.Chunks.Total())*lifePerChunk }
+func idleMaxAge(c count) time.Duration { return minAge + time.Duration(c.Chunks.Total())*agePerChunk }
 
-func (w *Watch) shelfLife(c count) time.Duration {
+func (w *Watch) maxAge(c count) time.Duration {
 	switch {
 	case c.ended != w.journal.Ended():
 		return 0
-	case c.Stale || time.Since(time.Unix(0, w.unrest.Load())) < unrestTime:
-		return max(leastLife, calmLife(c)/haste)
+	case c.Stale || time.Since(time.Unix(0, w.churn.Load())) < churnTime:
+		return max(minAge, idleMaxAge(c)/churnFactor)
 	}
-	return calmLife(c)
+	return idleMaxAge(c)
 }
 
 func (w *Watch) countChunks(ctx context.Context) count {
@@ -139,7 +141,7 @@ func (w *Watch) countChunks(ctx context.Context) count {
 func (w *Watch) askMembers(ctx context.Context) []client.Member {
 	result, err := w.source.Members(ctx)
 	if err != nil {
-		w.journal.Note(events.Warning, "cannot ask the members: "+err.Error())
+		w.journal.Record(events.Logged{Level: slog.LevelWarn, Message: "cannot ask the members: " + err.Error()})
 		return w.known
 	}
 	for _, m := range result.Members {
@@ -147,13 +149,11 @@ func (w *Watch) askMembers(ctx context.Context) []client.Member {
 		if before < 0 || w.known[before].Status == m.Status {
 			continue
 		}
-		w.unrest.Store(time.Now().UnixNano())
-		tone := events.Plain
+		w.churn.Store(time.Now().UnixNano())
 		if m.Status == "down" {
-			tone = events.Warning
 			w.death.Store(time.Now().UnixNano())
 		}
-		w.journal.Note(tone, fmt.Sprintf("%s went from %s to %s", m.Name, w.known[before].Status, m.Status))
+		w.journal.Record(events.MemberChanged{Name: m.Name, From: w.known[before].Status, To: m.Status})
 	}
 	w.known = result.Members
 	return w.known

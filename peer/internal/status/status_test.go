@@ -43,7 +43,7 @@ func TestVerdict(t *testing.T) {
 		"catalogue not yet read back": {client.State{Stale: true}, Unknown},
 		"no backups":                  {client.State{}, Empty},
 	} {
-		if got := judge(summarize(c.state), c.state.Schedules); got.Level != c.want {
+		if got := verdictOf(summarize(c.state), c.state.Schedules); got.Level != c.want {
 			t.Errorf("%s: got %+v, want %s", name, got, c.want)
 		}
 	}
@@ -149,7 +149,7 @@ func TestACountFromBeforeADeathIsNotSafe(t *testing.T) {
 		s.isOff.Store(true)
 		time.Sleep(2 * time.Second)
 		during := w.Look(t.Context(), time.Second).Verdict.Level
-		time.Sleep(2 * hearsay)
+		time.Sleep(2 * detectionTime)
 		if after := w.Look(t.Context(), time.Second).Verdict.Level; before != Safe || during != Unknown || after != Safe {
 			t.Errorf("the death of a peer that held nothing gives %s, %s, %s", before, during, after)
 		}

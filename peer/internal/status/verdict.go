@@ -31,8 +31,8 @@ type Verdict struct {
 	Reason   string `json:"reason"`
 }
 
-// judge lets bad news stand even when it is stale, and good news only when it is not.
-func judge(b Backups, schedules []client.Schedule) Verdict {
+// verdictOf lets bad news stand even when it is stale, and good news only when it is not.
+func verdictOf(b Backups, schedules []client.Schedule) Verdict {
 	failed := slices.IndexFunc(schedules, func(s client.Schedule) bool { return s.Last != nil && s.Last.Snapshot == "" })
 	share := func(n int) string {
 		return fmt.Sprintf("%s of %s chunks", humanize.Comma(int64(n)), humanize.Comma(int64(b.Chunks.Total())))

@@ -1,4 +1,5 @@
-// Package timing holds a peer's periods and patience, and the means to wait.
+// Package timing holds a peer's periods and timeouts in one value, and the
+// primitives with which its loops wait.
 package timing
 
 import "time"
@@ -11,16 +12,16 @@ type Timing struct {
 	Silence time.Duration
 	// Stall is how long a request to a live peer may make no progress.
 	Stall time.Duration
-	// Shun is how long a holder that failed a transfer is tried last.
-	Shun time.Duration
+	// Backoff is how long a holder that failed a transfer is tried last.
+	Backoff time.Duration
 	// Round is the period of announcements.
 	Round time.Duration
 	// Settle is how long a peer listens to a new arc's holders before it counts a shortfall.
 	Settle time.Duration
 	// Lease is how long the copies of a holder count while it answers but announces nothing.
 	Lease time.Duration
-	// Placing is how long a chunk is left to its sender after a body arrived.
-	Placing time.Duration
+	// UploadGrace is how long a chunk is left to its sender after a body arrived.
+	UploadGrace time.Duration
 	// RepairAfter gives a lost holder time to return.
 	RepairAfter time.Duration
 	// Retry is the pause after a repair that found no taker, unless the ring changes.
@@ -35,8 +36,8 @@ type Timing struct {
 	Republish time.Duration
 	// Scrub is the time in which every held body is read once.
 	Scrub time.Duration
-	// Glance is how long STATE waits for fresh figures from the ring.
-	Glance time.Duration
+	// StatusWait is how long STATE waits for fresh figures from the ring.
+	StatusWait time.Duration
 	// Abandon is how long the chunks of an unfinished backup are kept for it to resume.
 	Abandon time.Duration
 }
@@ -47,11 +48,11 @@ func Default() Timing {
 		Tick:        250 * time.Millisecond,
 		Silence:     3500 * time.Millisecond,
 		Stall:       10 * time.Second,
-		Shun:        30 * time.Second,
+		Backoff:     30 * time.Second,
 		Round:       2 * time.Second,
 		Settle:      5 * time.Second,
 		Lease:       20 * time.Second,
-		Placing:     15 * time.Second,
+		UploadGrace: 15 * time.Second,
 		RepairAfter: 30 * time.Second,
 		Retry:       10 * time.Second,
 		Rebalance:   10 * time.Minute,
@@ -59,7 +60,7 @@ func Default() Timing {
 		Reconcile:   15 * time.Second,
 		Republish:   24 * time.Hour,
 		Scrub:       30 * 24 * time.Hour,
-		Glance:      600 * time.Millisecond,
+		StatusWait:  600 * time.Millisecond,
 		Abandon:     14 * 24 * time.Hour,
 	}
 }

@@ -16,7 +16,7 @@ import (
 )
 
 func (s server) link(sel client.Selection) string {
-	return "download?" + url.Values{"path": {string(sel.Path)}, "snapshot": {string(sel.Snapshot)}, "key": {s.door.key(sel)}}.Encode()
+	return "download?" + url.Values{"path": {string(sel.Path)}, "snapshot": {string(sel.Snapshot)}, "key": {s.listener.key(sel)}}.Encode()
 }
 
 func (s server) download(w http.ResponseWriter, r *http.Request) {

@@ -87,13 +87,13 @@ func (fake) Download(_ context.Context, sel client.Selection, open func(string, 
 }
 
 type site struct {
-	t    *testing.T
-	door *Door
+	t        *testing.T
+	listener *Listener
 }
 
 func serve(t *testing.T, f fake) site {
 	t.Helper()
-	door, err := Listen(":0", t.TempDir())
+	listener, err := Listen(":0", t.TempDir())
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -104,12 +104,12 @@ func serve(t *testing.T, f fake) site {
 	running.Go(func() { watch.Run(t.Context()) })
 	running.Go(func() {
 		cfg := Config{Watch: watch, Journal: journal, Backups: f, Metrics: metrics.Handler(watch, journal), Log: slog.New(slog.DiscardHandler)}
-		if err := door.Serve(t.Context(), cfg); err != nil {
+		if err := listener.Serve(t.Context(), cfg); err != nil {
 			t.Error(err)
 		}
 	})
 	watch.Look(t.Context(), time.Minute)
-	return site{t, door}
+	return site{t, listener}
 }
 
 type reply struct {
@@ -122,7 +122,7 @@ type reply struct {
 // ask sends no token by itself. TOKEN in the target stands for it.
 func (s site) ask(method, target string, changes ...func(*http.Request)) reply {
 	s.t.Helper()
-	req, err := http.NewRequest(method, fmt.Sprintf("http://%s/%s", s.door.bound(), strings.ReplaceAll(target, "TOKEN", s.door.token)), nil)
+	req, err := http.NewRequest(method, fmt.Sprintf("http://%s/%s", s.listener.bound(), strings.ReplaceAll(target, "TOKEN", s.listener.token)), nil)
 	if err != nil {
 		s.t.Fatal(err)
 	}

@@ -12,9 +12,9 @@ import (
 )
 
 const (
-	// glance is short, so that jobs keep moving on the page while the ring is slow to answer.
-	glance   = 700 * time.Millisecond
-	maxPaths = 200
+	// statusWait is short, so that jobs keep moving on the page while the ring is slow to answer.
+	statusWait = 700 * time.Millisecond
+	maxPaths   = 200
 )
 
 type overviewView struct {
@@ -35,7 +35,7 @@ type overviewView struct {
 	Repair    client.Repair  `json:"repair"`
 	Jobs      []events.Job   `json:"jobs"`
 	Schedules []scheduleView `json:"schedules,omitempty"`
-	Events    []events.Event `json:"events"`
+	Events    []events.Entry `json:"events"`
 }
 
 type backupView struct {
@@ -58,7 +58,7 @@ type scheduleView struct {
 }
 
 func (s server) overview(r *http.Request) (overviewView, error) {
-	o := s.Watch.Look(r.Context(), glance)
+	o := s.Watch.Look(r.Context(), statusWait)
 	b := o.Backups
 	v := overviewView{
 		Name: o.Peer.Name, Self: o.Peer.ID, Now: time.Now(), Counted: o.Counted, Verdict: o.Verdict,

@@ -50,17 +50,17 @@ type Config struct {
 
 type server struct {
 	Config
-	door *Door
+	listener *Listener
 }
 
 // Serve answers until ctx ends, and returns when every request has.
-func (d *Door) Serve(ctx context.Context, cfg Config) error {
+func (l *Listener) Serve(ctx context.Context, cfg Config) error {
 	var connections sync.WaitGroup
 	defer connections.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	httpServer := &http.Server{
-		Handler:     server{cfg, d}.routes(),
+		Handler:     server{cfg, l}.routes(),
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ConnState: func(_ net.Conn, state http.ConnState) {
 			switch state {
@@ -74,7 +74,7 @@ func (d *Door) Serve(ctx context.Context, cfg Config) error {
 		ErrorLog: slog.NewLogLogger(cfg.Log.Handler(), slog.LevelError),
 	}
 	served := make(chan error, 1)
-	go func() { served <- httpServer.Serve(d.listener) }()
+	go func() { served <- httpServer.Serve(l.tcp) }()
 	select {
 	case err := <-served:
 		return errors.Join(err, httpServer.Close())
@@ -98,7 +98,7 @@ func (s server) routes() http.Handler {
 	mux.Handle("GET /api/folder", s.private(answer(s.Log, s.folder)))
 	mux.Handle("GET /api/spread", s.private(answer(s.Log, s.spread)))
 	mux.HandleFunc("GET /download", func(w http.ResponseWriter, r *http.Request) {
-		if s.door.hasKey(r) {
+		if s.listener.hasKey(r) {
 			s.download(w, r)
 		} else {
 			s.private(s.download)(w, r)
@@ -116,7 +116,7 @@ func (s server) guard(next http.Handler) http.HandlerFunc {
 		h.Set("Referrer-Policy", "no-referrer")
 		h.Set("Cross-Origin-Resource-Policy", "same-origin")
 		h.Set("Cache-Control", "no-store")
-		if !s.door.knownHost(r.Host) {
+		if !s.listener.knownHost(r.Host) {
 			http.Error(w, "This page is not served under that host name. Use its IP address, or the name given to --web.", http.StatusForbidden)
 			return
 		}
@@ -132,7 +132,7 @@ func (s server) guard(next http.Handler) http.HandlerFunc {
 
 func (s server) private(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		if !s.door.hasToken(r) {
+		if !s.listener.hasToken(r) {
 			w.Header().Set("WWW-Authenticate", `Bearer realm="ringvault"`)
 			http.Error(w, "The token is missing or wrong. `testapp PEER STATE` prints the address with the token.", http.StatusUnauthorized)
 			return

@@ -24,7 +24,7 @@ func TestEverythingPrivateNeedsTheTokenAndIsReadOnly(t *testing.T) {
 	for _, path := range []string{"", "metrics", "api/overview", "api/history", "api/folder", "api/spread", "download"} {
 		got := fmt.Sprint(
 			s.ask("GET", path).status, s.ask("GET", path+"?token=TOKENx").status, s.ask("GET", path+"?key=", bearer("wrong")).status,
-			s.ask("GET", path+"?token=TOKEN").status, s.ask("GET", path, bearer(s.door.token)).status, s.ask("POST", path+"?token=TOKEN").status)
+			s.ask("GET", path+"?token=TOKEN").status, s.ask("GET", path, bearer(s.listener.token)).status, s.ask("POST", path+"?token=TOKEN").status)
 		if want := "401 401 401 200 200 405"; got != want {
 			t.Errorf("/%s: got %s, want %s", path, got, want)
 		}
@@ -47,20 +47,20 @@ func TestListen(t *testing.T) {
 	dir := t.TempDir()
 	file := filepath.Join(dir, tokenFile)
 	token := func() string {
-		door, err := Listen(":0", dir)
+		listener, err := Listen(":0", dir)
 		if err != nil {
 			t.Fatal(err)
 		}
-		if !door.Loopback() {
+		if !listener.Loopback() {
 			t.Error("an address without a host is open to the network")
 		}
-		if _, err := Listen(door.bound().String(), dir); err == nil || !strings.Contains(client.AsError(err).Hint, "--web") {
+		if _, err := Listen(listener.bound().String(), dir); err == nil || !strings.Contains(client.AsError(err).Hint, "--web") {
 			t.Errorf("a port in use gives %v", err)
 		}
-		if err := door.Close(); err != nil {
+		if err := listener.Close(); err != nil {
 			t.Fatal(err)
 		}
-		return door.token
+		return listener.token
 	}
 	first := token()
 	if token() != first {
@@ -84,7 +84,7 @@ func TestAnyNameDownloadsAsAnInertAttachment(t *testing.T) {
 	for i, name := range names {
 		link := entries[i].Link
 		r := s.ask("GET", link)
-		if entries[i].Name != client.Path(name).String() || r.body != content+name || strings.Contains(link, s.door.token) {
+		if entries[i].Name != client.Path(name).String() || r.body != content+name || strings.Contains(link, s.listener.token) {
 			t.Errorf("%q is listed as %+v, and gives %q", name, entries[i], r.body)
 		}
 		if h := r.header; h.Get("Content-Type") != "application/octet-stream" || h.Get("X-Content-Type-Options") != "nosniff" ||
@@ -171,7 +171,7 @@ func TestMetricsNameNoFileAndServeTheAlertRules(t *testing.T) {
 		}
 	}
 	for _, file := range []string{"packaging/alerts.yml", "docs/web.md"} {
-		text, err := os.ReadFile(filepath.Join("..", "..", "..", file))
+		text, err := os.ReadFile(filepath.Join("..", "..", "..", "..", file))
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -3,14 +3,12 @@ package admission
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"net"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -20,13 +18,13 @@ const maxAddresses = 32
 // Newcomer asks its way into a ring. It has only a member's secret.
 type Newcomer struct {
 	Secret [32]byte
-	Timing timing.Timing
+	Dial   Dial
 	Log    *slog.Logger
 }
 
 // Redeem spends a ticket.
 func (n Newcomer) Redeem(ctx context.Context, ticket protocol.Ticket) (protocol.Admission, error) {
-	a, err := n.knock(ctx, ticket.Ring, ticket.Inviter, ticket.Addresses, func(ctx context.Context, t *protocol.Transport, to chord.Peer) (protocol.Admission, error) {
+	a, err := n.askAny(ctx, ticket.Ring, ticket.Inviter, ticket.Addresses, func(ctx context.Context, t *protocol.Transport, to chord.Peer) (protocol.Admission, error) {
 		return protocol.Redeem.Call(ctx, t, to, protocol.Redemption{Secret: ticket.Secret})
 	})
 	hint := "ask for a new ticket with INVITE"
@@ -41,7 +39,7 @@ func (n Newcomer) Redeem(ctx context.Context, ticket protocol.Ticket) (protocol.
 
 // Recover gets a member's certificates back from any of the peers at the addresses.
 func (n Newcomer) Recover(ctx context.Context, ring protocol.RingID, addresses []string) (protocol.Admission, error) {
-	a, err := n.knock(ctx, ring, chord.ID{}, addresses, func(ctx context.Context, t *protocol.Transport, to chord.Peer) (protocol.Admission, error) {
+	a, err := n.askAny(ctx, ring, chord.ID{}, addresses, func(ctx context.Context, t *protocol.Transport, to chord.Peer) (protocol.Admission, error) {
 		return protocol.Recover.Call(ctx, t, to, protocol.None{})
 	})
 	if errors.Is(err, protocol.ErrRevoked) {
@@ -52,8 +50,8 @@ func (n Newcomer) Recover(ctx context.Context, ring protocol.RingID, addresses [
 	return a, nil
 }
 
-// knock tries all addresses at once, and takes the first admission. A refusal says more than a silence.
-func (n Newcomer) knock(ctx context.Context, ring protocol.RingID, peer chord.ID, addresses []string,
+// askAny tries all addresses at once, and takes the first admission.
+func (n Newcomer) askAny(ctx context.Context, ring protocol.RingID, peer chord.ID, addresses []string,
 	ask func(context.Context, *protocol.Transport, chord.Peer) (protocol.Admission, error),
 ) (admission protocol.Admission, err error) {
 	key := chunker.NewKeys(n.Secret).Signing()
@@ -61,41 +59,26 @@ func (n Newcomer) knock(ctx context.Context, ring protocol.RingID, peer chord.ID
 	if err != nil {
 		return admission, err
 	}
-	t, err := dialler(credentials, n.Timing, n.Log)
+	t, err := n.Dial(credentials)
 	if err != nil {
 		return admission, err
 	}
-	defer closeDialler(t, n.Log)
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	type answer struct {
-		protocol.Admission
-		err error
+	var peers []chord.Peer
+	for _, address := range addresses[:min(len(addresses), maxAddresses)] {
+		peers = append(peers, chord.Peer{ID: peer, Addr: address})
 	}
-	addresses = addresses[:min(len(addresses), maxAddresses)]
-	answers := make(chan answer)
-	for _, address := range addresses {
-		go func() {
-			a, err := ask(ctx, t, chord.Peer{ID: peer, Addr: address})
-			if err == nil {
-				err = certifies(a.Chain, ring, protocol.MemberOf(key))
-			}
-			if err == nil && len(a.Peers) > 0 {
-				a.Peers[0].Addr = address
-			}
-			answers <- answer{a, err}
-		}()
-	}
-	err = fmt.Errorf("%w: no address of a peer is known", protocol.ErrUnreachable)
-	for range addresses {
-		switch a := <-answers; {
-		case err == nil:
-		case a.err == nil:
-			admission, err = a.Admission, nil
-			cancel()
-		case silence(err):
-			err = a.err
+	admission, err = rpc.First(ctx, peers, func(ctx context.Context, to chord.Peer) (protocol.Admission, error) {
+		a, err := ask(ctx, t, to)
+		if err == nil {
+			err = certifies(a.Chain, ring, protocol.MemberOf(key))
 		}
+		if err == nil && len(a.Peers) > 0 {
+			a.Peers[0].Addr = to.Addr
+		}
+		return a, err
+	})
+	if closed := t.Close(); closed != nil {
+		n.Log.Debug("cannot close a socket", "cause", closed)
 	}
 	return admission, err
 }
@@ -106,23 +89,4 @@ func certifies(chain protocol.Chain, ring protocol.RingID, member protocol.Membe
 		err = errors.New("the peer sent the certificate of another member or ring")
 	}
 	return err
-}
-
-// dialler is a transport on a port of its own, which only calls.
-func dialler(credentials protocol.Credentials, t timing.Timing, log *slog.Logger) (*protocol.Transport, error) {
-	socket, err := net.ListenUDP("udp", nil)
-	if err != nil {
-		return nil, err
-	}
-	return protocol.NewTransport(socket, protocol.TransportConfig{
-		Credentials: credentials, Silence: t.Silence, Stall: t.Stall, Log: log,
-		Admit: func(protocol.Identity) error { return nil },
-		Dead:  func(chord.Peer) {},
-	}), nil
-}
-
-func closeDialler(t *protocol.Transport, log *slog.Logger) {
-	if err := t.Close(); err != nil {
-		log.Debug("cannot close a socket", "cause", err)
-	}
 }

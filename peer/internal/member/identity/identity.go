@@ -5,10 +5,10 @@ package identity
 import (
 	"bytes"
 	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"path/filepath"
 	"sync"
@@ -34,32 +34,36 @@ type Identity struct {
 	Chain    protocol.Chain `cbor:"3,keyasint"`
 }
 
-// NewSecret draws a member's secret.
-func NewSecret() (secret [32]byte) {
-	rand.Read(secret[:])
-	return secret
+// NewSecret draws a member's secret or a peer's key.
+func NewSecret(entropy io.Reader) (secret [32]byte, err error) {
+	_, err = io.ReadFull(entropy, secret[:])
+	return secret, err
 }
 
-// Found makes the first member of a new ring.
-func Found() (Identity, error) {
-	secret := NewSecret()
+// Found makes the member the first of a new ring.
+func Found(secret [32]byte, entropy io.Reader) (id Identity, err error) {
 	keys := chunker.NewKeys(secret)
-	chain, err := protocol.FoundRing(keys.Ring(), protocol.MemberOf(keys.Signing()))
-	return Identity{Secret: secret, PeerSeed: NewSecret(), Chain: chain}, err
+	if id.Chain, err = protocol.FoundRing(keys.Ring(), protocol.MemberOf(keys.Signing())); err == nil {
+		id.PeerSeed, err = NewSecret(entropy)
+	}
+	id.Secret = secret
+	return id, err
 }
 
 // Admitted gives a member a peer key whose place best evens out the ring.
-func Admitted(secret [32]byte, a protocol.Admission) Identity {
+func Admitted(secret [32]byte, a protocol.Admission, entropy io.Reader) (_ Identity, err error) {
 	var ring []chord.ID
 	for _, p := range a.Peers {
 		ring = append(ring, p.ID)
 	}
 	seeds, places := make([][32]byte, candidates), make([]chord.ID, candidates)
 	for i := range seeds {
-		seeds[i] = NewSecret()
+		if seeds[i], err = NewSecret(entropy); err != nil {
+			return Identity{}, err
+		}
 		places[i] = protocol.PeerID(ed25519.NewKeyFromSeed(seeds[i][:]).Public().(ed25519.PublicKey))
 	}
-	return Identity{Secret: secret, PeerSeed: seeds[chord.Choose(ring, places)], Chain: a.Chain}
+	return Identity{Secret: secret, PeerSeed: seeds[chord.Choose(ring, places)], Chain: a.Chain}, nil
 }
 
 // Credentials let the peer prove who it is.
@@ -90,33 +94,34 @@ type Memory struct {
 	Address string `cbor:"7,keyasint,omitempty"`
 }
 
-// Notebook keeps a Memory on disk. It is safe for concurrent use.
-type Notebook struct {
+// MemoryFile keeps a Memory in the peer's folder, and replaces the file
+// atomically at each change. It is safe for concurrent use.
+type MemoryFile struct {
 	path   string
 	mu     sync.Mutex // guards memory and the file
 	memory Memory
 }
 
-// OpenNotebook reads the memory in dir. If that is damaged, it returns an empty notebook with the error.
-func OpenNotebook(dir string) (*Notebook, error) {
+// OpenMemory reads the memory in dir. If that is damaged, it returns an empty memory with the error.
+func OpenMemory(dir string) (*MemoryFile, error) {
 	path := filepath.Join(dir, memoryFile)
 	memory, _, err := read[Memory](path)
-	return &Notebook{path: path, memory: memory}, err
+	return &MemoryFile{path: path, memory: memory}, err
 }
 
 // Read gives the memory.
-func (n *Notebook) Read() Memory {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.memory
+func (f *MemoryFile) Read() Memory {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.memory
 }
 
 // Update changes the memory. The change holds for this run even if it cannot be written.
-func (n *Notebook) Update(change func(*Memory)) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	change(&n.memory)
-	return write(n.path, n.memory)
+func (f *MemoryFile) Update(change func(*Memory)) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	change(&f.memory)
+	return write(f.path, f.memory)
 }
 
 // A file is its version, CBOR, and the SHA-256 of both.

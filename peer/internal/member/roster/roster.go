@@ -6,6 +6,7 @@ package roster
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sync"
 
@@ -28,14 +29,16 @@ type Member struct {
 // Holds reports whether the member's peer has a place on the ring.
 func (m Member) Holds() bool { return !m.Revoked && !m.Left && !m.ClientOnly }
 
-// Roster is safe for concurrent use.
+// Roster is the list of members as this peer knows it. It keeps the newest
+// listing of each member and every revocation, and takes only records whose
+// certificates lead to its own ring. It is safe for concurrent use.
 type Roster struct {
 	own     protocol.Membership
-	changed timing.Bell
+	changed timing.Signal
 
 	mu      sync.RWMutex // guards the fields below
 	members map[protocol.MemberID]Member
-	// revoked has, for each revoked member, those of its guests that some revocation spares.
+	// revoked has, for each revoked member, those of its invitees that some revocation spares.
 	revoked map[protocol.MemberID][]protocol.MemberID
 	sorted  []Member // by peer ID; nil when out of date
 }
@@ -84,7 +87,7 @@ func (r *Roster) change(f func()) {
 	f()
 	r.sorted = nil
 	r.mu.Unlock()
-	r.changed.Ring()
+	r.changed.Notify()
 }
 
 func (r *Roster) readListing(rec protocol.Record) (Member, error) {
@@ -136,23 +139,23 @@ func founder(m protocol.Membership) protocol.MemberID {
 func (r *Roster) Admit(m protocol.Membership) error {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	if r.shutOut(m) {
+	if r.isRevoked(m) {
 		return protocol.ErrRevoked
 	}
 	return nil
 }
 
-func (r *Roster) shutOut(m protocol.Membership) bool {
+func (r *Roster) isRevoked(m protocol.Membership) bool {
 	// A revoked founder still has the ring's key, and could make itself a new identity with it.
 	if _, ok := r.revoked[m.Member]; ok || founder(m) != founder(r.own) {
 		return true
 	}
-	guest := m.Member
+	invitee := m.Member
 	for _, sponsor := range m.Sponsors {
-		if spared, ok := r.revoked[sponsor]; ok && !slices.Contains(spared, guest) {
+		if spared, ok := r.revoked[sponsor]; ok && !slices.Contains(spared, invitee) {
 			return true
 		}
-		guest = sponsor
+		invitee = sponsor
 	}
 	return false
 }
@@ -163,7 +166,7 @@ func (r *Roster) Members() []Member {
 	defer r.mu.Unlock()
 	if r.sorted == nil {
 		for _, m := range r.members {
-			m.Revoked = r.shutOut(m.Membership)
+			m.Revoked = r.isRevoked(m.Membership)
 			r.sorted = append(r.sorted, m)
 		}
 		slices.SortFunc(r.sorted, func(a, b Member) int { return a.Peer.ID.Compare(b.Peer.ID) })
@@ -176,7 +179,7 @@ func (r *Roster) Member(id protocol.MemberID) (Member, bool) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	m, ok := r.members[id]
-	m.Revoked = ok && r.shutOut(m.Membership)
+	m.Revoked = ok && r.isRevoked(m.Membership)
 	return m, ok
 }
 
@@ -215,14 +218,7 @@ func (r *Roster) From(key chord.ID, limit int) (from []Member) {
 }
 
 // Peers lists the peers that have a place on the ring, be they up or down.
-func (r *Roster) Peers() (peers []chord.Peer) {
-	for _, m := range r.Members() {
-		if m.Holds() {
-			peers = append(peers, m.Peer)
-		}
-	}
-	return peers
-}
+func (r *Roster) Peers() []chord.Peer { return r.PeersFrom(chord.ID{}, math.MaxInt) }
 
 // Holders lists the members other than owner that have a place on the ring, be they up or down.
 func (r *Roster) Holders(owner protocol.MemberID) []Member {
@@ -236,4 +232,12 @@ func (r *Roster) Zones(owner protocol.MemberID) int {
 		zones[m.Zone] = true
 	}
 	return len(zones)
+}
+
+// PeersFrom is From, for a caller that needs only the addresses.
+func (r *Roster) PeersFrom(key chord.ID, limit int) (peers []chord.Peer) {
+	for _, m := range r.From(key, limit) {
+		peers = append(peers, m.Peer)
+	}
+	return peers
 }

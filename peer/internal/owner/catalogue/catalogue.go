@@ -6,12 +6,14 @@ package catalogue
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/ringvault/ringvault/chunker"
-	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
-	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -37,52 +39,61 @@ type role struct {
 	Epoch uint64 `cbor:"1,keyasint,omitempty"`
 	// Stale says that the local copy was lost, and the ring has not been read since.
 	Stale bool `cbor:"2,keyasint,omitempty"`
-	// Heir lets the peer take over from another writer.
-	Heir       bool `cbor:"3,keyasint,omitempty"`
-	Superseded bool `cbor:"4,keyasint,omitempty"`
+	// MayTakeOver lets the peer take over from another writer.
+	MayTakeOver bool `cbor:"3,keyasint,omitempty"`
+	Superseded  bool `cbor:"4,keyasint,omitempty"`
 	// Unconfirmed says that the ring was read with peers away, which may have later entries.
 	Unconfirmed bool `cbor:"5,keyasint,omitempty"`
-	// Wary says that too many members could not vouch for what was read. It outlasts
+	// MayMissDeletions says that too many members could not vouch for what was read. It outlasts
 	// Unconfirmed: a peer that was replaced can come back with tombstones at any time.
-	Wary bool `cbor:"6,keyasint,omitempty"`
+	MayMissDeletions bool `cbor:"6,keyasint,omitempty"`
 }
 
 // Config sets up a Catalogue.
 type Config struct {
-	Keys    *chunker.Keys
-	Ring    *overlay.Overlay
-	Records *records.Store
+	Keys       *chunker.Keys
+	Self       protocol.Holder
+	ClientOnly bool
+	Roster     *roster.Roster
+	Records    *records.Client
+	// Replica compares this peer's roster with others'.
+	Replica *records.Replica
 	DB      *state.DB
+	Log     *slog.Logger
 	// Recovering says that the member's backups were made by another peer, whose place this one takes.
 	Recovering bool
 }
 
-// Catalogue is safe for concurrent use.
+// Catalogue reads and appends entries, and owns the local copy. An entry is on
+// another member's disk before a write returns, and nothing is deleted while
+// entries may be missing. It is safe for concurrent use.
 type Catalogue struct {
-	Config
+	cfg            Config
 	entries, notes *state.Shelf
-	// turn is held while the ring is read or written. Only its holder changes series and role.
-	turn timing.Turn
+	// turn is held while the ring is read or written. Only its holder changes known and role.
+	turn *semaphore.Weighted
 
 	mu      sync.Mutex // guards the fields below against those who do not hold the turn
-	series  *series
+	known   *entryLog
 	role    role
 	unheard int
 }
 
 // Open reads the local copy.
 func Open(cfg Config) (*Catalogue, error) {
-	c := &Catalogue{Config: cfg, entries: cfg.DB.Shelf("catalogue"), notes: cfg.DB.Shelf("writer"), turn: timing.NewTurn(), series: newSeries()}
+	c := &Catalogue{cfg: cfg, entries: cfg.DB.Shelf("catalogue"), notes: cfg.DB.Shelf("writer"), turn: semaphore.NewWeighted(1), known: newEntryLog()}
 	stored, err := c.notes.Get(roleKey)
 	if err == nil && stored != nil {
 		c.role, err = protocol.Unmarshal[role](stored)
 	}
 	if err == nil && c.role.Epoch == 0 && (cfg.Recovering || cfg.DB.Rebuilt()) {
-		err = c.setRole(func(r *role) { r.Stale, r.Unconfirmed, r.Wary, r.Heir = true, true, true, r.Heir || cfg.Recovering })
+		err = c.setRole(func(r *role) {
+			r.Stale, r.Unconfirmed, r.MayMissDeletions, r.MayTakeOver = true, true, true, r.MayTakeOver || cfg.Recovering
+		})
 	}
 	if err == nil {
 		err = c.each(func(rec protocol.Record, e entry) error {
-			c.series.add(nameOf(rec), rec.Copies, e)
+			c.known.add(nameOf(rec), rec.Copies, e)
 			return nil
 		})
 	}
@@ -99,14 +110,14 @@ func (c *Catalogue) each(visit func(protocol.Record, entry) error) error {
 		var e entry
 		err := rec.UnmarshalBinary(value)
 		if err == nil && rec.Kind == protocol.KindCatalogue {
-			if e, err = open(c.Keys, rec); err == nil {
+			if e, err = open(c.cfg.Keys, rec); err == nil {
 				return visit(rec, e)
 			}
 		}
 		if errors.Is(err, protocol.ErrNewerFormat) {
 			return err
 		}
-		c.Ring.Log.Warn("an entry of the local catalogue is damaged, and will be read from the ring", "cause", err)
+		c.cfg.Log.Warn("an entry of the local catalogue is damaged, and will be read from the ring", "cause", err)
 		return nil
 	})
 }
@@ -132,7 +143,7 @@ func (c *Catalogue) setRole(change func(*role)) error {
 func (c *Catalogue) Snapshots() []Snapshot {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.series.list()
+	return c.known.list()
 }
 
 // Condition says how far the local copy can be relied on.
@@ -153,7 +164,7 @@ func (c *Catalogue) Condition() Condition {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	condition := Condition{Stale: c.role.Stale, Superseded: c.role.Superseded || c.replaced(), Unheard: c.unheard, Written: c.role.Epoch > 0}
-	if gaps := c.series.gaps(0, 1); len(gaps) > 0 {
+	if gaps := c.known.gaps(0, 1); len(gaps) > 0 {
 		condition.Gap = gaps[0]
 	}
 	return condition

@@ -25,13 +25,13 @@ func (c *Catalogue) Confirm(ctx context.Context) error {
 	for {
 		c.mu.Lock()
 		unconfirmed := c.role.Unconfirmed
-		v := canvass{members: c.others(), tips: c.series.tips(), unheard: map[protocol.MemberID]bool{}}
+		v := poll{members: c.others(), tips: c.known.tips(), unheard: map[protocol.MemberID]bool{}}
 		c.mu.Unlock()
 		if !unconfirmed {
 			return nil
 		}
 		// Rosters come first: they name more members to ask, and tell all of them who writes now.
-		v.reached = c.Records.ShareRoster(ctx, v.members, len(v.members))
+		v.reached = c.cfg.Replica.ShareRoster(ctx, v.members, len(v.members))
 		for _, m := range v.members {
 			if !among(v.reached, m) {
 				v.unheard[m.Member] = true
@@ -56,8 +56,8 @@ func (c *Catalogue) Confirm(ctx context.Context) error {
 	}
 }
 
-// canvass is one round of asking all members.
-type canvass struct {
+// poll is one round of asking all members.
+type poll struct {
 	members, reached []roster.Member
 	tips             []uint64
 	unheard          map[protocol.MemberID]bool
@@ -68,70 +68,70 @@ func among(members []roster.Member, m roster.Member) bool {
 }
 
 // ask learns the entries of some numbers.
-func (c *Catalogue) ask(ctx context.Context, v *canvass, numbers []uint64) error {
+func (c *Catalogue) ask(ctx context.Context, v *poll, numbers []uint64) error {
 	like := make([]protocol.Record, len(numbers))
 	for i, n := range numbers {
 		like[i] = c.like(protocol.KindCatalogue, name{number: n}.bytes())
 	}
 	// Peers that are off take seconds to ask, so the turn is taken only afterwards.
-	found, unheard := c.Records.Canvass(ctx, v.reached, like...)
+	found, unheard := c.cfg.Records.Poll(ctx, v.reached, like...)
 	for _, m := range unheard {
 		v.unheard[m] = true
 	}
-	if err := c.turn.Take(ctx); err != nil {
+	if err := c.turn.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer c.turn.Pass()
-	return cmp.Or(context.Cause(ctx), (&reader{c: c}).learn(found))
+	defer c.turn.Release(1)
+	return cmp.Or(context.Cause(ctx), (&ringReader{c: c}).learn(found))
 }
 
-// conclude notes a canvass's outcome, unless there are new numbers or members to ask.
-func (c *Catalogue) conclude(ctx context.Context, v canvass) (done bool, err error) {
-	if err := c.turn.Take(ctx); err != nil {
+// conclude notes a poll's outcome, unless there are new numbers or members to ask.
+func (c *Catalogue) conclude(ctx context.Context, v poll) (done bool, err error) {
+	if err := c.turn.Acquire(ctx, 1); err != nil {
 		return false, err
 	}
-	defer c.turn.Pass()
+	defer c.turn.Release(1)
 	if _, err := c.refresh(ctx); err != nil {
 		return false, err
 	}
 	newTip := func(n uint64) bool { return !slices.Contains(v.tips, n) }
 	newMember := func(m roster.Member) bool { return !among(v.members, m) }
 	switch {
-	case !c.role.Unconfirmed: // a quicker canvass has heard all
+	case !c.role.Unconfirmed: // a quicker poll has heard all
 		return true, nil
-	case slices.ContainsFunc(c.series.tips(), newTip), slices.ContainsFunc(c.others(), newMember):
+	case slices.ContainsFunc(c.known.tips(), newTip), slices.ContainsFunc(c.others(), newMember):
 		return false, nil
 	case len(v.members) == 0:
 		return false, ErrAlone
 	}
 	// A member that is gone, or has lost its records, may have been one of a deletion's quorum.
 	silent := maps.Clone(v.unheard)
-	for _, m := range c.Ring.Roster.Members() {
-		if m.Member != c.Ring.Self.Member && (m.LostRecords || (m.Revoked || m.Left) && !m.ClientOnly) {
+	for _, m := range c.cfg.Roster.Members() {
+		if m.Member != c.cfg.Self.Member && (m.LostRecords || (m.Revoked || m.Left) && !m.ClientOnly) {
 			silent[m.Member] = true
 		}
 	}
 	c.mu.Lock()
 	c.unheard = len(v.unheard)
 	c.mu.Unlock()
-	return true, c.setRole(func(r *role) { r.Unconfirmed, r.Wary = len(v.unheard) > 0, len(silent) >= quorum })
+	return true, c.setRole(func(r *role) { r.Unconfirmed, r.MayMissDeletions = len(v.unheard) > 0, len(silent) >= quorum })
 }
 
 // Trust says how far catalogued chunks are safe from hidden deletions. The zero value trusts all alike.
 type Trust struct {
 	epoch uint64
-	known fates
+	known epochsByChunk
 }
 
 // Trust gives the trust as of now.
 func (c *Catalogue) Trust() (Trust, error) {
 	c.mu.Lock()
-	epoch, wary := c.role.Epoch, c.role.Wary
+	epoch, mayMiss := c.role.Epoch, c.role.MayMissDeletions
 	c.mu.Unlock()
-	if !wary && c.Condition().Gap == 0 {
+	if !mayMiss && c.Condition().Gap == 0 {
 		return Trust{}, nil
 	}
-	known, err := c.fates()
+	known, err := c.epochsByChunk()
 	return Trust{epoch, known}, err
 }
 

@@ -10,39 +10,39 @@ import (
 )
 
 // quorum is how many other members must know of a deletion before it gets tombstones. It does not
-// follow the size of the ring, which an heir cannot know for the time of a hidden deletion. Fewer
+// follow the size of the ring, which a recovered peer cannot know for the time of a hidden deletion. Fewer
 // will do only where there are no more: then no holder can have missed the deletion.
 const quorum = 2
 
-const wayOut = "(if one is gone for good, recover any backups of its own, and then REVOKE it)"
+const revokeHint = "(if one is gone for good, recover any backups of its own, and then REVOKE it)"
 
 var witnessesKey = []byte("witnesses")
 
-func (c *Catalogue) others() []roster.Member { return c.Ring.Roster.Holders(c.Ring.Self.Member) }
+func (c *Catalogue) others() []roster.Member { return c.cfg.Roster.Holders(c.cfg.Self.Member) }
 
 // replaced reports whether the roster has another peer for this member.
 func (c *Catalogue) replaced() bool {
-	m, listed := c.Ring.Roster.Member(c.Ring.Self.Member)
-	return listed && m.Peer.ID != c.Ring.Self.Peer.ID
+	m, listed := c.cfg.Roster.Member(c.cfg.Self.Member)
+	return listed && m.Peer.ID != c.cfg.Self.Peer.ID
 }
 
-// clearDrop fails unless any heir, present or future, is bound to learn of a drop that so many keepers have.
-func (c *Catalogue) clearDrop(ctx context.Context, keepers int) error {
-	// An heir spreads its listing and then reads the entries. This peer has written
+// awaitDropQuorum fails unless any recovered peer, present or future, is bound to learn of a drop that so many replicas have.
+func (c *Catalogue) awaitDropQuorum(ctx context.Context, replicas int) error {
+	// A recovered peer spreads its listing and then reads the entries. This peer has written
 	// its entry and now reads the roster, so one of the two sees the other.
-	heard := c.Records.ShareRoster(ctx, c.others(), quorum)
+	heard := c.cfg.Replica.ShareRoster(ctx, c.others(), quorum)
 	unknown := c.Introduce(ctx)
 	if c.replaced() {
 		return ErrSuperseded
 	}
-	if need, reached := min(quorum, len(c.others())), min(keepers, len(heard)); reached < need {
-		return fmt.Errorf("%d other peers must know of the deletion, and it has reached %d; the others are off, or their disks are full %s", need, reached, wayOut)
+	if need, reached := min(quorum, len(c.others())), min(replicas, len(heard)); reached < need {
+		return fmt.Errorf("%d other peers must know of the deletion, and it has reached %d; the others are off, or their disks are full %s", need, reached, revokeHint)
 	}
 	return unknown
 }
 
 // Introduce makes new members known to a quorum of the witnesses, who are the members as of its last
-// success. Without that, an heir among old members would not know to ask the new ones.
+// success. Without that, a recovered peer among old members would not know to ask the new ones.
 func (c *Catalogue) Introduce(ctx context.Context) error {
 	stored, err := c.notes.Get(witnessesKey)
 	if err != nil {
@@ -64,8 +64,8 @@ func (c *Catalogue) Introduce(ctx context.Context) error {
 		return nil
 	}
 	need := min(quorum, len(witnesses))
-	if heard := c.Records.ShareRoster(ctx, witnesses, need); len(heard) < need {
-		return fmt.Errorf("the ring has grown while its older members were off, and %d of those must be back before chunks are deleted %s", need, wayOut)
+	if heard := c.cfg.Replica.ShareRoster(ctx, witnesses, need); len(heard) < need {
+		return fmt.Errorf("the ring has grown while its older members were off, and %d of those must be back before chunks are deleted %s", need, revokeHint)
 	}
 	return c.notes.Put(witnessesKey, all)
 }

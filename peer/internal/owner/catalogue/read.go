@@ -14,26 +14,26 @@ import (
 
 // Refresh reads the entries that the ring has and this peer lacks.
 func (c *Catalogue) Refresh(ctx context.Context) error {
-	if err := c.turn.Take(ctx); err != nil {
+	if err := c.turn.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer c.turn.Pass()
+	defer c.turn.Release(1)
 	_, err := c.refresh(ctx)
 	return err
 }
 
-// marks is what the ring says of the catalogue's writer and length.
-type marks struct {
+// ringHead is what the ring says of the catalogue's writer and length.
+type ringHead struct {
 	epoch, head uint64
 	writer      chord.ID
 }
 
 func (c *Catalogue) like(kind protocol.Kind, name []byte) protocol.Record {
-	return protocol.Record{Kind: kind, Author: c.Ring.Self.Member, Name: name}
+	return protocol.Record{Kind: kind, Author: c.cfg.Self.Member, Name: name}
 }
 
 func (c *Catalogue) get(ctx context.Context, like ...protocol.Record) ([]protocol.Found, error) {
-	found, err := c.Records.Get(ctx, like...)
+	found, err := c.cfg.Records.Get(ctx, like...)
 	if errors.Is(err, overlay.ErrNoRoute) {
 		return nil, ErrAlone
 	}
@@ -41,14 +41,14 @@ func (c *Catalogue) get(ctx context.Context, like ...protocol.Record) ([]protoco
 		return nil, fmt.Errorf("cannot read the catalogue: %w", err)
 	}
 	// This peer's own word is not the ring's.
-	if slices.ContainsFunc(found, func(f protocol.Found) bool { return f.Answered == 0 || f.Answered == 1 && !c.Ring.ClientOnly }) {
+	if slices.ContainsFunc(found, func(f protocol.Found) bool { return f.Answered == 0 || f.Answered == 1 && !c.cfg.ClientOnly }) {
 		return nil, ErrAlone
 	}
 	return found, nil
 }
 
-func (c *Catalogue) refresh(ctx context.Context) (m marks, err error) {
-	r := reader{c: c, asked: map[uint64]bool{}}
+func (c *Catalogue) refresh(ctx context.Context) (m ringHead, err error) {
+	r := ringReader{c: c, asked: map[uint64]bool{}}
 	found, err := c.get(ctx, append([]protocol.Record{c.like(protocol.KindWriter, nil), c.like(protocol.KindHead, nil)}, r.next()...)...)
 	if err != nil {
 		return m, err
@@ -62,7 +62,7 @@ func (c *Catalogue) refresh(ctx context.Context) (m marks, err error) {
 		if len(rec.Value) >= 8 {
 			m.head = rec.Version
 			c.mu.Lock()
-			c.series.await(name{rec.Version, binary.BigEndian.Uint64(rec.Value)})
+			c.known.await(name{rec.Version, binary.BigEndian.Uint64(rec.Value)})
 			c.mu.Unlock()
 		}
 	}
@@ -76,26 +76,26 @@ func (c *Catalogue) refresh(ctx context.Context) (m marks, err error) {
 	}
 	return m, c.setRole(func(r *role) {
 		r.Stale = false
-		r.Superseded = r.Superseded || !r.Heir && m.epoch > 0 && m.epoch >= r.Epoch && m.writer != c.Ring.Self.Peer.ID
+		r.Superseded = r.Superseded || !r.MayTakeOver && m.epoch > 0 && m.epoch >= r.Epoch && m.writer != c.cfg.Self.Peer.ID
 	})
 }
 
-// reader is one reading of the ring, by the holder of the turn.
-type reader struct {
+// ringReader is one reading of the ring, by the holder of the turn.
+type ringReader struct {
 	c     *Catalogue
 	asked map[uint64]bool
 	after uint64
 	// known is nil until needed.
-	known fates
+	known epochsByChunk
 }
 
 // next gives a page of the gaps, or else the tips, that have not been asked for.
-func (r *reader) next() (like []protocol.Record) {
-	numbers := r.c.series.gaps(r.after, entriesPerRead)
+func (r *ringReader) next() (like []protocol.Record) {
+	numbers := r.c.known.gaps(r.after, entriesPerRead)
 	if len(numbers) > 0 {
 		r.after = numbers[len(numbers)-1]
 	} else {
-		numbers = slices.DeleteFunc(r.c.series.tips(), func(n uint64) bool { return r.asked[n] })
+		numbers = slices.DeleteFunc(r.c.known.tips(), func(n uint64) bool { return r.asked[n] })
 	}
 	for _, n := range numbers {
 		r.asked[n], like = true, append(like, r.c.like(protocol.KindCatalogue, name{number: n}.bytes()))
@@ -104,17 +104,17 @@ func (r *reader) next() (like []protocol.Record) {
 }
 
 // learn takes in entries from the ring.
-func (r *reader) learn(found []protocol.Found) (err error) {
+func (r *ringReader) learn(found []protocol.Found) (err error) {
 	var recs []protocol.Record
 	for _, f := range found {
-		recs = append(recs, slices.DeleteFunc(f.Records, func(rec protocol.Record) bool { return r.c.series.has(nameOf(rec)) })...)
+		recs = append(recs, slices.DeleteFunc(f.Records, func(rec protocol.Record) bool { return r.c.known.has(nameOf(rec)) })...)
 	}
 	if len(recs) == 0 {
 		return nil
 	}
 	// An entry that comes late may list chunks that another has dropped.
 	if r.known == nil {
-		if r.known, err = r.c.fates(); err != nil {
+		if r.known, err = r.c.epochsByChunk(); err != nil {
 			return err
 		}
 	}
@@ -122,15 +122,15 @@ func (r *reader) learn(found []protocol.Found) (err error) {
 }
 
 // adopt changes the index first: a crash before the entries are kept only has them read again.
-func (c *Catalogue) adopt(recs []protocol.Record, known fates) error {
+func (c *Catalogue) adopt(recs []protocol.Record, known epochsByChunk) error {
 	entries := make([]entry, len(recs))
 	for i, rec := range recs {
 		var err error
-		if entries[i], err = open(c.Keys, rec); err != nil {
+		if entries[i], err = open(c.cfg.Keys, rec); err != nil {
 			return err
 		}
 	}
-	if err := enter(c.DB.Index(), known, recs, entries); err != nil {
+	if err := enter(c.cfg.DB.Index(), known, recs, entries); err != nil {
 		return err
 	}
 	for i, rec := range recs {
@@ -142,7 +142,7 @@ func (c *Catalogue) adopt(recs []protocol.Record, known fates) error {
 			return err
 		}
 		c.mu.Lock()
-		c.series.add(nameOf(rec), rec.Copies, entries[i])
+		c.known.add(nameOf(rec), rec.Copies, entries[i])
 		c.mu.Unlock()
 	}
 	return nil

@@ -14,6 +14,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -28,9 +29,9 @@ func check(t *testing.T, err error) {
 	}
 }
 
-// openOnRing puts an heir's catalogue in the place of a laptop, beside two real peers. Nothing
+// openOnRing puts a recovered peer's catalogue in the place of a laptop, beside two real peers. Nothing
 // else of an owner runs, so the test decides the order of its steps.
-func openOnRing(t *testing.T) *Catalogue {
+func openOnRing(t *testing.T) (*Catalogue, *protocol.Transport) {
 	r := procring.Up(t, 2)
 	r.Start("laptop", "--client-only")
 	r.Await("the laptop knows all members", func() error {
@@ -57,26 +58,25 @@ func openOnRing(t *testing.T) *Catalogue {
 		Dead:  func(p chord.Peer) { t.Logf("%s does not answer", members.Name(p.ID)) },
 	})
 	t.Cleanup(func() { check(t, errors.Join(transport.Close(), db.Close())) })
-	ring := overlay.New(overlay.Config{
-		Self:       protocol.Holder{Peer: chord.Peer{ID: credentials.Peer}, Member: credentials.Member},
-		ClientOnly: true, Transport: transport, Roster: members, Timing: times, Log: log,
-	})
-	ring.Open()
-	store, err := records.New(ring, db.Records())
+	self, endpoint := protocol.Holder{Peer: chord.Peer{ID: credentials.Peer}, Member: credentials.Member}, rpc.New(transport)
+	table := overlay.NewTable(overlay.TableConfig{Self: self.Peer, ClientOnly: true, Entries: members.PeersFrom, Log: log})
+	client := records.NewClient(overlay.NewRouter(overlay.RouterConfig{Table: table, Endpoint: endpoint, NameOf: members.Name, Log: log}), endpoint)
+	replica, err := records.Open(records.Config{Self: self, DB: db.Records(), Roster: members, Table: table, Endpoint: endpoint, Client: client, Timing: times, Log: log})
 	check(t, err)
-	c, err := Open(Config{Keys: chunker.NewKeys(id.Secret), Ring: ring, Records: store, DB: db, Recovering: true})
+	rpc.Handle(endpoint, protocol.FetchRecords, replica.Fetch)
+	c, err := Open(Config{Keys: chunker.NewKeys(id.Secret), Self: self, ClientOnly: true, Roster: members, Records: client, Replica: replica, DB: db, Recovering: true, Log: log})
 	check(t, err)
-	return c
+	return c, transport
 }
 
 func TestLateListingStopsADeletion(t *testing.T) {
 	t.Parallel()
-	c := openOnRing(t)
+	c, _ := openOnRing(t)
 	check(t, errors.Join(c.Prepare(t.Context()), c.Confirm(t.Context())))
 	chunk := Chunk{ID: chord.ID{1}, Degree: protocol.Degree{Data: 1}, Length: 4096}
-	_, err := c.DB.Index().Add(state.OwnChunk{ID: chunk.ID, Degree: chunk.Degree, Length: chunk.Length, Stage: state.Doomed}, nil)
+	_, err := c.cfg.DB.Index().Add(state.OwnChunk{ID: chunk.ID, Degree: chunk.Degree, Length: chunk.Length, Stage: state.Doomed}, nil)
 	check(t, err)
-	late, err := seal(c.Keys, name{1, c.role.Epoch - 1}, 1, entry{Chunks: []Chunk{chunk}, Snapshot: &Snapshot{ID: SnapshotID{1}, Degree: chunk.Degree}})
+	late, err := seal(c.cfg.Keys, name{1, c.role.Epoch - 1}, 1, entry{Chunks: []Chunk{chunk}, Snapshot: &Snapshot{ID: SnapshotID{1}, Degree: chunk.Degree}})
 	check(t, err)
 	_, err = c.publish(t.Context(), late)
 	check(t, err)
@@ -84,18 +84,18 @@ func TestLateListingStopsADeletion(t *testing.T) {
 	if err := c.Drop(t.Context(), []chord.ID{chunk.ID}); err == nil || !strings.Contains(err.Error(), "come to light") {
 		t.Errorf("dropping the chunk of a snapshot gives %v", err)
 	}
-	if own, _ := c.DB.Index().ByID(chunk.ID); own.Stage != state.Catalogued {
+	if own, _ := c.cfg.DB.Index().ByID(chunk.ID); own.Stage != state.Catalogued {
 		t.Errorf("the chunk is at stage %d, so the next deletion would take it", own.Stage)
 	}
 }
 
-func TestCanvassThatMissedAMemberConfirmsNothing(t *testing.T) {
+func TestPollThatMissedAMemberConfirmsNothing(t *testing.T) {
 	t.Parallel()
-	c := openOnRing(t)
+	c, _ := openOnRing(t)
 	check(t, c.Prepare(t.Context()))
 	all := c.others()
 	for asked, want := range []bool{false, false, true} {
-		done, err := c.conclude(t.Context(), canvass{members: all[:asked], tips: c.series.tips()})
+		done, err := c.conclude(t.Context(), poll{members: all[:asked], tips: c.known.tips()})
 		if err != nil || done != want || c.role.Unconfirmed == want {
 			t.Errorf("with %d of %d members asked: done %v, unconfirmed %v, %v", asked, len(all), done, c.role.Unconfirmed, err)
 		}
@@ -104,10 +104,10 @@ func TestCanvassThatMissedAMemberConfirmsNothing(t *testing.T) {
 
 func TestNewerEntryIsRefusedByName(t *testing.T) {
 	t.Parallel()
-	c := openOnRing(t)
+	c, _ := openOnRing(t)
 	at := name{1, 1}.bytes()
-	newer := protocol.Record{Kind: protocol.KindCatalogue, Copies: 1, Name: at, Value: c.Keys.SealNote(at, []byte{entryVersion + 1})}
-	_, err := c.publish(t.Context(), newer.Signed(c.Keys.Signing()))
+	newer := protocol.Record{Kind: protocol.KindCatalogue, Copies: 1, Name: at, Value: c.cfg.Keys.SealNote(at, []byte{entryVersion + 1})}
+	_, err := c.publish(t.Context(), newer.Signed(c.cfg.Keys.Signing()))
 	check(t, err)
 	for what, err := range map[string]error{"reading": c.Refresh(t.Context()), "deleting": c.Drop(t.Context(), []chord.ID{{1}})} {
 		if !errors.Is(err, protocol.ErrNewerFormat) {
@@ -118,16 +118,16 @@ func TestNewerEntryIsRefusedByName(t *testing.T) {
 
 func TestOldPeerThatMissesTheWriterRecordDropsNothing(t *testing.T) {
 	t.Parallel()
-	c := openOnRing(t)
+	c, transport := openOnRing(t)
 	check(t, errors.Join(c.Prepare(t.Context()), c.Confirm(t.Context())))
-	// The listing of an heir reaches the others, but neither it nor a writer record has reached this peer.
-	m, _ := c.Ring.Roster.Member(c.Ring.Self.Member)
+	// The listing of a recovered peer reaches the others, but neither it nor a writer record has reached this peer.
+	m, _ := c.cfg.Roster.Member(c.cfg.Self.Member)
 	m.Peer.ID[0]++
 	value, err := protocol.Marshal(m.Listing)
 	check(t, err)
-	listing := protocol.Record{Kind: protocol.KindMember, Version: m.Version + 1<<32, Value: value}.Signed(c.Keys.Signing())
+	listing := protocol.Record{Kind: protocol.KindMember, Version: m.Version + 1<<32, Value: value}.Signed(c.cfg.Keys.Signing())
 	for _, other := range c.others() {
-		_, err := protocol.Replicate.Call(t.Context(), c.Ring.Transport, other.Peer, []protocol.Record{listing})
+		_, err := protocol.Replicate.Call(t.Context(), transport, other.Peer, []protocol.Record{listing})
 		check(t, err)
 	}
 

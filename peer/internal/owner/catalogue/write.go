@@ -22,7 +22,7 @@ func (c *Catalogue) Prepare(ctx context.Context) error {
 
 // Commit lists the chunks that this writer has yet to list, and then a snapshot if one is given. The entries
 // are kept at least as safely as a chunk of the degree. It counts the other members that have them.
-func (c *Catalogue) Commit(ctx context.Context, degree protocol.Degree, needed []state.OwnChunk, snapshot *Snapshot) (keepers int, err error) {
+func (c *Catalogue) Commit(ctx context.Context, degree protocol.Degree, needed []state.OwnChunk, snapshot *Snapshot) (replicas int, err error) {
 	// One more than the losses to survive, and one that may fall on the owner.
 	return c.write(ctx, degree.Parity+2, func() (entries []entry, err error) {
 		chunks, err := c.unlisted(needed)
@@ -41,15 +41,15 @@ func (c *Catalogue) Commit(ctx context.Context, degree protocol.Degree, needed [
 
 // unlisted includes chunks that only earlier writers have listed: one of them may have begun to drop them.
 func (c *Catalogue) unlisted(needed []state.OwnChunk) (chunks []Chunk, err error) {
-	var known fates
-	inherited := c.series.inherited(c.role.Epoch)
+	var known epochsByChunk
+	inherited := c.known.inherited(c.role.Epoch)
 	if inherited {
-		if known, err = c.fates(); err != nil {
+		if known, err = c.epochsByChunk(); err != nil {
 			return nil, err
 		}
 	}
 	for _, want := range needed {
-		switch own, ok := c.DB.Index().Chunk(want.Serial); {
+		switch own, ok := c.cfg.DB.Index().Chunk(want.Serial); {
 		case !ok || own.Stage == state.Doomed:
 			// Pins do not hold against an earlier writer's deletion that has only now come to light.
 			return nil, ErrChunksLost
@@ -76,11 +76,11 @@ func (c *Catalogue) Forget(ctx context.Context, ids []SnapshotID) error {
 func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
 	_, err := c.write(ctx, 0, func() (entries []entry, err error) {
 		for _, id := range ids {
-			if own, ok := c.DB.Index().ByID(id); ok && own.Stage != state.Doomed {
+			if own, ok := c.cfg.DB.Index().ByID(id); ok && own.Stage != state.Doomed {
 				return nil, errors.New("an entry of the catalogue has come to light that lists some of the chunks")
 			}
 		}
-		known, err := c.fates()
+		known, err := c.epochsByChunk()
 		for some := range slices.Chunk(slices.DeleteFunc(slices.Clone(ids), func(id chord.ID) bool { return known[id].gone() }), idsPerEntry) {
 			entries = append(entries, entry{Dropped: some})
 		}
@@ -103,19 +103,19 @@ func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
 	if err != nil {
 		return err
 	}
-	keepers, err := c.publish(ctx, recs...)
+	replicas, err := c.publish(ctx, recs...)
 	if err != nil {
 		return err
 	}
-	return c.clearDrop(ctx, keepers)
+	return c.awaitDropQuorum(ctx, replicas)
 }
 
 // write calls compose when the catalogue is up to date, and nothing else can change it.
-func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]entry, error)) (keepers int, err error) {
-	if err := c.turn.Take(ctx); err != nil {
+func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]entry, error)) (replicas int, err error) {
+	if err := c.turn.Acquire(ctx, 1); err != nil {
 		return 0, err
 	}
-	defer c.turn.Pass()
+	defer c.turn.Release(1)
 	if err := c.prepare(ctx); err != nil {
 		return 0, err
 	}
@@ -123,14 +123,14 @@ func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]e
 	if err != nil {
 		return 0, err
 	}
-	keepers = math.MaxInt
+	replicas = math.MaxInt
 	for _, e := range entries {
 		if len(e.Forgotten)+len(e.Dropped) > 0 && (c.Condition().Gap > 0 || c.role.Unconfirmed) {
 			return 0, errors.New("the catalogue is not known to be complete")
 		}
-		e.PreviousEpoch = c.series.top.epoch
+		e.PreviousEpoch = c.known.top.epoch
 		// A gap blocks deletion, so no entry is kept less safely than those before it.
-		rec, err := seal(c.Keys, name{c.series.top.number + 1, c.role.Epoch}, max(copies, c.series.copies, 1), e)
+		rec, err := seal(c.cfg.Keys, name{c.known.top.number + 1, c.role.Epoch}, max(copies, c.known.copies, 1), e)
 		if err != nil {
 			return 0, err
 		}
@@ -143,13 +143,13 @@ func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]e
 		if err != nil {
 			return 0, err
 		}
-		n, err := c.append(ctx, rec, fates{})
+		n, err := c.append(ctx, rec, epochsByChunk{})
 		if err != nil {
 			return 0, err
 		}
-		keepers = min(keepers, n)
+		replicas = min(replicas, n)
 	}
-	return keepers, nil
+	return replicas, nil
 }
 
 func (c *Catalogue) prepare(ctx context.Context) error {
@@ -160,12 +160,12 @@ func (c *Catalogue) prepare(ctx context.Context) error {
 	if c.role.Superseded || c.replaced() {
 		return ErrSuperseded
 	}
-	if c.role.Epoch == 0 || c.role.Heir || m.epoch > c.role.Epoch {
+	if c.role.Epoch == 0 || c.role.MayTakeOver || m.epoch > c.role.Epoch {
 		if err := c.takeOver(ctx, m); err != nil {
 			return err
 		}
 	}
-	if m.head < c.series.top.number {
+	if m.head < c.known.top.number {
 		// The ring has lost records, or never got the last head.
 		if _, err := c.republish(ctx, m.head); err != nil {
 			return err
@@ -180,10 +180,10 @@ func (c *Catalogue) prepare(ctx context.Context) error {
 		// What the entry said is unknown. A new epoch keeps clear of it.
 		return errors.Join(c.takeOver(ctx, m), c.notes.Delete(pendingKey))
 	}
-	if c.series.has(nameOf(pending)) {
+	if c.known.has(nameOf(pending)) {
 		return nil
 	}
-	known, err := c.fates()
+	known, err := c.epochsByChunk()
 	if err == nil {
 		_, err = c.append(ctx, pending, known)
 	}
@@ -192,26 +192,26 @@ func (c *Catalogue) prepare(ctx context.Context) error {
 
 // takeOver starts an epoch above all that are known. The clock only serves to
 // keep it apart from epochs that cannot be seen just now.
-func (c *Catalogue) takeOver(ctx context.Context, m marks) error {
-	epoch := max(m.epoch+1, c.series.highestEpoch()+1, c.role.Epoch+1, uint64(max(time.Now().UnixMilli(), 0)))
+func (c *Catalogue) takeOver(ctx context.Context, m ringHead) error {
+	epoch := max(m.epoch+1, c.known.highestEpoch()+1, c.role.Epoch+1, uint64(max(time.Now().UnixMilli(), 0)))
 	if _, err := c.publish(ctx, c.writer(epoch)); err != nil {
 		return err
 	}
-	return c.setRole(func(r *role) { r.Epoch, r.Heir = epoch, false })
+	return c.setRole(func(r *role) { r.Epoch, r.MayTakeOver = epoch, false })
 }
 
 func (c *Catalogue) writer(epoch uint64) protocol.Record {
-	return protocol.Record{Kind: protocol.KindWriter, Copies: 1, Version: epoch, Value: c.Ring.Self.Peer.ID[:]}.Signed(c.Keys.Signing())
+	return protocol.Record{Kind: protocol.KindWriter, Copies: 1, Version: epoch, Value: c.cfg.Self.Peer.ID[:]}.Signed(c.cfg.Keys.Signing())
 }
 
 func (c *Catalogue) head(n name, copies uint8) protocol.Record {
-	return protocol.Record{Kind: protocol.KindHead, Copies: copies, Version: n.number, Value: binary.BigEndian.AppendUint64(nil, n.epoch)}.Signed(c.Keys.Signing())
+	return protocol.Record{Kind: protocol.KindHead, Copies: copies, Version: n.number, Value: binary.BigEndian.AppendUint64(nil, n.epoch)}.Signed(c.cfg.Keys.Signing())
 }
 
 // append stores the head after the entry: a head without its entry would be a gap for ever.
 // known may be empty for an entry that was composed in this turn.
-func (c *Catalogue) append(ctx context.Context, rec protocol.Record, known fates) (keepers int, err error) {
-	if keepers, err = c.publish(ctx, rec); err != nil {
+func (c *Catalogue) append(ctx context.Context, rec protocol.Record, known epochsByChunk) (replicas int, err error) {
+	if replicas, err = c.publish(ctx, rec); err != nil {
 		return 0, err
 	}
 	if err := c.adopt([]protocol.Record{rec}, known); err != nil {
@@ -219,42 +219,42 @@ func (c *Catalogue) append(ctx context.Context, rec protocol.Record, known fates
 	}
 	// Readers look past the head, and the next write mends it, so the entry stands without it.
 	if _, err := c.publish(ctx, c.head(nameOf(rec), rec.Copies), c.writer(c.role.Epoch)); err != nil {
-		c.Ring.Log.Debug("the catalogue's head is behind", "cause", err)
+		c.cfg.Log.Debug("the catalogue's head is behind", "cause", err)
 	}
-	return keepers, nil
+	return replicas, nil
 }
 
 // publish counts the other members that have the least kept of the records, and fails if none does.
-func (c *Catalogue) publish(ctx context.Context, recs ...protocol.Record) (keepers int, err error) {
-	receipts, err := c.Records.Put(ctx, recs...)
+func (c *Catalogue) publish(ctx context.Context, recs ...protocol.Record) (replicas int, err error) {
+	receipts, err := c.cfg.Records.Put(ctx, recs...)
 	if err != nil {
 		return 0, fmt.Errorf("cannot write the catalogue: %w", err)
 	}
-	keepers = math.MaxInt
+	replicas = math.MaxInt
 	for _, r := range receipts {
-		keepers = min(keepers, len(slices.DeleteFunc(r.Members, func(m protocol.MemberID) bool { return m == c.Ring.Self.Member })))
+		replicas = min(replicas, len(slices.DeleteFunc(r.Members, func(m protocol.MemberID) bool { return m == c.cfg.Self.Member })))
 	}
-	if keepers == 0 {
+	if replicas == 0 {
 		return 0, errors.New("cannot write the catalogue: no other peer stored it")
 	}
-	return keepers, nil
+	return replicas, nil
 }
 
 // Republish stores every entry on the ring again, and counts the other members that have the least kept.
-func (c *Catalogue) Republish(ctx context.Context) (keepers int, err error) {
-	if err := c.turn.Take(ctx); err != nil {
+func (c *Catalogue) Republish(ctx context.Context) (replicas int, err error) {
+	if err := c.turn.Acquire(ctx, 1); err != nil {
 		return 0, err
 	}
-	defer c.turn.Pass()
+	defer c.turn.Release(1)
 	return c.republish(ctx, 0)
 }
 
-func (c *Catalogue) republish(ctx context.Context, after uint64) (keepers int, err error) {
-	keepers = math.MaxInt
+func (c *Catalogue) republish(ctx context.Context, after uint64) (replicas int, err error) {
+	replicas = math.MaxInt
 	var batch []protocol.Record
 	flush := func() error {
 		n, err := c.publish(ctx, batch...)
-		keepers, batch = min(keepers, n), nil
+		replicas, batch = min(replicas, n), nil
 		return err
 	}
 	err = c.each(func(rec protocol.Record, _ entry) error {
@@ -268,8 +268,8 @@ func (c *Catalogue) republish(ctx context.Context, after uint64) (keepers int, e
 	if err == nil {
 		err = flush()
 	}
-	if err == nil && c.series.top.number > 0 {
-		_, err = c.publish(ctx, c.head(c.series.top, c.series.copies))
+	if err == nil && c.known.top.number > 0 {
+		_, err = c.publish(ctx, c.head(c.known.top, c.known.copies))
 	}
-	return keepers, err
+	return replicas, err
 }

@@ -10,7 +10,10 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/internal/budget"
 	"github.com/ringvault/ringvault/internal/snapshot"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/placement"
@@ -19,7 +22,7 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// TooFewError says that a chunk found too few takers to be restorable.
+// TooFewError says that a chunk found too few targets to be restorable.
 type TooFewError struct {
 	Degree        protocol.Degree
 	Willing, Full int
@@ -47,10 +50,10 @@ type Packer struct {
 	Sealed atomic.Int64
 	// Full says that some peer declined a chunk for want of room.
 	Full atomic.Bool
-	// Shunned says that a piece could not be reused only because a deletion may be hidden.
-	Shunned atomic.Bool
+	// Distrusted says that a piece could not be reused only because a deletion may be hidden.
+	Distrusted atomic.Bool
 
-	s      *Stock
+	repo   *Repository
 	degree protocol.Degree
 	file   protocol.FileID
 	number atomic.Uint32
@@ -70,34 +73,38 @@ type Packer struct {
 }
 
 type openPack struct {
-	mu   sync.Mutex // guards the fields below
+	// turn guards the fields below. Its holder may wait for the network, so it is no mutex.
+	turn *semaphore.Weighted
 	pack *chunker.Pack
-	buf  *transfer.Buffer
+	buf  *budget.Buffer
 }
 
 // NewPacker starts on the chunks of one path. Close it.
-func (s *Stock) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) (*Packer, error) {
-	trust, err := s.Catalogue.Trust()
+func (r *Repository) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) (*Packer, error) {
+	trust, err := r.cfg.Catalogue.Trust()
 	if err != nil {
 		return nil, err
 	}
-	p := &Packer{s: s, degree: degree, file: file, trust: trust, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
-	p.holders = len(s.Ring.Roster.Holders(s.Ring.Self.Member))
+	p := &Packer{repo: r, degree: degree, file: file, trust: trust, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
+	p.holders = len(r.cfg.Roster.Holders(r.cfg.Self))
+	for kind := range p.open {
+		p.open[kind].turn = semaphore.NewWeighted(1)
+	}
 	p.ctx, p.fail = context.WithCancelCause(ctx)
 	return p, nil
 }
 
 // Put implements snapshot.Sink.
 func (p *Packer) Put(_ context.Context, kind snapshot.Kind, data []byte) (chunker.PieceID, error) {
-	id := p.s.Keys.Name(data)
+	id := p.repo.cfg.Keys.Name(data)
 	if !p.claim(id) {
 		return id, context.Cause(p.ctx)
 	}
 	if found, err := p.find(id); found || err != nil {
-		p.settle(id)
+		p.unclaim(id)
 		return id, err
 	}
-	return id, p.pack(kind, id, data)
+	return id, p.Add(kind, id, data)
 }
 
 // Reuse implements snapshot.Sink.
@@ -114,7 +121,7 @@ func (p *Packer) claim(id chunker.PieceID) bool {
 	return !known
 }
 
-func (p *Packer) settle(id chunker.PieceID) {
+func (p *Packer) unclaim(id chunker.PieceID) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.pending, id)
@@ -123,7 +130,7 @@ func (p *Packer) settle(id chunker.PieceID) {
 // find pins a chunk that has the piece and is safe enough, if there is one.
 func (p *Packer) find(id chunker.PieceID) (bool, error) {
 	var buf [4]state.Place
-	places, err := p.s.Index.Places(id, buf[:0])
+	places, err := p.repo.cfg.Index.Places(id, buf[:0])
 	if err = cmp.Or(err, context.Cause(p.ctx)); err != nil {
 		return false, err
 	}
@@ -132,19 +139,19 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 	if slices.ContainsFunc(places, func(place state.Place) bool { return p.used[place.Chunk] }) {
 		return true, nil
 	}
-	shunned := false
-	for _, c := range p.s.rank(places, p.degree, p.degree) {
+	distrusted := false
+	for _, c := range p.repo.rank(places, p.degree, p.degree) {
 		switch {
 		case !p.serves(c.OwnChunk):
 		case c.Stage == state.Catalogued && !p.trust.Reusable(c.ID):
-			shunned = true
-		case p.s.pins.pin(c.Serial):
+			distrusted = true
+		case p.repo.pins.pin(c.Serial):
 			p.used[c.Serial] = true
 			return true, nil
 		}
 	}
-	if shunned {
-		p.Shunned.Store(true)
+	if distrusted {
+		p.Distrusted.Store(true)
 	}
 	return false, nil
 }
@@ -155,24 +162,27 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 func (p *Packer) serves(c state.OwnChunk) bool {
 	want := p.degree
 	fits := Whole(c) || c.Degree.Total() <= max(want.Total(), p.holders)
-	return fits && adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
+	return fits && Adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
 }
 
-func (p *Packer) pack(kind snapshot.Kind, id chunker.PieceID, data []byte) error {
-	sealer := p.s.sealers.Get().(*chunker.Sealer)
-	defer p.s.sealers.Put(sealer)
+// Add packs a piece anew, even if a chunk has it already.
+func (p *Packer) Add(kind snapshot.Kind, id chunker.PieceID, data []byte) error {
+	sealer := p.repo.sealers.Get().(*chunker.Sealer)
+	defer p.repo.sealers.Put(sealer)
 	sealed, err := sealer.Seal(id, data)
 	if err != nil {
 		return err
 	}
 	o := &p.open[kind]
-	o.mu.Lock()
-	defer o.mu.Unlock()
+	if err := o.turn.Acquire(p.ctx, 1); err != nil {
+		return p.Cause()
+	}
+	defer o.turn.Release(1)
 	for o.pack == nil || !o.pack.Add(id, sealed) {
-		if err := p.ship(kind); err != nil {
+		if err := p.startUpload(kind); err != nil {
 			return err
 		}
-		if o.buf, err = p.s.packing.Take(p.ctx, chunker.ChunkSize); err != nil {
+		if o.buf, err = p.repo.packing.Take(p.ctx, chunker.ChunkSize); err != nil {
 			return err
 		}
 		o.pack = chunker.NewPack(o.buf.Bytes)
@@ -180,9 +190,9 @@ func (p *Packer) pack(kind snapshot.Kind, id chunker.PieceID, data []byte) error
 	return nil
 }
 
-// ship starts the upload of the open pack of a kind, whose lock the caller
-// holds. It waits for the budget, which slows the reading to the network's pace.
-func (p *Packer) ship(kind snapshot.Kind) error {
+// startUpload starts the upload of the open pack of a kind, which nobody else may
+// be using. It waits for the budget, which slows the reading to the network's pace.
+func (p *Packer) startUpload(kind snapshot.Kind) error {
 	o := &p.open[kind]
 	if o.pack == nil {
 		return nil
@@ -192,7 +202,7 @@ func (p *Packer) ship(kind snapshot.Kind) error {
 	if !p.degree.Replicated() {
 		parity = p.degree.BodyLength(chunker.ChunkSize) * int(p.degree.Parity)
 	}
-	spare, err := p.s.sending.TakeWith(p.ctx, buf, parity)
+	spare, err := p.repo.sending.TakeWith(p.ctx, buf, parity)
 	if err != nil {
 		return err
 	}
@@ -201,7 +211,7 @@ func (p *Packer) ship(kind snapshot.Kind) error {
 	p.uploads.Go(func() {
 		defer buf.Release()
 		defer spare.Release()
-		if err := p.upload(pack.Finish(p.s.Keys), kind, number, spare.Bytes); err != nil {
+		if err := p.upload(pack.Finish(p.repo.cfg.Keys), kind, number, spare.Bytes); err != nil {
 			p.fail(err)
 		}
 	})
@@ -213,10 +223,10 @@ func (p *Packer) upload(chunk chunker.Chunk, kind snapshot.Kind, number uint32, 
 	if err != nil {
 		return err
 	}
-	desc := protocol.NewDescriptor(p.s.Keys.Signing(), p.file, number, p.degree, len(chunk.Body), bodies)
+	desc := protocol.NewDescriptor(p.repo.cfg.Keys.Signing(), p.file, number, p.degree, len(chunk.Body), bodies)
 	// The ID is on disk before a holder has the chunk, so that a crash leaves nothing that cannot be found.
 	own := state.OwnChunk{ID: desc.ID(), Degree: p.degree, Length: desc.Length, TableLength: chunk.TableLength, Tree: kind == snapshot.Meta, Stage: state.Journalled}
-	serial, err := p.s.pins.add(own, indexed(chunk.Pieces))
+	serial, err := p.repo.pins.add(own, indexed(chunk.Pieces))
 	if err != nil {
 		return fmt.Errorf("cannot write the index: %w", err)
 	}
@@ -226,27 +236,25 @@ func (p *Packer) upload(chunk chunker.Chunk, kind snapshot.Kind, number uint32, 
 		delete(p.pending, piece.ID)
 	}
 	p.mu.Unlock()
-	delivery, err := p.s.Mover.Place(p.ctx, transfer.Shipment{Descriptor: desc, Bodies: func(context.Context) ([][]byte, error) { return bodies, nil }})
+	placed, err := p.repo.cfg.Transfer.Place(p.ctx, transfer.Upload{Descriptor: desc, Bodies: func(context.Context) ([][]byte, error) { return bodies, nil }})
 	if err != nil {
 		return err
 	}
-	if delivery.Full > 0 {
+	if placed.Full > 0 {
 		p.Full.Store(true)
 	}
-	if placement.Perceived(p.degree, delivery.Held) < int(p.degree.Data) {
-		return &TooFewError{Degree: p.degree, Willing: delivery.Willing, Full: delivery.Full, Fault: delivery.Fault}
+	if placement.Perceived(p.degree, placed.Held) < int(p.degree.Data) {
+		return &TooFewError{Degree: p.degree, Willing: placed.Willing, Full: placed.Full, Fault: placed.Fault}
 	}
 	p.Sealed.Add(int64(len(chunk.Body)))
 	return nil
 }
 
-// Flush sends what is left, and gives every chunk that the pieces lie in, as its holders confirm it now.
+// Flush sends what is left, and gives every chunk that the pieces lie in, as its holders
+// confirm it now. No Put may be under way.
 func (p *Packer) Flush() ([]state.OwnChunk, error) {
 	for kind := range p.open {
-		p.open[kind].mu.Lock()
-		err := p.ship(snapshot.Kind(kind))
-		p.open[kind].mu.Unlock()
-		if err != nil {
+		if err := p.startUpload(snapshot.Kind(kind)); err != nil {
 			return nil, err
 		}
 	}
@@ -254,11 +262,11 @@ func (p *Packer) Flush() ([]state.OwnChunk, error) {
 		return nil, context.Cause(p.ctx)
 	}
 	serials := p.serials()
-	chunks := p.s.Chunks(serials)
+	chunks := p.repo.Chunks(serials)
 	if len(chunks) < len(serials) {
 		return nil, catalogue.ErrChunksLost
 	}
-	return chunks, p.s.Census(p.ctx, chunks, nil)
+	return chunks, p.repo.AskHolders(p.ctx, chunks, nil)
 }
 
 // Cause gives the failure of an upload, which is what makes Put and Reuse fail, or nil.
@@ -277,41 +285,5 @@ func (p *Packer) Close() {
 	for kind := range p.open {
 		p.open[kind].buf.Release()
 	}
-	p.s.pins.unpin(p.serials())
-}
-
-// Doubtful lists the chunks that seem lost, or were sent by a backup that did
-// not finish. A census may show that they can be used.
-func (s *Stock) Doubtful() []state.OwnChunk {
-	return s.Live(func(c state.OwnChunk) bool { return !Restorable(c) && !s.pins.pinned(c.Serial) })
-}
-
-// candidate is one place of a piece.
-type candidate struct {
-	state.OwnChunk
-	place state.Place
-}
-
-// rank orders the places of a piece for a snapshot of the degree must: safe
-// enough, then there, then as safe as wish, then whole, with losses to spare, cheap and new.
-func (s *Stock) rank(places []state.Place, must, wish protocol.Degree) []candidate {
-	ranked := make([]candidate, 0, len(places))
-	for _, place := range places {
-		if c, ok := s.Index.Chunk(place.Chunk); ok {
-			ranked = append(ranked, candidate{c, place})
-		}
-	}
-	merit := func(c candidate) (m int) {
-		for _, good := range []bool{c.Stage != state.Doomed, Restorable(c.OwnChunk), adequate(c.Degree, must), c.Stage == state.Catalogued, adequate(c.Degree, wish), Whole(c.OwnChunk)} {
-			if m *= 2; good {
-				m++
-			}
-		}
-		return m
-	}
-	spare := func(c candidate) int { return min(int(c.Perceived)-int(c.Degree.Data), int(must.Parity)) }
-	slices.SortFunc(ranked, func(a, b candidate) int {
-		return cmp.Or(merit(b)-merit(a), spare(b)-spare(a), a.Degree.Total()*int(b.Degree.Data)-b.Degree.Total()*int(a.Degree.Data), cmp.Compare(b.Serial, a.Serial))
-	})
-	return ranked
+	p.repo.pins.unpin(p.serials())
 }

@@ -9,7 +9,7 @@ import (
 
 // pins lets backups and deletions run side by side. A backup pins each chunk
 // before it relies on it, and a deletion dooms only chunks that no backup has
-// pinned since the deletion began: its survey cannot have seen their snapshots.
+// pinned since the deletion began: its marking cannot have seen their snapshots.
 type pins struct {
 	index *state.Index
 
@@ -100,4 +100,20 @@ func (p *pins) doom(chunks []state.OwnChunk) ([]state.OwnChunk, error) {
 	chunks = slices.DeleteFunc(slices.Clone(chunks), func(c state.OwnChunk) bool { return p.touched[c.Serial] })
 	p.mu.Unlock()
 	return chunks, p.index.Update(Serials(chunks), func(_ int, c *state.OwnChunk) { c.Stage = state.Doomed })
+}
+
+// BeginPrune has Doom spare every chunk that a backup uses from now until done is called. One prune runs at a time.
+func (r *Repository) BeginPrune() (done func()) { return r.pins.watch() }
+
+// Doom marks for deletion those of the chunks that no backup has used since BeginPrune, and gives them.
+func (r *Repository) Doom(chunks []state.OwnChunk) ([]state.OwnChunk, error) {
+	return r.pins.doom(chunks)
+}
+
+// Forget takes chunks whose tombstones are stored out of the index.
+func (r *Repository) Forget(chunks []state.OwnChunk) error {
+	for _, c := range chunks {
+		r.noteZones(c.Serial, true)
+	}
+	return r.cfg.Index.Remove(Serials(chunks)...)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"os"
 	"os/exec"
@@ -13,7 +14,7 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/api/control"
+	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 )
 
@@ -27,12 +28,20 @@ const (
 	commandTime = 5 * time.Minute
 )
 
+// Backups is what a scheduled run does with the member's own backups.
+type Backups interface {
+	Backup(ctx context.Context, req client.BackupRequest, stream io.Reader, progress func(client.Progress)) (client.BackupResult, error)
+	Delete(ctx context.Context, req client.DeleteRequest) (client.DeleteResult, error)
+	Snapshots(ctx context.Context, path client.Path) (client.SnapshotsResult, error)
+}
+
 // Runner runs the schedules of a table, one at a time.
 type Runner struct {
 	Table   *Table
-	Backups control.Backups
+	Backups Backups
 	// Reachable fails while the ring cannot be reached.
 	Reachable func(context.Context) error
+	Report    func(events.Event)
 	Log       *slog.Logger
 }
 
@@ -59,7 +68,7 @@ func (r Runner) Run(ctx context.Context) {
 
 func (r Runner) runOnce(ctx context.Context, s client.Schedule) {
 	for start := time.Now(); r.Reachable(ctx) != nil && time.Since(start) < patience; {
-		if !timing.Pause(ctx, time.Second, nil) {
+		if !timing.Pause(ctx, time.Second) {
 			return
 		}
 	}
@@ -76,7 +85,7 @@ func (r Runner) runOnce(ctx context.Context, s client.Schedule) {
 	if run.Error == "" {
 		return
 	}
-	r.Log.Warn("a scheduled backup did not succeed in full", "schedule", s.ID, "cause", run.Error)
+	r.Report(events.ScheduleFailed{Schedule: s.ID, Cause: run.Error})
 	if s.OnFailure != "" {
 		if err := alert(ctx, s, run); err != nil {
 			r.Log.Warn("the command for a failed backup failed too", "schedule", s.ID, "cause", err)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/api/control"
+	"github.com/ringvault/ringvault/peer/internal/events"
 )
 
 // machine runs a table on the clock of a synctest bubble, against a ring that only takes notes.
@@ -70,7 +71,7 @@ func (m *machine) reachable(context.Context) error {
 func (m *machine) runFor(d time.Duration) *client.ScheduleRun {
 	ctx, cancel := context.WithTimeout(m.t.Context(), d)
 	defer cancel()
-	runner := Runner{Table: open(m.t, m.dir), Backups: m, Reachable: m.reachable, Log: slog.New(slog.DiscardHandler)}
+	runner := Runner{Report: new(events.Journal).Record, Table: open(m.t, m.dir), Backups: m, Reachable: m.reachable, Log: slog.New(slog.DiscardHandler)}
 	var running sync.WaitGroup
 	running.Go(func() { runner.Run(ctx) })
 	running.Wait()
@@ -138,7 +139,7 @@ func TestAFailedRunIsRepeatedHourly(t *testing.T) {
 func TestAClockThatWasAheadPutsNoRunOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		m := newMachine(t, client.Schedule{Cron: nightly})
-		Runner{Table: open(t, m.dir)}.record(1, nil, time.Now().AddDate(5, 0, 0))
+		Runner{Report: new(events.Journal).Record, Table: open(t, m.dir)}.record(1, nil, time.Now().AddDate(5, 0, 0))
 		m.runFor(3 * time.Hour)
 		m.ranAt(2 * time.Hour)
 	})

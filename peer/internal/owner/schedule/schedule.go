@@ -37,10 +37,11 @@ type file struct {
 	Schedules []client.Schedule `json:"schedules"`
 }
 
-// Table is a peer's schedules. It is safe for concurrent use.
+// Table is a peer's schedules, with the outcome of each one's last run. It owns
+// their file, and a change is on disk before it counts. It is safe for concurrent use.
 type Table struct {
 	path    string
-	changed timing.Bell
+	changed timing.Signal
 
 	mu   sync.Mutex // guards file, here and on disk
 	file file
@@ -112,7 +113,7 @@ func (t *Table) update(change func(*file) error) error {
 	}
 	if err == nil {
 		t.file = f
-		t.changed.Ring()
+		t.changed.Notify()
 	}
 	return err
 }

@@ -7,7 +7,7 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -15,13 +15,13 @@ const maxDumped = 16384
 
 // Dump gives the tables of the chosen peers.
 func (in *Inspector) Dump(ctx context.Context, req client.DumpRequest) (result client.DumpResult, err error) {
-	first := in.ring.Self.Peer
+	first := in.cfg.Self.Peer
 	switch {
 	case req.Address != "":
 		first, err = in.target(req.Address)
-	case req.Key != "" || req.All && in.ring.ClientOnly:
+	case req.Key != "" || req.All && in.cfg.ClientOnly:
 		var arc protocol.Arc
-		arc, err = in.ring.Lookup(ctx, place(req.Key))
+		arc, err = in.cfg.Router.Lookup(ctx, place(req.Key))
 		first = arc.Peer
 	}
 	if err != nil {
@@ -40,7 +40,7 @@ func (in *Inspector) Dump(ctx context.Context, req client.DumpRequest) (result c
 			return result, err
 		}
 		if err != nil {
-			result.Missing, next = append(result.Missing, fmt.Sprintf("%q: %v", in.ring.Roster.Name(next[0].ID), err)), next[1:]
+			result.Missing, next = append(result.Missing, fmt.Sprintf("%q: %v", in.cfg.Roster.Name(next[0].ID), err)), next[1:]
 			continue
 		}
 		result.Peers, seen[table.Peer.ID], next = append(result.Peers, table), true, after
@@ -49,11 +49,11 @@ func (in *Inspector) Dump(ctx context.Context, req client.DumpRequest) (result c
 }
 
 func (in *Inspector) table(ctx context.Context, of chord.Peer) (client.Table, []chord.Peer, error) {
-	d, err := overlay.Call(ctx, in.ring, protocol.Describe, of, protocol.None{})
+	d, err := rpc.Call(ctx, in.cfg.Endpoint, protocol.Describe, of, protocol.None{})
 	if err != nil {
 		return client.Table{}, nil, err
 	}
-	pairs, err := overlay.Call(ctx, in.ring, protocol.ListPairs, of, protocol.None{})
+	pairs, err := rpc.Call(ctx, in.cfg.Endpoint, protocol.ListPairs, of, protocol.None{})
 	t := client.Table{Peer: in.Named(d.Holder.Peer), Successors: in.allNamed(d.Successors), KeyCount: pairs.Count}
 	from := d.Holder.Peer.ID
 	if d.Predecessor != nil {

@@ -16,34 +16,50 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
+	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
 
 const maxAsked = 64
 
-// Inspector is safe for concurrent use.
-type Inspector struct{ ring *overlay.Overlay }
+// Config sets up an Inspector.
+type Config struct {
+	Self       protocol.Holder
+	ClientOnly bool
+	Roster     *roster.Roster
+	Table      *overlay.Table
+	Router     *overlay.Router
+	Endpoint   *rpc.Endpoint
+	// Space gives what this peer lends, and how much of it is used.
+	Space  func() protocol.Space
+	Timing timing.Timing
+}
 
-// New has the peer describe itself to others, with the space that it lends.
-func New(ring *overlay.Overlay, space func() protocol.Space) *Inspector {
-	overlay.Answer(ring, protocol.Describe, func(context.Context, protocol.Identity, protocol.None) (protocol.Description, error) {
-		view := ring.View()
-		d := protocol.Description{Holder: ring.Self, Predecessor: view.Predecessor, Successors: view.Successors, Space: space()}
-		for _, f := range view.Fingers {
-			if last := len(d.Fingers) - 1; last >= 0 && d.Fingers[last].Peer == f.Peer {
-				d.Fingers[last].End = f.End
-			} else {
-				d.Fingers = append(d.Fingers, protocol.Finger{Start: f.Start, End: f.End, Peer: f.Peer})
-			}
+// Inspector serves LOOKUP, DUMP, PING and MEMBERS. It asks the peers themselves,
+// changes nothing and has no state, so it is safe for concurrent use.
+type Inspector struct{ cfg Config }
+
+// New does no I/O.
+func New(cfg Config) *Inspector { return &Inspector{cfg} }
+
+// Describe answers DESCRIBE.
+func (in *Inspector) Describe(context.Context, protocol.Identity, protocol.None) (protocol.Description, error) {
+	view := in.cfg.Table.View()
+	d := protocol.Description{Holder: in.cfg.Self, Predecessor: view.Predecessor, Successors: view.Successors, Space: in.cfg.Space()}
+	for _, f := range view.Fingers {
+		if last := len(d.Fingers) - 1; last >= 0 && d.Fingers[last].Peer == f.Peer {
+			d.Fingers[last].End = f.End
+		} else {
+			d.Fingers = append(d.Fingers, protocol.Finger{Start: f.Start, End: f.End, Peer: f.Peer})
 		}
-		return d, nil
-	})
-	return &Inspector{ring: ring}
+	}
+	return d, nil
 }
 
 // Named gives a peer with its member's name.
 func (in *Inspector) Named(p chord.Peer) client.Peer {
-	return client.Peer{Name: in.ring.Roster.Name(p.ID), ID: client.ID(p.ID), Address: p.Addr}
+	return client.Peer{Name: in.cfg.Roster.Name(p.ID), ID: client.ID(p.ID), Address: p.Addr}
 }
 
 func (in *Inspector) allNamed(peers []chord.Peer) []client.Peer {
@@ -68,9 +84,9 @@ func (in *Inspector) Lookup(ctx context.Context, req client.LookupRequest) (clie
 	var arc protocol.Arc
 	var err error
 	if req.Iterative {
-		arc.Path, err = in.ring.LookupIteratively(ctx, key)
+		arc.Path, err = in.cfg.Router.LookupIteratively(ctx, key)
 	} else {
-		arc, err = in.ring.Lookup(ctx, key)
+		arc, err = in.cfg.Router.Lookup(ctx, key)
 	}
 	if err == nil && len(arc.Path) == 0 {
 		err = overlay.ErrNoRoute
@@ -84,7 +100,7 @@ func (in *Inspector) Lookup(ctx context.Context, req client.LookupRequest) (clie
 
 // Find gives the member with a name, or whose ID or peer's ID begins so.
 func (in *Inspector) Find(name string) (roster.Member, error) {
-	all := in.ring.Roster.Members()
+	all := in.cfg.Roster.Members()
 	filter := func(members []roster.Member, keep func(roster.Member) bool) []roster.Member {
 		return slices.DeleteFunc(slices.Clone(members), func(m roster.Member) bool { return !keep(m) })
 	}
@@ -125,7 +141,7 @@ func (in *Inspector) Ping(ctx context.Context, target string) (result client.Pin
 	for i := 0; i < 2 && err == nil; i++ {
 		start := time.Now()
 		var reply protocol.Reply[protocol.None]
-		reply, err = protocol.Ping.Exchange(ctx, in.ring.Transport, to, protocol.None{}, nil, nil)
+		reply, err = rpc.Ask(ctx, in.cfg.Endpoint, protocol.Ping, to, protocol.None{})
 		result = client.PingResult{Peer: client.Peer{Name: reply.From.Name, ID: client.ID(reply.From.Peer), Address: to.Addr}, RoundTrip: time.Since(start)}
 	}
 	return result, err
@@ -150,7 +166,7 @@ func Public(m roster.Member) client.Member {
 
 // Members lists the roster in ring order, and asks each peer whether it is up.
 func (in *Inspector) Members(ctx context.Context) (client.MembersResult, error) {
-	all := in.ring.Roster.Members()
+	all := in.cfg.Roster.Members()
 	members := make([]client.Member, len(all))
 	var asking errgroup.Group
 	asking.SetLimit(maxAsked)
@@ -159,13 +175,13 @@ func (in *Inspector) Members(ctx context.Context) (client.MembersResult, error) 
 			continue
 		}
 		asking.Go(func() error {
-			patience := in.ring.Timing.Silence
-			if in.ring.Transport.Suspect(m.Peer) {
-				patience = in.ring.Timing.Glance
+			patience := in.cfg.Timing.Silence
+			if in.cfg.Endpoint.Suspect(m.Peer) {
+				patience = in.cfg.Timing.StatusWait
 			}
 			limited, cancel := context.WithTimeout(ctx, patience)
 			defer cancel()
-			if d, err := overlay.Call(limited, in.ring, protocol.Describe, m.Peer, protocol.None{}); err == nil {
+			if d, err := rpc.Call(limited, in.cfg.Endpoint, protocol.Describe, m.Peer, protocol.None{}); err == nil {
 				if members[i].Status, members[i].Used = "up", d.Space.Used; d.Space.Capacity >= 0 {
 					members[i].Capacity = &d.Space.Capacity
 				}

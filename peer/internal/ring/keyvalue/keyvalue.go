@@ -17,9 +17,10 @@ import (
 
 const maxAtOnce = 1000
 
-// Store is safe for concurrent use.
+// Store reads and writes pairs as records signed with Key. A write wins over
+// every earlier one that it can see. It has no state, and is safe for concurrent use.
 type Store struct {
-	Records *records.Store
+	Records *records.Client
 	Key     ed25519.PrivateKey
 }
 

@@ -7,37 +7,39 @@ import (
 	"slices"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
 )
 
-func (o *Overlay) answerLookups() {
-	Receive(o, protocol.Lookup, func(_ context.Context, path []chord.Peer, keys []protocol.Key) ([]protocol.Arc, error) {
-		arc := protocol.Arc{Peer: o.Self.Peer, Path: path}
-		if p, ok := o.Predecessor(); ok {
-			arc.Predecessor = &p
-		} else if _, alone := o.Arc(); alone {
-			arc.Predecessor = &o.Self.Peer
-		}
-		return slices.Repeat([]protocol.Arc{arc}, len(keys)), nil
-	})
-	Answer(o, protocol.NextHops, func(_ context.Context, _ protocol.Identity, key protocol.Key) (protocol.Hops, error) {
-		route := o.Route(chord.ID(key))
-		hops := protocol.Hops{Mine: route.Mine}
-		for _, hop := range route.Hops {
-			hops.Next, hops.Final = append(hops.Next, hop.Peer), append(hops.Final, hop.Final)
-		}
-		return hops, nil
-	})
+// Locate answers LOOKUP.
+func (t *Table) Locate(_ context.Context, path []chord.Peer, keys []protocol.Key) ([]protocol.Arc, error) {
+	arc := protocol.Arc{Peer: t.cfg.Self, Path: path}
+	if p, ok := t.Predecessor(); ok {
+		arc.Predecessor = &p
+	} else if _, alone := t.Arc(); alone {
+		arc.Predecessor = &t.cfg.Self
+	}
+	return slices.Repeat([]protocol.Arc{arc}, len(keys)), nil
+}
+
+// NextHops answers NEXTHOPS, one step of an iterative lookup.
+func (t *Table) NextHops(_ context.Context, _ protocol.Identity, key protocol.Key) (protocol.Hops, error) {
+	route := t.route(chord.ID(key))
+	hops := protocol.Hops{Mine: route.Mine}
+	for _, hop := range route.Hops {
+		hops.Next, hops.Final = append(hops.Next, hop.Peer), append(hops.Final, hop.Final)
+	}
+	return hops, nil
 }
 
 // Lookup finds a key's responsible peer hop by hop.
-func (o *Overlay) Lookup(ctx context.Context, key chord.ID) (protocol.Arc, error) {
-	return SendOne(ctx, o, protocol.Lookup, protocol.Key(key))
+func (r *Router) Lookup(ctx context.Context, key chord.ID) (protocol.Arc, error) {
+	return SendOne(ctx, r, protocol.Lookup, protocol.Key(key))
 }
 
 // LookupIteratively contacts each hop itself. The path runs from this peer to the responsible one.
-func (o *Overlay) LookupIteratively(ctx context.Context, key chord.ID) (path []chord.Peer, err error) {
-	candidates := []chord.Hop{{Peer: o.Self.Peer}}
+func (r *Router) LookupIteratively(ctx context.Context, key chord.ID) (path []chord.Peer, err error) {
+	candidates := []chord.Hop{{Peer: r.self}}
 	var asked []chord.Peer
 	cause := errors.New("none is known")
 	for len(candidates) > 0 && len(asked) < hopLimit {
@@ -47,7 +49,7 @@ func (o *Overlay) LookupIteratively(ctx context.Context, key chord.ID) (path []c
 			continue
 		}
 		asked = append(asked, hop.Peer)
-		hops, err := Call(ctx, o, protocol.NextHops, hop.Peer, protocol.Key(key))
+		hops, err := rpc.Call(ctx, r.cfg.Endpoint, protocol.NextHops, hop.Peer, protocol.Key(key))
 		if errors.Is(err, protocol.ErrUnreachable) {
 			cause = err
 			continue

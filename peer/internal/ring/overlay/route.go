@@ -29,35 +29,32 @@ var ErrNoRoute = errors.New("no peer of the ring can be reached")
 // result for each. path runs from the initiator to this peer.
 type Arrival[Item protocol.Keyed, Result any] func(ctx context.Context, path []chord.Peer, items []Item) ([]Result, error)
 
-// Receive has the peer forward a routed method, and handle what ends here.
-func Receive[Item protocol.Keyed, Result any](o *Overlay, m protocol.RoutedMethod[Item, Result], arrive Arrival[Item, Result]) {
-	if o.ClientOnly {
-		return
-	}
-	o.local[m] = arrive
-	m.Handle(o.Transport, func(ctx context.Context, r *protocol.Request, msg protocol.Routed[Item]) ([]Result, error) {
+// Handle makes the peer forward the messages of a routed method, and give arrive the items that end here.
+func Handle[Item protocol.Keyed, Result any](r *Router, m protocol.RoutedMethod[Item, Result], arrive Arrival[Item, Result]) {
+	r.arrivals[m] = arrive
+	m.Handle(r.cfg.Endpoint.Transport, func(ctx context.Context, req *protocol.Request, msg protocol.Routed[Item]) ([]Result, error) {
 		if len(msg.Items) > m.Batch {
 			return nil, fmt.Errorf("%s has %d items, and the limit is %d", m, len(msg.Items), m.Batch)
 		}
-		defer r.Waiting()()
-		if err := o.awaitOpen(ctx); err != nil {
+		defer req.Waiting()()
+		if err := r.cfg.Table.awaitOpen(ctx); err != nil {
 			return nil, err
 		}
 		results := make([]Result, len(msg.Items))
-		return results, forward(ctx, o, m, msg, results)
+		return results, forward(ctx, r, m, msg, results)
 	})
 }
 
 // Send routes items to their responsible peers and gives a result for each.
 // Along with an error come the results that did arrive; the others are zero.
-func Send[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m protocol.RoutedMethod[Item, Result], items []Item) ([]Result, error) {
+func Send[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m protocol.RoutedMethod[Item, Result], items []Item) ([]Result, error) {
 	results := make([]Result, len(items))
 	var batches errgroup.Group
 	batches.SetLimit(maxBatches)
 	for start := 0; start < len(items) && ctx.Err() == nil; start += m.Batch {
 		end := min(start+m.Batch, len(items))
 		batches.Go(func() error {
-			return forward(ctx, o, m, protocol.Routed[Item]{Items: items[start:end]}, results[start:end])
+			return forward(ctx, r, m, protocol.Routed[Item]{Items: items[start:end]}, results[start:end])
 		})
 	}
 	if err := batches.Wait(); err != nil {
@@ -67,18 +64,18 @@ func Send[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m pr
 }
 
 // SendOne is Send for one item.
-func SendOne[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m protocol.RoutedMethod[Item, Result], item Item) (Result, error) {
+func SendOne[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m protocol.RoutedMethod[Item, Result], item Item) (Result, error) {
 	results := make([]Result, 1)
-	err := forward(ctx, o, m, protocol.Routed[Item]{Items: []Item{item}}, results)
+	err := forward(ctx, r, m, protocol.Routed[Item]{Items: []Item{item}}, results)
 	return results[0], err
 }
 
 // forward splits a message by next hop. The items of a hop that turns out dead take the next best.
-func forward[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m protocol.RoutedMethod[Item, Result], msg protocol.Routed[Item], results []Result) error {
+func forward[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m protocol.RoutedMethod[Item, Result], msg protocol.Routed[Item], results []Result) error {
 	if len(msg.Path) >= hopLimit {
 		return fmt.Errorf("%s passed %d peers without reaching its key", m, hopLimit)
 	}
-	path := append(slices.Clip(msg.Path), o.Self.Peer)
+	path := append(slices.Clip(msg.Path), r.self)
 	pending := make([]int, len(msg.Items))
 	for i := range pending {
 		pending[i] = i
@@ -91,7 +88,7 @@ func forward[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m
 	)
 	for len(pending) > 0 && len(dead) <= maxDetours {
 		groups, stranded := map[chord.Hop][]int{}, false
-		chooser := chooser{o: o, path: msg.Path, final: msg.Final, dead: dead, suspects: map[chord.Peer]bool{}}
+		chooser := chooser{r: r, path: msg.Path, final: msg.Final, dead: dead, suspects: map[chord.Peer]bool{}}
 		for _, i := range pending {
 			if hop, ok := chooser.next(msg.Items[i].RingKey()); ok {
 				groups[hop] = append(groups[hop], i)
@@ -110,7 +107,7 @@ func forward[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m
 				for j, i := range indices {
 					part.Items[j] = msg.Items[i]
 				}
-				answers, err := deliver(ctx, o, m, hop.Peer, part)
+				answers, err := deliver(ctx, r, m, hop.Peer, part)
 				mu.Lock()
 				defer mu.Unlock()
 				switch {
@@ -118,7 +115,7 @@ func forward[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m
 					for j, i := range indices {
 						results[i] = answers[j]
 					}
-				case errors.Is(err, protocol.ErrUnreachable) && hop.Peer != o.Self.Peer:
+				case errors.Is(err, protocol.ErrUnreachable) && hop.Peer != r.self:
 					pending, dead, cause = append(pending, indices...), append(dead, hop.Peer), err
 				default:
 					failed = err
@@ -133,21 +130,21 @@ func forward[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m
 	return failed
 }
 
-func deliver[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m protocol.RoutedMethod[Item, Result], to chord.Peer, msg protocol.Routed[Item]) (results []Result, err error) {
-	arrive, handled := o.local[m].(Arrival[Item, Result])
-	if o.Log.Enabled(ctx, slog.LevelDebug) {
+func deliver[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m protocol.RoutedMethod[Item, Result], to chord.Peer, msg protocol.Routed[Item]) (results []Result, err error) {
+	arrive, handled := r.arrivals[m].(Arrival[Item, Result])
+	if r.cfg.Log.Enabled(ctx, slog.LevelDebug) {
 		next := "arrived"
-		if to != o.Self.Peer {
-			next = o.Roster.Name(to.ID)
+		if to != r.self {
+			next = r.cfg.NameOf(to.ID)
 		}
-		o.Log.Debug(m.String(), "key", msg.Items[0].RingKey().Short(), "items", len(msg.Items), "path", o.Names(msg.Path), "hops", len(msg.Path)-1, "next", next)
+		r.cfg.Log.Debug(m.String(), "key", msg.Items[0].RingKey().Short(), "items", len(msg.Items), "path", r.names(msg.Path), "hops", len(msg.Path)-1, "next", next)
 	}
 	switch {
-	case to != o.Self.Peer:
-		results, err = m.Call(ctx, o.Transport, to, msg)
+	case to != r.self:
+		results, err = m.Call(ctx, r.cfg.Endpoint.Transport, to, msg)
 	case handled:
-		o.Lookups.Add(int64(len(msg.Items)))
-		o.Hops.Add(int64(len(msg.Items) * (len(msg.Path) - 1)))
+		r.Lookups.Add(int64(len(msg.Items)))
+		r.Hops.Add(int64(len(msg.Items) * (len(msg.Path) - 1)))
 		results, err = arrive(ctx, msg.Path, msg.Items)
 	default:
 		err = fmt.Errorf("this peer does not handle %s", m)
@@ -160,7 +157,7 @@ func deliver[Item protocol.Keyed, Result any](ctx context.Context, o *Overlay, m
 
 // chooser picks next hops for the items of one message.
 type chooser struct {
-	o          *Overlay
+	r          *Router
 	path, dead []chord.Peer
 	final      bool
 	suspects   map[chord.Peer]bool
@@ -168,16 +165,16 @@ type chooser struct {
 
 // next gives this peer itself for a key that ends here.
 func (c chooser) next(key chord.ID) (chord.Hop, bool) {
-	here := chord.Hop{Peer: c.o.Self.Peer, Final: true}
+	here := chord.Hop{Peer: c.r.self, Final: true}
 	if c.final {
 		// The sender has not yet heard of a peer that joined before this one.
-		p, ok := c.o.Predecessor()
+		p, ok := c.r.cfg.Table.Predecessor()
 		if ok && !key.Within(p.ID, here.Peer.ID) && !c.suspect(p) && !slices.Contains(c.dead, p) {
 			return chord.Hop{Peer: p, Final: true}, true
 		}
 		return here, true
 	}
-	route := c.o.Route(key)
+	route := c.r.cfg.Table.route(key)
 	if route.Mine {
 		return here, true
 	}
@@ -200,7 +197,7 @@ func (c chooser) next(key chord.ID) (chord.Hop, bool) {
 func (c chooser) suspect(p chord.Peer) bool {
 	suspect, known := c.suspects[p]
 	if !known {
-		suspect = c.o.Transport.Suspect(p)
+		suspect = c.r.cfg.Endpoint.Suspect(p)
 		c.suspects[p] = suspect
 	}
 	return suspect

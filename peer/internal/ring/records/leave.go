@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
@@ -13,62 +12,62 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// exit keeps a leaving peer from taking records, so that two leavers never each rely on the other.
-type exit struct {
-	mu      sync.RWMutex // guards leaving, and is shared while records are merged
-	leaving bool
+// leaveFlag keeps a leaving peer from taking records, so that two leavers never each rely on the other.
+type leaveFlag struct {
+	mu sync.RWMutex // guards on, and is shared while records are merged
+	on bool
 }
 
-func (e *exit) set(leaving bool) {
+func (e *leaveFlag) set(leaving bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.leaving = leaving
+	e.on = leaving
 }
 
-func (s *Store) merge(recs []protocol.Record) (changed []protocol.Record, err error) {
-	s.exit.mu.RLock()
-	defer s.exit.mu.RUnlock()
-	if s.exit.leaving && slices.ContainsFunc(recs, func(r protocol.Record) bool { return !r.Everywhere() }) {
+func (s *Replica) merge(recs []protocol.Record) (changed []protocol.Record, err error) {
+	s.leaving.mu.RLock()
+	defer s.leaving.mu.RUnlock()
+	if s.leaving.on && slices.ContainsFunc(recs, func(r protocol.Record) bool { return !r.Everywhere() }) {
 		return nil, errors.New("the peer is leaving")
 	}
-	return s.db.Merge(recs...)
+	return s.cfg.DB.Merge(recs...)
 }
 
 // HandOver sees to it that other members have every record that this peer has.
 // After a success the peer takes none but the roster's, until Stay.
-func (s *Store) HandOver(ctx context.Context) error {
-	t := s.ring.Timing
+func (s *Replica) HandOver(ctx context.Context) error {
+	t := s.cfg.Timing
 	for start := time.Now(); ; {
-		s.exit.set(true)
+		s.leaving.set(true)
 		err := s.giveAll(ctx)
 		if err == nil {
 			return nil
 		}
 		// If all replicas of a record are leaving, each goes while another pauses.
 		s.Stay()
-		if len(s.ring.Successors()) == 0 || time.Since(start) > t.Lease || !timing.Pause(ctx, rand.N(t.Round), nil) {
+		if len(s.cfg.Table.Successors()) == 0 || time.Since(start) > t.Lease || !timing.Pause(ctx, time.Duration(s.cfg.Random.Int64N(int64(t.Round))), nil) {
 			return fmt.Errorf("cannot hand over the records: %w", err)
 		}
 	}
 }
 
 // Stay makes the peer take records again.
-func (s *Store) Stay() { s.exit.set(false) }
+func (s *Replica) Stay() { s.leaving.set(false) }
 
-func (s *Store) giveAll(ctx context.Context) error {
+func (s *Replica) giveAll(ctx context.Context) error {
 	var batch []protocol.Record
 	flush := func() error {
-		receipts, err := s.Put(ctx, batch...)
+		receipts, err := s.cfg.Client.Put(ctx, batch...)
 		batch = batch[:0]
 		if err == nil && slices.ContainsFunc(receipts, func(r protocol.Receipt) bool {
-			return !slices.ContainsFunc(r.Members, func(m protocol.MemberID) bool { return m != s.ring.Self.Member })
+			return !slices.ContainsFunc(r.Members, func(m protocol.MemberID) bool { return m != s.cfg.Self.Member })
 		}) {
 			err = errors.New("no other peer can be reached")
 		}
 		return err
 	}
 	var failed error
-	err := s.db.Each(protocol.Span{}, func(rec protocol.Record) bool {
+	err := s.cfg.DB.Each(protocol.Span{}, func(rec protocol.Record) bool {
 		if batch = append(batch, rec); len(batch) == 256 {
 			failed = flush()
 		}

@@ -7,7 +7,8 @@ import (
 	"sync"
 
 	"github.com/ringvault/ringvault/chord"
-	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/digest"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -29,25 +30,25 @@ type summary struct {
 	widest uint8
 }
 
-// tallies keeps summaries until the records change, so that an idle peer reads nothing.
-type tallies struct {
+// summaries keeps summaries until the records change, so that an idle peer reads nothing.
+type summaries struct {
 	mu         sync.Mutex // guards the fields below
 	generation uint64
 	of         map[share]*summary
 }
 
-func (s *Store) summarise(sh share) (*summary, error) {
-	t := &s.tallies
+func (s *Replica) summarise(sh share) (*summary, error) {
+	t := &s.summaries
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if g := s.db.Generation(); g != t.generation || len(t.of) >= maxSpans {
+	if g := s.cfg.DB.Generation(); g != t.generation || len(t.of) >= maxSpans {
 		t.generation, t.of = g, map[share]*summary{}
 	}
 	if sum := t.of[sh]; sum != nil {
 		return sum, nil
 	}
 	sum := new(summary)
-	err := s.db.Stamps(sh.span, func(st protocol.Stamp, copies uint8) bool {
+	err := s.cfg.DB.Stamps(sh.span, func(st protocol.Stamp, copies uint8) bool {
 		if copies >= sh.minCopies {
 			sum.Add(st.Slot.Key, st.Sum)
 			sum.widest = max(sum.widest, copies)
@@ -60,26 +61,20 @@ func (s *Store) summarise(sh share) (*summary, error) {
 	return sum, err
 }
 
-func (s *Store) answerReconciling() {
-	overlay.Answer(s.ring, protocol.CompareSpan, func(_ context.Context, _ protocol.Identity, q protocol.SpanSum) (protocol.Buckets, error) {
-		sh := share{q.Span, q.MinCopies}
-		s.duties.note(sh)
-		sum, err := s.summarise(sh)
-		if err != nil {
-			return nil, err
-		}
-		return sum.Against(q.Sum), nil
-	})
-	overlay.Answer(s.ring, protocol.ListStamps, func(_ context.Context, _ protocol.Identity, q protocol.StampQuery) (protocol.StampPage, error) {
-		return s.stamps(q)
-	})
-	overlay.Answer(s.ring, protocol.FetchRecords, func(_ context.Context, _ protocol.Identity, q protocol.SlotQuery) ([]protocol.Record, error) {
-		return s.fetch(q)
-	})
+// Compare answers COMPARE.
+func (s *Replica) Compare(_ context.Context, _ protocol.Identity, q protocol.SpanSum) (protocol.Buckets, error) {
+	sh := share{q.Span, q.MinCopies}
+	s.duties.note(sh)
+	sum, err := s.summarise(sh)
+	if err != nil {
+		return nil, err
+	}
+	return sum.Against(q.Sum), nil
 }
 
-func (s *Store) stamps(q protocol.StampQuery) (page protocol.StampPage, err error) {
-	err = s.db.Stamps(q.Span, func(st protocol.Stamp, copies uint8) bool {
+// Stamps answers STAMPS.
+func (s *Replica) Stamps(_ context.Context, _ protocol.Identity, q protocol.StampQuery) (page protocol.StampPage, err error) {
+	err = s.cfg.DB.Stamps(q.Span, func(st protocol.Stamp, copies uint8) bool {
 		if copies >= q.MinCopies && q.Buckets.Has(st.Slot.Key) {
 			page.Stamps = append(page.Stamps, st)
 		}
@@ -89,10 +84,10 @@ func (s *Store) stamps(q protocol.StampQuery) (page protocol.StampPage, err erro
 	return page, err
 }
 
-// fetch reads a few slots at a time, so that large records never pile up in memory.
-func (s *Store) fetch(q protocol.SlotQuery) (recs []protocol.Record, err error) {
+// Fetch answers FETCHRECORDS. It reads a few slots at a time, so that large records never pile up in memory.
+func (s *Replica) Fetch(_ context.Context, _ protocol.Identity, q protocol.SlotQuery) (recs []protocol.Record, err error) {
 	for slots := range slices.Chunk(q.Slots[:min(len(q.Slots), fetchBatch)], 32) {
-		more, err := s.db.Fetch(q.Roster, slots)
+		more, err := s.cfg.DB.Fetch(q.Roster, slots)
 		if err != nil {
 			return nil, err
 		}
@@ -105,46 +100,34 @@ func (s *Store) fetch(q protocol.SlotQuery) (recs []protocol.Record, err error) 
 }
 
 // reconcile leaves this peer and another with the same records in a share.
-func (s *Store) reconcile(ctx context.Context, with chord.Peer, sh share) error {
+func (s *Replica) reconcile(ctx context.Context, with chord.Peer, sh share) error {
 	mine, err := s.summarise(sh)
 	if err != nil {
 		return err
 	}
-	theirs, err := overlay.Call(ctx, s.ring, protocol.CompareSpan, with, protocol.SpanSum{Span: sh.span, MinCopies: sh.minCopies, Sum: mine.Total()})
-	if err != nil || len(theirs) == 0 {
-		return err
-	}
-	return s.exchange(ctx, with, protocol.StampQuery{Span: sh.span, MinCopies: sh.minCopies, Buckets: mine.Differing(theirs)})
+	return digest.Compare(&mine.Tally, func(sum protocol.Sum) (protocol.Buckets, error) {
+		return rpc.Call(ctx, s.cfg.Endpoint, protocol.CompareSpan, with, protocol.SpanSum{Span: sh.span, MinCopies: sh.minCopies, Sum: sum})
+	}, func(buckets protocol.BucketSet) (bool, error) {
+		return s.exchange(ctx, with, protocol.StampQuery{Span: sh.span, MinCopies: sh.minCopies, Buckets: buckets})
+	})
 }
 
-func (s *Store) exchange(ctx context.Context, with chord.Peer, q protocol.StampQuery) error {
-	theirs, err := overlay.Call(ctx, s.ring, protocol.ListStamps, with, q)
+// exchange fetches the records in some buckets that this peer lacks, and sends those that the other lacks.
+func (s *Replica) exchange(ctx context.Context, with chord.Peer, q protocol.StampQuery) (tooMuch bool, err error) {
+	theirs, err := rpc.Call(ctx, s.cfg.Endpoint, protocol.ListStamps, with, q)
 	if err != nil {
+		return false, err
+	}
+	mine, err := s.Stamps(ctx, protocol.Identity{}, q)
+	if tooMuch = (mine.Cut || theirs.Cut) && q.Buckets.Len() > 1; tooMuch || err != nil {
+		return tooMuch, err
+	}
+	pull := s.copy(ctx, with, q.Span.Roster, lacking(theirs.Stamps, mine.Stamps), func(recs []protocol.Record) error { return s.keep(ctx, recs) })
+	push := s.copy(ctx, s.cfg.Self.Peer, q.Span.Roster, lacking(mine.Stamps, theirs.Stamps), func(recs []protocol.Record) error {
+		_, err := s.send(ctx, with, recs)
 		return err
-	}
-	mine, err := s.stamps(q)
-	if err != nil {
-		return err
-	}
-	if (mine.Cut || theirs.Cut) && q.Buckets.Len() > 1 {
-		for _, q.Buckets = range q.Buckets.Halves() {
-			if err := s.exchange(ctx, with, q); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-	pull := pump(q.Span.Roster, lacking(theirs.Stamps, mine.Stamps),
-		func(q protocol.SlotQuery) ([]protocol.Record, error) {
-			return overlay.Call(ctx, s.ring, protocol.FetchRecords, with, q)
-		},
-		func(recs []protocol.Record) error { return s.Keep(ctx, recs) })
-	push := pump(q.Span.Roster, lacking(mine.Stamps, theirs.Stamps), s.fetch,
-		func(recs []protocol.Record) error {
-			_, err := s.replicate(ctx, with, recs)
-			return err
-		})
-	return errors.Join(pull, push)
+	})
+	return false, errors.Join(pull, push)
 }
 
 // lacking gives the slots of those stamps that others does not have.
@@ -161,11 +144,11 @@ func lacking(stamps, others []protocol.Stamp) (slots []protocol.Slot) {
 	return slots
 }
 
-// pump moves the records of some slots, a message at a time.
-func pump(roster bool, slots []protocol.Slot, from func(protocol.SlotQuery) ([]protocol.Record, error), to func([]protocol.Record) error) error {
+// copy reads the records of some slots from a peer, which may be this one, and hands them on a message at a time.
+func (s *Replica) copy(ctx context.Context, from chord.Peer, roster bool, slots []protocol.Slot, to func([]protocol.Record) error) error {
 	for len(slots) > 0 {
 		asked := slots[:min(len(slots), fetchBatch)]
-		recs, err := from(protocol.SlotQuery{Roster: roster, Slots: asked})
+		recs, err := rpc.Call(ctx, s.cfg.Endpoint, protocol.FetchRecords, from, protocol.SlotQuery{Roster: roster, Slots: asked})
 		if err != nil {
 			return err
 		}

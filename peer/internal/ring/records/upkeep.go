@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
@@ -23,7 +22,7 @@ const (
 	dutyRounds = 3
 )
 
-var everyone = share{span: protocol.Span{Roster: true}}
+var wholeRoster = share{span: protocol.Span{Roster: true}}
 
 // duties are the shares for which responsible peers have lately treated this peer as a replica.
 type duties struct {
@@ -50,37 +49,37 @@ func (d *duties) since(t time.Time) []share {
 }
 
 // Run keeps the replicas of this peer's arc, and its roster, up to date until ctx ends.
-func (s *Store) Run(ctx context.Context) {
-	t := s.ring.Timing
+func (s *Replica) Run(ctx context.Context) {
+	t := s.cfg.Timing
 	swept := time.Now()
 	for {
-		changed, pause := s.ring.Changed(), t.Reconcile
-		err := errors.Join(s.gossip(ctx), s.spread(ctx))
+		changed, pause := s.cfg.Table.Changed(), t.Reconcile
+		err := errors.Join(s.gossip(ctx), s.reconcileArc(ctx))
 		if err == nil && time.Since(swept) > dutyRounds*t.Reconcile {
-			from, known := s.ring.Arc()
+			from, known := s.cfg.Table.Arc()
 			if known {
-				duties := append(s.duties.since(swept), share{span: protocol.Span{From: from, To: s.ring.Self.Peer.ID}})
-				swept, err = time.Now(), s.sendHome(ctx, duties)
+				duties := append(s.duties.since(swept), share{span: protocol.Span{From: from, To: s.cfg.Self.Peer.ID}})
+				swept, err = time.Now(), s.moveStrays(ctx, duties)
 			}
 		}
 		if err != nil && ctx.Err() == nil {
-			s.ring.Log.Debug("the records are not yet on all their replicas", "cause", err)
+			s.cfg.Log.Debug("the records are not yet on all their replicas", "cause", err)
 			pause = t.Round
 		}
 		// Changes to the ring come in bursts.
-		if !timing.Pause(ctx, t.Tick, nil) || !timing.Pause(ctx, pause, changed) {
+		if !timing.Pause(ctx, t.Tick) || !timing.Pause(ctx, pause, changed) {
 			return
 		}
 	}
 }
 
-// spread reconciles this peer's arc with each of its replicas.
-func (s *Store) spread(ctx context.Context) error {
-	from, known := s.ring.Arc()
+// reconcileArc reconciles this peer's arc with each of its replicas.
+func (s *Replica) reconcileArc(ctx context.Context) error {
+	from, known := s.cfg.Table.Arc()
 	if !known {
 		return nil
 	}
-	span := protocol.Span{From: from, To: s.ring.Self.Peer.ID}
+	span := protocol.Span{From: from, To: s.cfg.Self.Peer.ID}
 	for {
 		before, err := s.summarise(share{span: span})
 		if err != nil {
@@ -95,26 +94,26 @@ func (s *Store) spread(ctx context.Context) error {
 		}
 		// What one replica gave, the others may lack.
 		after, err := s.summarise(share{span: span})
-		if err != nil || after.Total() == before.Total() || !timing.Pause(ctx, s.ring.Timing.Round, s.ring.Changed()) {
+		if err != nil || after.Total() == before.Total() || !timing.Pause(ctx, s.cfg.Timing.Round, s.cfg.Table.Changed()) {
 			return err
 		}
-		if now, _ := s.ring.Arc(); now != from {
+		if now, _ := s.cfg.Table.Arc(); now != from {
 			return errors.New("the arc has changed")
 		}
 	}
 }
 
 // gossip compares the roster with the successor's and with a random peer's.
-func (s *Store) gossip(ctx context.Context) error {
+func (s *Replica) gossip(ctx context.Context) error {
 	var with []chord.Peer
-	if successors := s.ring.Successors(); len(successors) > 0 {
+	if successors := s.cfg.Table.Successors(); len(successors) > 0 {
 		with = append(with, successors[0])
 	}
-	others := slices.DeleteFunc(s.ring.Roster.Peers(), func(p chord.Peer) bool {
-		return p.ID == s.ring.Self.Peer.ID || slices.Contains(with, p)
+	others := slices.DeleteFunc(s.cfg.Roster.Peers(), func(p chord.Peer) bool {
+		return p.ID == s.cfg.Self.Peer.ID || slices.Contains(with, p)
 	})
 	if len(others) > 0 {
-		if p := others[rand.IntN(len(others))]; !s.ring.Transport.Suspect(p) {
+		if p := others[s.cfg.Random.IntN(len(others))]; !s.cfg.Endpoint.Suspect(p) {
 			with = append(with, p)
 		}
 	}
@@ -128,13 +127,13 @@ func (s *Store) gossip(ctx context.Context) error {
 }
 
 // CompareRoster leaves this peer and another with the same roster.
-func (s *Store) CompareRoster(ctx context.Context, with chord.Peer) error {
-	return s.reconcile(ctx, with, everyone)
+func (s *Replica) CompareRoster(ctx context.Context, with chord.Peer) error {
+	return s.reconcile(ctx, with, wholeRoster)
 }
 
 // ShareRoster is CompareRoster with members, until enough have answered or all were tried. It gives
 // those that have. Every peer does this when one joins, so more are asked only if some fail or are slow.
-func (s *Store) ShareRoster(ctx context.Context, members []roster.Member, enough int) (heard []roster.Member) {
+func (s *Replica) ShareRoster(ctx context.Context, members []roster.Member, enough int) (heard []roster.Member) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	type answer struct {
@@ -142,7 +141,7 @@ func (s *Store) ShareRoster(ctx context.Context, members []roster.Member, enough
 		err  error
 	}
 	answers := make(chan answer)
-	slow := time.NewTicker(s.ring.Timing.Silence / 4)
+	slow := time.NewTicker(s.cfg.Timing.Silence / 4)
 	defer slow.Stop()
 	waiting, running, spare := s.cheapestFirst(members), 0, 0
 	for {
@@ -159,7 +158,7 @@ func (s *Store) ShareRoster(ctx context.Context, members []roster.Member, enough
 			spare += enough
 		case a := <-answers:
 			if running--; a.err != nil {
-				s.ring.Log.Debug("the roster was not compared", "peer", a.from.Name, "cause", a.err)
+				s.cfg.Log.Debug("the roster was not compared", "peer", a.from.Name, "cause", a.err)
 			} else if heard = append(heard, a.from); len(heard) >= enough {
 				cancel()
 			}
@@ -168,12 +167,12 @@ func (s *Store) ShareRoster(ctx context.Context, members []roster.Member, enough
 }
 
 // cheapestFirst starts with the successors, to which there are connections, and ends with the peers that seem off.
-func (s *Store) cheapestFirst(members []roster.Member) []roster.Member {
-	successors := s.ring.Successors()
+func (s *Replica) cheapestFirst(members []roster.Member) []roster.Member {
+	successors := s.cfg.Table.Successors()
 	var near, far, off []roster.Member
 	for _, m := range members {
 		switch {
-		case s.ring.Transport.Suspect(m.Peer):
+		case s.cfg.Endpoint.Suspect(m.Peer):
 			off = append(off, m)
 		case slices.Contains(successors, m.Peer):
 			near = append(near, m)
@@ -186,21 +185,21 @@ func (s *Store) cheapestFirst(members []roster.Member) []roster.Member {
 
 // Broadcast keeps a record of the roster, hands it to every peer that can be
 // reached, and counts those. The others learn of it from their neighbours.
-func (s *Store) Broadcast(ctx context.Context, rec protocol.Record) (reached int, err error) {
+func (s *Replica) Broadcast(ctx context.Context, rec protocol.Record) (reached int, err error) {
 	recs := []protocol.Record{rec}
-	if err := s.Keep(ctx, recs); err != nil {
+	if err := s.keep(ctx, recs); err != nil {
 		return 0, err
 	}
 	var mu sync.Mutex // guards reached
 	var all errgroup.Group
 	all.SetLimit(maxParallel)
-	for _, p := range s.ring.Roster.Peers() {
-		if p.ID == s.ring.Self.Peer.ID || s.ring.Transport.Suspect(p) {
+	for _, p := range s.cfg.Roster.Peers() {
+		if p.ID == s.cfg.Self.Peer.ID || s.cfg.Endpoint.Suspect(p) {
 			continue
 		}
 		all.Go(func() error {
-			if _, err := s.replicate(ctx, p, recs); err != nil {
-				s.ring.Log.Debug("a peer did not get a change to the roster", "peer", s.ring.Roster.Name(p.ID), "cause", err)
+			if _, err := s.send(ctx, p, recs); err != nil {
+				s.cfg.Log.Debug("a peer did not get a change to the roster", "peer", s.cfg.Roster.Name(p.ID), "cause", err)
 				return context.Cause(ctx)
 			}
 			mu.Lock()
@@ -213,11 +212,11 @@ func (s *Store) Broadcast(ctx context.Context, rec protocol.Record) (reached int
 	return reached, err
 }
 
-// sendHome routes the records that are in none of the shares to their
+// moveStrays routes the records that are in none of the shares to their
 // responsible peers, and forgets those that have all their replicas elsewhere.
-func (s *Store) sendHome(ctx context.Context, duties []share) error {
+func (s *Replica) moveStrays(ctx context.Context, duties []share) error {
 	var strays []protocol.Slot
-	err := s.db.Stamps(protocol.Span{}, func(st protocol.Stamp, copies uint8) bool {
+	err := s.cfg.DB.Stamps(protocol.Span{}, func(st protocol.Stamp, copies uint8) bool {
 		if !slices.ContainsFunc(duties, func(d share) bool { return copies >= d.minCopies && st.Slot.Key.Within(d.span.From, d.span.To) }) {
 			strays = append(strays, st.Slot)
 		}
@@ -226,18 +225,18 @@ func (s *Store) sendHome(ctx context.Context, duties []share) error {
 	if err != nil {
 		return err
 	}
-	full := len(s.ring.Successors()) + 1
-	return pump(false, strays, s.fetch, func(recs []protocol.Record) error {
-		receipts, err := s.Put(ctx, recs...)
+	full := len(s.cfg.Table.Successors()) + 1
+	return s.copy(ctx, s.cfg.Self.Peer, false, strays, func(recs []protocol.Record) error {
+		receipts, err := s.cfg.Client.Put(ctx, recs...)
 		if err != nil {
 			return err
 		}
 		var done []protocol.Stamp
 		for i, r := range receipts {
-			if r.Missed == 0 && len(r.Members) >= max(full, int(recs[i].Copies), 2) && !slices.Contains(r.Members, s.ring.Self.Member) {
+			if r.Missed == 0 && len(r.Members) >= max(full, int(recs[i].Copies), 2) && !slices.Contains(r.Members, s.cfg.Self.Member) {
 				done = append(done, protocol.Stamp{Slot: recs[i].Slot(), Sum: recs[i].Sum()})
 			}
 		}
-		return s.db.Remove(done...)
+		return s.cfg.DB.Remove(done...)
 	})
 }

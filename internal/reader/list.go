@@ -1,0 +1,67 @@
+package reader
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/snapshot"
+)
+
+// Related reports whether one path is the other, or lies inside it.
+func Related(a, b string) bool {
+	_, inA := Within(a, b)
+	_, inB := Within(b, a)
+	return inA || inB
+}
+
+// Snapshots lists the snapshots of path. If it has none of its own, it lists those that may hold something of it.
+func (rd Reader) Snapshots(ctx context.Context, path client.Path) (client.SnapshotsResult, error) {
+	all, outcome, err := rd.Catalogue.Snapshots(ctx)
+	result := client.SnapshotsResult{Outcome: outcome}
+	exact := slices.ContainsFunc(all, func(s Snapshot) bool { return s.Path == path })
+	for _, s := range all {
+		if path == "" || s.Path == path || !exact && Related(string(s.Path), string(path)) {
+			result.Snapshots = append(result.Snapshots, s.Snapshot)
+		}
+	}
+	return result, err
+}
+
+// List gives the contents of a directory in a snapshot, or one file.
+func (rd Reader) List(ctx context.Context, req client.ListRequest, each func(client.Entry) error) (client.Snapshot, error) {
+	it, err := rd.find(ctx, req.Selection)
+	if err != nil {
+		return client.Snapshot{}, err
+	}
+	err = it.tree.List(ctx, it.inside, req.Recursive, func(path string, e snapshot.Entry) error {
+		return each(client.Entry{
+			Path: it.path(path), Type: e.Type.String(), Mode: snapshot.UnixMode(e.Mode),
+			Size: e.Size, Modified: e.ModTime.Unix(), Target: client.Path(e.Target),
+		})
+	})
+	return it.snapshot.Snapshot, rd.explainLoss(ctx, it.source, err)
+}
+
+// Diff names what changed from one snapshot to another, by the paths of the second.
+func (rd Reader) Diff(ctx context.Context, req client.DiffRequest, each func(client.Change) error) error {
+	from, err := rd.find(ctx, client.Selection{Snapshot: req.From})
+	if err != nil {
+		return err
+	}
+	to, err := rd.find(ctx, client.Selection{Snapshot: req.To})
+	if err != nil {
+		return err
+	}
+	err = snapshot.Diff(ctx, from.tree, to.tree, func(path, change string) error {
+		if change == snapshot.Removed {
+			return each(client.Change{Path: from.path(path), Change: change})
+		}
+		return each(client.Change{Path: to.path(path), Change: change})
+	})
+	if err != nil {
+		return fmt.Errorf("cannot compare the snapshots: %w", err)
+	}
+	return nil
+}

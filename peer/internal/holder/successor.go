@@ -1,0 +1,152 @@
+package holder
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/ring/digest"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+const (
+	maxInventoryPage = 32 << 10
+	maxInventory     = 4 << 20
+)
+
+// Successor keeps a list of the chunks that the next peer on the ring holds, for
+// STATE, and gives this peer's own list to the peer before it. No decision rests
+// on either list. It is safe for concurrent use.
+type Successor struct {
+	chunks   *state.Chunks
+	table    *overlay.Table
+	endpoint *rpc.Endpoint
+	period   time.Duration
+	log      *slog.Logger
+
+	turn  *semaphore.Weighted // admits one Refresh, which alone changes peer, items and tally
+	mu    sync.Mutex          // guards peer and items against List
+	peer  chord.Peer
+	items map[chord.ID]protocol.Item
+	tally protocol.Tally
+
+	ownMu         sync.Mutex // guards the fields below
+	own           protocol.Tally
+	ownGeneration uint64
+}
+
+// Run keeps the list up to date until ctx ends.
+func (s *Successor) Run(ctx context.Context) {
+	for ctx.Err() == nil {
+		changed := s.table.Changed()
+		s.Refresh(ctx)
+		timing.Pause(ctx, s.period, changed)
+	}
+}
+
+// List gives the successor, which is zero if there is none, and what it holds.
+func (s *Successor) List() (chord.Peer, []protocol.Item) {
+	s.mu.Lock()
+	peer, items := s.peer, slices.Collect(maps.Values(s.items))
+	s.mu.Unlock()
+	slices.SortFunc(items, func(a, b protocol.Item) int { return a.Chunk.Compare(b.Chunk) })
+	return peer, items
+}
+
+// Refresh compares digests with the successor, and fetches what differs.
+func (s *Successor) Refresh(ctx context.Context) {
+	if s.turn.Acquire(ctx, 1) != nil {
+		return
+	}
+	defer s.turn.Release(1)
+	if !s.follow() {
+		return
+	}
+	err := digest.Compare(&s.tally, func(sum protocol.Sum) (protocol.Buckets, error) {
+		page, err := rpc.Call(ctx, s.endpoint, protocol.Inventory, s.peer, protocol.InventoryQuery{Sum: sum})
+		return page.Buckets, err
+	}, func(buckets protocol.BucketSet) (bool, error) {
+		page, err := rpc.Call(ctx, s.endpoint, protocol.Inventory, s.peer, protocol.InventoryQuery{Buckets: &buckets})
+		if err == nil {
+			s.replace(buckets, page.Items)
+		}
+		return page.Cut, err
+	})
+	if err != nil {
+		s.log.Debug("the successor did not say what it holds", "cause", err)
+	}
+}
+
+// follow starts an empty list when the successor has changed, and reports whether there is one.
+func (s *Successor) follow() bool {
+	var now chord.Peer
+	if successors := s.table.Successors(); len(successors) > 0 {
+		now = successors[0]
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.peer.ID != now.ID {
+		s.items, s.tally = map[chord.ID]protocol.Item{}, protocol.Tally{}
+	}
+	s.peer = now
+	return now != chord.Peer{}
+}
+
+func sumOf(id chord.ID) protocol.Sum { return protocol.Sum(id[8:24]) }
+
+// replace makes items the content of some buckets. Adding an element to a digest again takes it out.
+func (s *Successor) replace(buckets protocol.BucketSet, items []protocol.Item) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for id := range s.items {
+		if buckets.Has(id) {
+			delete(s.items, id)
+			s.tally.Add(id, sumOf(id))
+		}
+	}
+	for _, item := range items {
+		if _, known := s.items[item.Chunk]; !known && len(s.items) < maxInventory {
+			s.items[item.Chunk] = item
+			s.tally.Add(item.Chunk, sumOf(item.Chunk))
+		}
+	}
+}
+
+// Inventory answers INVENTORY with the digest of what this peer holds, or with the chunks in some buckets.
+func (s *Successor) Inventory(_ context.Context, _ protocol.Identity, q protocol.InventoryQuery) (page protocol.InventoryPage, err error) {
+	if q.Buckets != nil {
+		err = s.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
+			if q.Buckets.Has(c.ID) {
+				page.Items = append(page.Items, protocol.Item{Chunk: c.ID, File: c.File, Number: c.Number})
+			}
+			page.Cut = len(page.Items) == maxInventoryPage
+			return !page.Cut
+		})
+		return page, err
+	}
+	s.ownMu.Lock()
+	defer s.ownMu.Unlock()
+	if generation := s.chunks.Generation(); generation != s.ownGeneration {
+		s.own, s.ownGeneration = protocol.Tally{}, 0
+		err := s.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
+			s.own.Add(c.ID, sumOf(c.ID))
+			return true
+		})
+		if err != nil {
+			return page, err
+		}
+		s.ownGeneration = generation
+	}
+	page.Buckets = s.own.Against(q.Sum)
+	return page, nil
+}

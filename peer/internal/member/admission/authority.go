@@ -1,0 +1,235 @@
+// Package admission is how members come and go: tickets, recovery by kit, each
+// peer's entry in the roster, and revocation.
+package admission
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
+	"github.com/ringvault/ringvault/peer/internal/ring/records"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+const (
+	defaultValidity = 24 * time.Hour
+	maxTickets      = 10000
+	// keepTickets is how long a spent or expired ticket can still be told from a false one.
+	keepTickets = 30 * 24 * time.Hour
+	maxPeers    = 10000
+)
+
+// Member is who this peer is: what it signs with, and what it shows to others.
+type Member struct {
+	protocol.Credentials
+	Self       protocol.Holder
+	ClientOnly bool
+	Chain      protocol.Chain
+	Key        ed25519.PrivateKey
+}
+
+// Dial opens a transport that only calls, on a port of its own. The caller closes it.
+type Dial func(protocol.Credentials) (*protocol.Transport, error)
+
+// AuthorityConfig sets up an Authority.
+type AuthorityConfig struct {
+	Member
+	Roster  *roster.Roster
+	Records *records.Replica
+	Tickets *state.Shelf
+	Dial    Dial
+	Report  func(events.Event)
+}
+
+// Authority admits and revokes members, if this member is an admin, and gives a
+// member's certificates back to whoever has its kit. It owns the tickets that
+// this peer has made, each of which admits one member. It is safe for concurrent use.
+type Authority struct {
+	cfg AuthorityConfig
+	mu  sync.Mutex // makes checking and spending a ticket one step
+}
+
+// storedTicket is the inviter's note of a ticket, kept under the hash of its secret.
+type storedTicket struct {
+	Expires int64              `cbor:"1,keyasint"`
+	Admin   bool               `cbor:"2,keyasint,omitempty"`
+	SpentBy *protocol.MemberID `cbor:"3,keyasint,omitempty"`
+}
+
+// NewAuthority does no I/O.
+func NewAuthority(cfg AuthorityConfig) *Authority { return &Authority{cfg: cfg} }
+
+// Loopback reports whether an address plainly works on this machine only.
+func Loopback(address string) bool {
+	host, _, err := net.SplitHostPort(address)
+	ip, notIP := netip.ParseAddr(host)
+	return err == nil && (host == "localhost" || notIP == nil && ip.IsLoopback())
+}
+
+func (au *Authority) mustBeAdmin(verb string) error {
+	if !au.cfg.Credentials.Admin {
+		return &client.Error{Message: "only an admin may " + verb + ", and this member is none", Hint: "MEMBERS shows the admins"}
+	}
+	return au.cfg.Roster.Admit(au.cfg.Credentials.Membership)
+}
+
+// Invite makes a ticket that this peer alone can redeem, once.
+func (au *Authority) Invite(_ context.Context, req client.InviteRequest) (result client.InviteResult, err error) {
+	if err := au.mustBeAdmin("invite"); err != nil {
+		return result, err
+	}
+	switch {
+	case au.cfg.ClientOnly:
+		return result, &client.Error{Message: "a client-only peer has no open port at which a newcomer could redeem a ticket", Hint: "invite from an admin's peer that is on the ring"}
+	case req.ValidFor < 0:
+		return result, &client.Error{Code: client.Usage, Message: "a ticket cannot be valid for a negative time"}
+	case req.ValidFor == 0:
+		req.ValidFor = defaultValidity
+	}
+	self := au.cfg.Self.Peer
+	ticket := protocol.Ticket{Ring: au.cfg.Credentials.Ring, Inviter: self.ID, Addresses: []string{self.Addr}}
+	rand.Read(ticket.Secret[:])
+	result.Expires = time.Now().Add(req.ValidFor)
+	au.mu.Lock()
+	defer au.mu.Unlock()
+	if err := au.prune(); err != nil {
+		return result, err
+	}
+	if err := au.keep(ticket.Secret, storedTicket{Expires: result.Expires.UnixMilli(), Admin: req.Admin}); err != nil {
+		return result, err
+	}
+	if Loopback(self.Addr) {
+		result.Notices = append(result.Notices, fmt.Sprintf("this ticket works on this machine only, since the peer's address is %s; for others, start it with --listen", self.Addr))
+	}
+	result.Ticket, err = ticket.Text()
+	return result, err
+}
+
+func (au *Authority) keep(secret [16]byte, v storedTicket) error {
+	b, err := protocol.Marshal(v)
+	if err != nil {
+		return err
+	}
+	key := sha256.Sum256(secret[:])
+	return au.cfg.Tickets.Put(key[:], b)
+}
+
+func (au *Authority) prune() error {
+	var old [][]byte
+	count := 0
+	err := au.cfg.Tickets.Each(func(key, value []byte) error {
+		if v, err := protocol.Unmarshal[storedTicket](value); err != nil || time.Since(time.UnixMilli(v.Expires)) > keepTickets {
+			old = append(old, key)
+		}
+		count++
+		return nil
+	})
+	if err == nil && count-len(old) >= maxTickets {
+		err = fmt.Errorf("this peer has made %d tickets lately, which is the limit", maxTickets)
+	}
+	if err != nil || len(old) == 0 {
+		return err
+	}
+	return au.cfg.Tickets.Delete(old...)
+}
+
+// Redeem answers REDEEM: it spends a ticket, and certifies the caller.
+func (au *Authority) Redeem(_ context.Context, from protocol.Identity, r protocol.Redemption) (a protocol.Admission, err error) {
+	if err := au.mustBeAdmin("invite"); err != nil {
+		return a, err
+	}
+	au.mu.Lock()
+	defer au.mu.Unlock()
+	key := sha256.Sum256(r.Secret[:])
+	stored, err := au.cfg.Tickets.Get(key[:])
+	if err != nil {
+		return a, err
+	}
+	v, err := protocol.Unmarshal[storedTicket](stored)
+	switch {
+	case err != nil:
+		return a, errors.New("the inviting peer does not know this ticket")
+	case v.SpentBy != nil && *v.SpentBy != from.Member:
+		return a, errors.New("the ticket is spent: it has been used already")
+	case time.Now().UnixMilli() > v.Expires:
+		return a, fmt.Errorf("the ticket expired at %s", time.UnixMilli(v.Expires).Format(time.RFC3339))
+	}
+	if a.Chain, err = au.cfg.Chain.Admit(au.cfg.Key, from.Member, v.Admin); err != nil {
+		return a, err
+	}
+	v.SpentBy = &from.Member
+	a.Peers = au.peers(from.Member)
+	au.cfg.Report(events.MemberAdmitted{Member: from.Member, Admin: v.Admin})
+	return a, au.keep(r.Secret, v)
+}
+
+// Recover answers RECOVER, which needs no ticket: the handshake has shown that the caller has the member's key.
+func (au *Authority) Recover(_ context.Context, from protocol.Identity, _ protocol.None) (protocol.Admission, error) {
+	switch m, known := au.cfg.Roster.Member(from.Member); {
+	case !known:
+		return protocol.Admission{}, errors.New("the ring does not know the member of this kit")
+	case m.Revoked:
+		return protocol.Admission{}, protocol.ErrRevoked
+	default:
+		return protocol.Admission{Chain: m.Chain, Peers: au.peers(from.Member)}, nil
+	}
+}
+
+// peers has this peer first.
+func (au *Authority) peers(but protocol.MemberID) []chord.Peer {
+	peers := []chord.Peer{au.cfg.Self.Peer}
+	for _, m := range au.cfg.Roster.From(au.cfg.Self.Peer.ID, maxPeers) {
+		if m.Member != but && m.Peer.ID != peers[0].ID {
+			peers = append(peers, m.Peer)
+		}
+	}
+	return peers
+}
+
+// CallBack answers CALLBACK by dialling the caller from a new port. A firewall would let the usual one through as an answer.
+func (au *Authority) CallBack(ctx context.Context, from protocol.Identity, to chord.Peer) (protocol.None, error) {
+	if to.ID != from.Peer {
+		return protocol.None{}, errors.New("a peer may only ask about its own address")
+	}
+	t, err := au.cfg.Dial(au.cfg.Credentials)
+	if err != nil {
+		return protocol.None{}, err
+	}
+	_, err = protocol.Ping.Call(ctx, t, to, protocol.None{})
+	return protocol.None{}, errors.Join(err, t.Close())
+}
+
+// Revoke shuts a member out. Those whom it admitted stay. It counts the peers that have been told.
+func (au *Authority) Revoke(ctx context.Context, member protocol.MemberID) (reached int, err error) {
+	if err := au.mustBeAdmin("revoke"); err != nil {
+		return 0, err
+	}
+	if member == au.cfg.Self.Member {
+		return 0, &client.Error{Code: client.Usage, Message: "a member cannot revoke itself", Hint: "LEAVE takes a peer out of the ring"}
+	}
+	v := protocol.Revocation{Chain: au.cfg.Chain}
+	for _, m := range au.cfg.Roster.Members() {
+		line := append([]protocol.MemberID{m.Member}, m.Sponsors...)
+		if i := slices.Index(line, member); i > 0 && !m.Revoked && !slices.Contains(v.Spared, line[i-1]) {
+			v.Spared = append(v.Spared, line[i-1])
+		}
+	}
+	value, err := protocol.Marshal(v)
+	if err != nil {
+		return 0, err
+	}
+	return au.cfg.Records.Broadcast(ctx, protocol.Record{Kind: protocol.KindRevocation, Name: member[:], Value: value, Version: uint64(len(v.Spared))}.Signed(au.cfg.Key))
+}

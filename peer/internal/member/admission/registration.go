@@ -1,0 +1,302 @@
+package admission
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/member/identity"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/records"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+const (
+	// maxHints bounds the peers that are remembered outside the roster.
+	maxHints    = 32
+	maxContacts = 3
+	// generation is what a recovery adds to the version of a listing, so that the old peer's changes never win.
+	generation = 1 << 32
+)
+
+// RegistrationConfig sets up a Registration.
+type RegistrationConfig struct {
+	Member
+	// Port is the one that the peer listens on, and Rebuilt says that its database was lost.
+	Port     int
+	Rebuilt  bool
+	Memory   *identity.MemoryFile
+	Roster   *roster.Roster
+	Records  *records.Replica
+	Table    *overlay.Table
+	Router   *overlay.Router
+	Endpoint *rpc.Endpoint
+	Timing   timing.Timing
+	Random   *rand.Rand
+	Log      *slog.Logger
+}
+
+// Registration takes a peer into its ring and out of it, and owns its listing in
+// the roster. It never publishes a listing over that of a peer that has recovered
+// the member since. It is safe for concurrent use.
+type Registration struct {
+	cfg  RegistrationConfig
+	turn *semaphore.Weighted // admits one change of the listing
+}
+
+// NewRegistration does no I/O.
+func NewRegistration(cfg RegistrationConfig) *Registration {
+	return &Registration{cfg: cfg, turn: semaphore.NewWeighted(1)}
+}
+
+// ListLoss notes a lost database in the peer's own roster. Call it before the peer serves, so that
+// nobody takes its empty answers for proof.
+func (r *Registration) ListLoss(ctx context.Context) error {
+	memory, address := r.cfg.Memory.Read(), r.cfg.Self.Peer.Addr
+	if r.unchecked() {
+		address = memory.Address
+	}
+	if !r.cfg.Rebuilt || memory.Listed == 0 || r.unchecked() && address == "" {
+		return nil // Enter does it
+	}
+	ctx, cancel := context.WithTimeout(ctx, r.cfg.Timing.Silence/4)
+	defer cancel()
+	return r.listAt(ctx, address, false)
+}
+
+// Enter joins the ring through the hints and the peers remembered. A peer that
+// has been in it before starts also when nobody answers.
+func (r *Registration) Enter(ctx context.Context, hints []chord.Peer) error {
+	memory := r.cfg.Memory.Read()
+	var via []chord.Peer
+	for _, peer := range slices.Concat(hints, memory.Peers, r.cfg.Roster.Peers()) {
+		if peer.ID != r.cfg.Self.Peer.ID && len(via) < 2*maxHints && !slices.Contains(via, peer) {
+			via = append(via, peer)
+		}
+	}
+	// Only a newcomer, or a peer whose address is yet to be checked, needs an answer.
+	patience := r.cfg.Timing.Silence / 4
+	if memory.Listed == 0 || r.unchecked() {
+		patience = r.cfg.Timing.Stall
+	}
+	var contact chord.Peer
+	var err, failure error
+	// The first to answer may be about to stop, or to leave.
+	for tried, left := 1, slices.Clone(via); ; tried++ {
+		if contact, err = r.firstToAnswer(ctx, left, patience); err != nil {
+			break
+		}
+		failure = r.meet(ctx, contact, memory.Listed == 0)
+		if left = slices.DeleteFunc(left, func(peer chord.Peer) bool { return peer == contact }); !rpc.Silent(failure) || tried == maxContacts {
+			break
+		}
+	}
+	switch {
+	case errors.Is(err, protocol.ErrRevoked):
+		return &client.Error{Code: client.Left, Message: "this member was revoked, so the ring no longer admits it"}
+	case err != nil && memory.Listed == 0 && len(via) > 0:
+		return &client.Error{Message: "cannot reach the ring: " + err.Error(), Hint: "the peer keeps its membership: check --listen, and START it again without the ticket or kit"}
+	case len(via) == 0:
+		// A founder's address is checked by the first newcomer, who dials it.
+		if err := r.cfg.Memory.Update(func(m *identity.Memory) { m.Address = r.cfg.Self.Peer.Addr }); err != nil {
+			r.cfg.Log.Warn("cannot write the peer's memory", "cause", err)
+		}
+	case err == nil && failure != nil:
+		return failure
+	case err == nil:
+		r.cfg.Table.Join([]chord.Peer{contact})
+		r.awaitNeighbours(ctx)
+	}
+	r.cfg.Table.Join(via)
+	// Peers that are off learn of the listing later, so they are not waited for.
+	ctx, cancel := context.WithTimeout(ctx, r.cfg.Timing.Silence/4)
+	defer cancel()
+	return r.list(ctx, false)
+}
+
+func (r *Registration) meet(ctx context.Context, contact chord.Peer, newcomer bool) error {
+	if err := r.checkAddress(ctx, contact); err != nil {
+		return err
+	}
+	if err := r.cfg.Records.CompareRoster(ctx, contact); err != nil && newcomer {
+		return fmt.Errorf("cannot read the ring's roster: %w", err)
+	}
+	return nil
+}
+
+// firstToAnswer gives the first peer that answers a PING. A refusal is an answer too, and is given as the error.
+func (r *Registration) firstToAnswer(ctx context.Context, peers []chord.Peer, patience time.Duration) (chord.Peer, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, patience, protocol.ErrUnreachable)
+	defer cancel()
+	ctx, giveUp := context.WithCancelCause(ctx)
+	defer giveUp(nil)
+	return rpc.First(ctx, peers, func(ctx context.Context, peer chord.Peer) (chord.Peer, error) {
+		_, err := protocol.Ping.Call(ctx, r.cfg.Endpoint.Transport, peer, protocol.None{})
+		if err != nil && !rpc.Silent(err) {
+			giveUp(protocol.ErrUnreachable)
+		}
+		return peer, err
+	})
+}
+
+// Revoked asks a few members whether this one was revoked, since a
+// peer that was shut out may never have got the news.
+func (r *Registration) Revoked(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, r.cfg.Timing.StatusWait)
+	defer cancel()
+	peers := r.cfg.Roster.Peers()
+	r.cfg.Random.Shuffle(len(peers), func(i, j int) { peers[i], peers[j] = peers[j], peers[i] })
+	_, err := rpc.First(ctx, peers[:min(len(peers), 8)], func(ctx context.Context, peer chord.Peer) (protocol.None, error) {
+		if _, err := rpc.Call(ctx, r.cfg.Endpoint, protocol.Ping, peer, protocol.None{}); !errors.Is(err, protocol.ErrRevoked) {
+			return protocol.None{}, protocol.ErrUnreachable
+		}
+		return protocol.None{}, nil
+	})
+	return err == nil
+}
+
+func (r *Registration) unchecked() bool {
+	return !r.cfg.ClientOnly && r.cfg.Memory.Read().Address != r.cfg.Self.Peer.Addr
+}
+
+// checkAddress has another peer dial a new address before the ring relies on it.
+func (r *Registration) checkAddress(ctx context.Context, contact chord.Peer) error {
+	self := r.cfg.Self.Peer
+	if !r.unchecked() {
+		return nil
+	}
+	_, err := rpc.Call(ctx, r.cfg.Endpoint, protocol.CallBack, contact, self)
+	if errors.Is(err, protocol.ErrUnreachable) || ctx.Err() != nil {
+		return fmt.Errorf("cannot have the address checked: %w", err)
+	}
+	if err != nil {
+		_, port, _ := net.SplitHostPort(self.Addr)
+		hint := fmt.Sprintf("open UDP port %s to this machine", port)
+		if port != fmt.Sprint(r.cfg.Port) {
+			hint = fmt.Sprintf("forward UDP port %s to port %d of this machine", port, r.cfg.Port)
+		}
+		return &client.Error{
+			Message: fmt.Sprintf("the peer at %s cannot reach this one at %s: %v", contact.Addr, self.Addr, err),
+			Hint:    hint + ", correct --advertise, or use --client-only; the peer keeps its membership, so START it again without the ticket or kit",
+		}
+	}
+	return r.cfg.Memory.Update(func(m *identity.Memory) { m.Address = self.Addr })
+}
+
+func (r *Registration) awaitNeighbours(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, 2*r.cfg.Timing.Silence)
+	defer cancel()
+	for !r.cfg.ClientOnly {
+		changed := r.cfg.Table.Changed()
+		if _, ok := r.cfg.Table.Predecessor(); ok && len(r.cfg.Table.Successors()) > 0 || !timing.Pause(ctx, time.Hour, changed) {
+			return
+		}
+	}
+}
+
+// list publishes the peer's entry in the roster, unless that is up to date or the member has a newer peer.
+func (r *Registration) list(ctx context.Context, leaving bool) error {
+	return r.listAt(ctx, r.cfg.Self.Peer.Addr, leaving)
+}
+
+func (r *Registration) listAt(ctx context.Context, address string, leaving bool) error {
+	// The listing is kept here even after ctx has ended. The wait is bounded by the context of the caller that has the turn.
+	if err := r.turn.Acquire(context.WithoutCancel(ctx), 1); err != nil {
+		return err
+	}
+	defer r.turn.Release(1)
+	self, memory := r.cfg.Self, r.cfg.Memory.Read()
+	self.Peer.Addr = address
+	want := protocol.Listing{Chain: r.cfg.Chain, Name: r.cfg.Credentials.Name, Peer: self.Peer, Zone: self.Zone, ClientOnly: r.cfg.ClientOnly, Left: leaving || memory.Left}
+	have, listed := r.cfg.Roster.Member(self.Member)
+	want.LostRecords = r.cfg.Rebuilt || memory.Recovering || listed && (have.LostRecords || have.Peer.ID != self.Peer.ID || want.ClientOnly && !have.ClientOnly)
+	version := max(have.Version, memory.Listed) + 1
+	switch {
+	case memory.Recovering && memory.Listed == 0:
+		// The clock only serves to get above an earlier recovered peer that cannot be seen just now.
+		version = max(version+generation, uint64(max(time.Now().UnixMilli(), 0))<<20)
+	case !listed:
+	case have.Peer.ID == self.Peer.ID:
+		if have.Name == want.Name && have.Peer == want.Peer && have.Zone == want.Zone && have.ClientOnly == want.ClientOnly && have.Left == want.Left &&
+			have.LostRecords == want.LostRecords {
+			return nil
+		}
+	case have.Version > memory.Listed:
+		return nil
+	}
+	value, err := protocol.Marshal(want)
+	if err != nil {
+		return err
+	}
+	if err := r.cfg.Memory.Update(func(m *identity.Memory) { m.Listed = version }); err != nil {
+		r.cfg.Log.Warn("cannot write the peer's memory", "cause", err)
+	}
+	_, err = r.cfg.Records.Broadcast(ctx, protocol.Record{Kind: protocol.KindMember, Version: version, Value: value}.Signed(r.cfg.Key))
+	if ctx.Err() != nil {
+		return nil // the listing is kept here, and spreads by itself
+	}
+	return err
+}
+
+// Run follows the roster until ctx ends: it cuts off revoked members, and tells chord of the others.
+func (r *Registration) Run(ctx context.Context) {
+	known := map[chord.Peer]bool{} // whether it has a place on the ring
+	for _, m := range r.cfg.Roster.Members() {
+		known[m.Peer] = true
+	}
+	for {
+		changed := r.cfg.Roster.Changed()
+		r.cfg.Endpoint.Readmit()
+		var added []chord.Peer
+		for _, m := range r.cfg.Roster.Members() {
+			held, seen := known[m.Peer]
+			switch known[m.Peer] = m.Holds(); {
+			case m.Peer.ID == r.cfg.Self.Peer.ID, seen && held == m.Holds():
+			case m.Holds():
+				added = append(added, m.Peer)
+			default:
+				r.cfg.Table.Forget(m.Peer.ID)
+			}
+		}
+		r.cfg.Table.Join(added)
+		if err := errors.Join(r.remember(), r.list(ctx, false)); err != nil {
+			r.cfg.Log.Warn("cannot keep the peer's entry in the roster", "cause", err)
+		}
+		if !timing.Pause(ctx, time.Hour, changed) {
+			return
+		}
+	}
+}
+
+// remember notes some peers outside the database, as a way back into the ring if that is lost.
+func (r *Registration) remember() error {
+	self := r.cfg.Self.Peer.ID
+	peers := slices.DeleteFunc(r.cfg.Roster.PeersFrom(self, maxHints), func(peer chord.Peer) bool { return peer.ID == self })
+	if len(peers) == 0 {
+		return nil
+	}
+	return r.cfg.Memory.Update(func(m *identity.Memory) { m.Peers = peers })
+}
+
+// Leave takes the peer out of the ring for good.
+func (r *Registration) Leave(ctx context.Context) error {
+	if err := r.cfg.Memory.Update(func(m *identity.Memory) { m.Left = true }); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, r.cfg.Timing.Stall)
+	defer cancel()
+	r.cfg.Router.Leave(ctx)
+	return r.list(ctx, true)
+}

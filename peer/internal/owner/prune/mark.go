@@ -1,0 +1,164 @@
+package prune
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"math/big"
+	"slices"
+	"sync"
+
+	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/internal/reader"
+	"github.com/ringvault/ringvault/internal/snapshot"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/repository"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+// usage is what snapshots need of one chunk.
+type usage struct {
+	// live has a bit for each needed piece, by its ordinal.
+	live   big.Int
+	pieces uint32
+	bytes  int64
+	// file is the first path that was found to need the chunk.
+	file protocol.FileID
+	// duplicates are the chunks that have some of the same pieces, and were passed over for this one.
+	duplicates map[state.Serial]bool
+}
+
+// Marker finds the pieces that snapshots need, by walking their trees. It is not safe for concurrent use.
+type Marker struct {
+	repo   *repository.Repository
+	source *reader.Source
+	used   map[state.Serial]*usage
+	weak   map[protocol.FileID]bool
+	// unread has the chunks whose tables the index lacked at the start, and which the marker may overlook.
+	unread map[state.Serial]bool
+	// trust is read when the first piece with two chunks is met.
+	trust func() (catalogue.Trust, error)
+}
+
+// NewMarker returns a marker that has marked nothing.
+func (p Pruner) NewMarker() *Marker {
+	m := &Marker{repo: p.Repository, source: p.Repository.Pieces().NewSource(), used: map[state.Serial]*usage{}, weak: map[protocol.FileID]bool{}, unread: map[state.Serial]bool{}}
+	m.trust = sync.OnceValues(p.Catalogue.Trust)
+	for _, c := range p.Repository.Live(func(c state.OwnChunk) bool { return c.Pieces == 0 }) {
+		m.unread[c.Serial] = true
+	}
+	return m
+}
+
+// Weak reports whether the path has a piece whose best chunk is of a lower degree than its snapshot.
+func (m *Marker) Weak(file protocol.FileID) bool { return m.weak[file] }
+
+// Add takes in the snapshots of one path, oldest first, and gives the chunks
+// that they need. With an error come the chunks that could be named.
+func (m *Marker) Add(ctx context.Context, file protocol.FileID, snapshots []catalogue.Snapshot) (needs []state.Serial, err error) {
+	type visit struct {
+		degree protocol.Degree
+		piece  chunker.PieceID
+	}
+	needed, visited := map[state.Serial]bool{}, map[visit]bool{}
+	wish := snapshots[len(snapshots)-1].Degree
+	for _, snap := range snapshots {
+		mark := func(id chunker.PieceID) error {
+			serial, known, unreadable := m.mark(id, file, snap.Degree, wish)
+			if known {
+				needed[serial] = true
+			} else if err == nil {
+				err = fmt.Errorf("cannot read snapshot %s: %w", snap.ID, reader.ErrUnknownPiece)
+			}
+			return unreadable
+		}
+		enter := func(id chunker.PieceID) (bool, error) {
+			if visited[visit{snap.Degree, id}] {
+				return false, nil
+			}
+			visited[visit{snap.Degree, id}] = true
+			return true, mark(id)
+		}
+		if failed := (snapshot.Tree{Source: m.source, Root: snap.Root}).Pieces(ctx, enter, mark); failed != nil && err == nil {
+			err = fmt.Errorf("cannot read snapshot %s: %w", snap.ID, failed)
+		}
+	}
+	return slices.Sorted(maps.Keys(needed)), err
+}
+
+func (m *Marker) mark(id chunker.PieceID, file protocol.FileID, must, wish protocol.Degree) (serial state.Serial, known bool, err error) {
+	ranked, err := m.repo.Rank(id, must, wish)
+	if err != nil {
+		return 0, false, err
+	}
+	// A chunk that the catalogue does not list is lost with this machine, so it stands in for none that it does.
+	ranked = slices.DeleteFunc(ranked, func(c repository.Candidate) bool { return c.Stage != state.Catalogued })
+	if len(ranked) == 0 {
+		return 0, false, nil
+	}
+	var trust catalogue.Trust
+	if len(ranked) > 1 {
+		if trust, err = m.trust(); err != nil {
+			return 0, false, err
+		}
+	}
+	best := ranked[0]
+	for _, duplicate := range ranked[1:] {
+		if trust.Safer(duplicate.ID, best.ID) && repository.Adequate(duplicate.Degree, must) && repository.Restorable(duplicate.OwnChunk) {
+			best = duplicate
+		}
+	}
+	weak := !repository.Adequate(best.Degree, must)
+	if weak {
+		m.weak[file] = true
+	}
+	u := m.use(best, file)
+	for _, duplicate := range ranked {
+		switch {
+		case duplicate.Serial == best.Serial:
+		case repository.Adequate(duplicate.Degree, must) && (weak || !trust.Reusable(best.ID)):
+			m.use(duplicate, file) // it may come back into reach, or outlast a hidden deletion of the best
+		case u.duplicates == nil:
+			u.duplicates = map[state.Serial]bool{duplicate.Serial: true}
+		default:
+			u.duplicates[duplicate.Serial] = true
+		}
+	}
+	return best.Serial, true, nil
+}
+
+func (m *Marker) use(c repository.Candidate, file protocol.FileID) *usage {
+	u := m.used[c.Serial]
+	if u == nil {
+		u = &usage{file: file}
+		m.used[c.Serial] = u
+	}
+	if ordinal := int(c.Place.Ordinal); u.live.Bit(ordinal) == 0 {
+		u.live.SetBit(&u.live, ordinal, 1)
+		u.pieces, u.bytes = u.pieces+1, u.bytes+int64(c.Place.Length)
+	}
+	return u
+}
+
+// fallbacks gives the chunks that must stay as they are, because they have
+// pieces whose chosen chunk is not confirmed at its degree.
+func (m *Marker) fallbacks(ctx context.Context) (map[state.Serial]bool, error) {
+	var chosen []state.Serial
+	for serial, u := range m.used {
+		if len(u.duplicates) > 0 {
+			chosen = append(chosen, serial)
+		}
+	}
+	chunks := m.repo.Chunks(chosen)
+	if err := m.repo.AskHolders(ctx, chunks, nil); err != nil {
+		return nil, err
+	}
+	fallbacks := map[state.Serial]bool{}
+	for _, c := range chunks {
+		if !repository.Whole(c) {
+			maps.Copy(fallbacks, m.used[c.Serial].duplicates)
+		}
+	}
+	return fallbacks, nil
+}

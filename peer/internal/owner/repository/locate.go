@@ -1,0 +1,108 @@
+package repository
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/internal/reader"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+// Pieces gives the way to the owner's pieces, for reading.
+func (r *Repository) Pieces() reader.Pieces {
+	return reader.Pieces{Keys: r.cfg.Keys, Index: r, Chunks: r.cfg.Transfer, Buffers: r.fetching}
+}
+
+// Locate implements reader.Index.
+func (r *Repository) Locate(id chunker.PieceID) (locations []reader.Location, err error) {
+	ranked, err := r.Rank(id, protocol.Degree{}, protocol.Degree{})
+	for _, c := range ranked {
+		locations = append(locations, reader.Location{Chunk: reference(c.OwnChunk), Offset: c.Place.Offset, Length: c.Place.Length})
+	}
+	return locations, err
+}
+
+// Rank gives the places of a piece, best first for a snapshot of the degree must that would like the degree wish.
+func (r *Repository) Rank(id chunker.PieceID, must, wish protocol.Degree) ([]Candidate, error) {
+	var buf [4]state.Place
+	places, err := r.cfg.Index.Places(id, buf[:0])
+	return r.rank(places, must, wish), err
+}
+
+// Candidate is one place of a piece.
+type Candidate struct {
+	state.OwnChunk
+	Place state.Place
+}
+
+// rank orders the places of a piece for a snapshot of the degree must: safe
+// enough, then there, then as safe as wish, then whole, with losses to spare, cheap and new.
+func (r *Repository) rank(places []state.Place, must, wish protocol.Degree) []Candidate {
+	ranked := make([]Candidate, 0, len(places))
+	for _, place := range places {
+		if c, ok := r.cfg.Index.Chunk(place.Chunk); ok {
+			ranked = append(ranked, Candidate{c, place})
+		}
+	}
+	merit := func(c Candidate) (m int) {
+		for _, good := range []bool{c.Stage != state.Doomed, Restorable(c.OwnChunk), Adequate(c.Degree, must), c.Stage == state.Catalogued, Adequate(c.Degree, wish), Whole(c.OwnChunk)} {
+			if m *= 2; good {
+				m++
+			}
+		}
+		return m
+	}
+	spare := func(c Candidate) int { return min(int(c.Perceived)-int(c.Degree.Data), int(must.Parity)) }
+	slices.SortFunc(ranked, func(a, b Candidate) int {
+		return cmp.Or(merit(b)-merit(a), spare(b)-spare(a), a.Degree.Total()*int(b.Degree.Data)-b.Degree.Total()*int(a.Degree.Data), cmp.Compare(b.Serial, a.Serial))
+	})
+	return ranked
+}
+
+// Load reads the tables of chunks that the index knows only from the
+// catalogue. A chunk that cannot be read keeps no pieces, and is tried again at the next call.
+func (r *Repository) Load(ctx context.Context) error {
+	if err := r.indexing.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer r.indexing.Release(1)
+	for page := range slices.Chunk(r.Live(func(c state.OwnChunk) bool { return c.Pieces == 0 }), protocol.GetChunk.Batch) {
+		handles, err := r.cfg.Transfer.Find(ctx, references(page))
+		if err != nil {
+			return fmt.Errorf("cannot read the index back from the ring: %w", err)
+		}
+		var all errgroup.Group
+		all.SetLimit(parallelTables)
+		for i, c := range page {
+			all.Go(func() error {
+				pieces, err := r.Pieces().Table(ctx, reference(c), handles[i], c.TableLength)
+				if err != nil {
+					r.cfg.Log.Debug("cannot read a chunk's table", "chunk", c.ID.Short(), "cause", err)
+					return context.Cause(ctx)
+				}
+				return r.pins.whileAlive(c.Serial, func() error {
+					_, err := r.cfg.Index.Add(c, indexed(pieces))
+					return err
+				})
+			})
+		}
+		if err := all.Wait(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func indexed(pieces []chunker.Piece) []state.Piece {
+	rows := make([]state.Piece, len(pieces))
+	for i, p := range pieces {
+		rows[i] = state.Piece{ID: p.ID, Offset: p.Offset, Length: p.Length}
+	}
+	return rows
+}

@@ -1,0 +1,54 @@
+package records
+
+import (
+	"slices"
+
+	"github.com/ringvault/ringvault/chord"
+)
+
+const (
+	// maxCopies matches the widest degree, and a peer for the owner besides.
+	maxCopies = 33
+	// zoneReach is how far along the ring a replica is sought for each zone.
+	zoneReach = 128
+)
+
+// replicaPeer is a peer that keeps those records of this peer's arc that ask for at least minCopies.
+type replicaPeer struct {
+	peer      chord.Peer
+	minCopies uint8
+}
+
+// replicas lists this peer and its successors. For records that ask for a
+// number of copies it adds peers from the roster: as many as that takes, and
+// one in each zone that has none.
+func (s *Replica) replicas(copies uint8) []replicaPeer {
+	self := s.cfg.Self
+	replicas := []replicaPeer{{peer: self.Peer}}
+	for _, p := range s.cfg.Table.Successors() {
+		if !s.cfg.Endpoint.Suspect(p) {
+			replicas = append(replicas, replicaPeer{peer: p})
+		}
+	}
+	if copies == 0 {
+		return replicas
+	}
+	zones := map[string]bool{self.Zone: true}
+	near := len(replicas)
+	for _, m := range s.cfg.Roster.From(self.Peer.ID, zoneReach) {
+		switch {
+		case slices.ContainsFunc(replicas, func(r replicaPeer) bool { return r.peer.ID == m.Peer.ID }):
+		case zones[m.Zone] && len(replicas) >= int(min(copies, maxCopies)):
+			continue
+		// A peer among the successors that is not on their list is down.
+		case near == 1, m.Peer.ID.Within(self.Peer.ID, replicas[near-1].peer.ID), s.cfg.Endpoint.Suspect(m.Peer):
+			continue
+		case !zones[m.Zone]:
+			replicas = append(replicas, replicaPeer{m.Peer, 1})
+		default:
+			replicas = append(replicas, replicaPeer{m.Peer, uint8(len(replicas) + 1)})
+		}
+		zones[m.Zone] = true
+	}
+	return replicas
+}

@@ -1,0 +1,178 @@
+package records
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"slices"
+	"sync"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+	"github.com/ringvault/ringvault/state"
+)
+
+// maxBytes keeps a message of records well within the protocol's limit.
+const maxBytes = 2 << 20
+
+// Config sets up a Replica.
+type Config struct {
+	Self     protocol.Holder
+	DB       *state.Records
+	Roster   *roster.Roster
+	Table    *overlay.Table
+	Endpoint *rpc.Endpoint
+	Client   *Client
+	// OnTombstones is given tombstones each time that they arrive, after they were written here.
+	OnTombstones func(context.Context, []protocol.Record) error
+	Timing       timing.Timing
+	Random       *rand.Rand
+	Log          *slog.Logger
+}
+
+// Replica is this peer's part of the ring's records. It stores only records
+// with a good signature, acknowledges them after they are synced, and keeps the
+// other replicas of its arc up to date. It feeds the roster. It is safe for
+// concurrent use.
+type Replica struct {
+	cfg       Config
+	summaries summaries
+	duties    duties
+	leaving   leaveFlag
+}
+
+// Open loads the stored roster into cfg.Roster.
+func Open(cfg Config) (*Replica, error) {
+	err := cfg.DB.Each(protocol.Span{Roster: true}, func(rec protocol.Record) bool {
+		if err := cfg.Roster.Apply(rec); err != nil {
+			cfg.Log.Debug("passed over an entry of the roster", "cause", err)
+		}
+		return true
+	})
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the roster: %w", err)
+	}
+	return &Replica{cfg: cfg}, nil
+}
+
+// Replicate answers REPLICATE.
+func (s *Replica) Replicate(ctx context.Context, _ protocol.Identity, recs []protocol.Record) (protocol.None, error) {
+	return protocol.None{}, s.keep(ctx, recs)
+}
+
+// keep checks records and merges them into this peer's own. One bad record refuses all.
+func (s *Replica) keep(ctx context.Context, recs []protocol.Record) error {
+	var tombstones []protocol.Record
+	for _, rec := range recs {
+		if err := s.check(rec); err != nil {
+			return err
+		}
+		if rec.Kind == protocol.KindTombstone {
+			tombstones = append(tombstones, rec)
+		}
+	}
+	changed, err := s.merge(recs)
+	for _, rec := range changed {
+		if rec.Everywhere() {
+			if err := s.cfg.Roster.Apply(rec); err != nil {
+				return err
+			}
+		}
+	}
+	if len(tombstones) > 0 {
+		// Also when the merge failed: on a full disk, dropping bodies is what makes room.
+		if err := s.cfg.OnTombstones(ctx, tombstones); err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+func (s *Replica) check(rec protocol.Record) error {
+	if err := rec.Verify(); err != nil || !rec.Everywhere() {
+		return err
+	}
+	return s.cfg.Roster.Check(rec)
+}
+
+// Put answers PUTRECORD and DELETE. It stores records on the responsible peer and its replicas.
+func (s *Replica) Put(ctx context.Context, _ []chord.Peer, recs []protocol.Record) ([]protocol.Receipt, error) {
+	var widest uint8
+	for _, rec := range recs {
+		widest = max(widest, rec.Copies)
+	}
+	receipts := make([]protocol.Receipt, len(recs))
+	var mu sync.Mutex // guards receipts and failure
+	var failure error
+	var all sync.WaitGroup
+	for _, r := range s.replicas(widest) {
+		all.Go(func() {
+			member, err := s.send(ctx, r.peer, slices.DeleteFunc(slices.Clone(recs), func(rec protocol.Record) bool { return rec.Copies < r.minCopies }))
+			mu.Lock()
+			defer mu.Unlock()
+			if err != nil {
+				s.cfg.Log.Debug("a replica did not take records", "peer", s.cfg.Roster.Name(r.peer.ID), "cause", err)
+				failure = fmt.Errorf("no peer could store the record: %s", err.Error())
+			}
+			for i, rec := range recs {
+				switch receipt := &receipts[i]; {
+				case rec.Copies < r.minCopies:
+				case err != nil:
+					receipt.Missed++
+				case !slices.Contains(receipt.Members, member):
+					receipt.Members = append(receipt.Members, member)
+				}
+			}
+		})
+	}
+	all.Wait()
+	if slices.ContainsFunc(receipts, func(r protocol.Receipt) bool { return len(r.Members) == 0 }) {
+		return nil, failure
+	}
+	return receipts, nil
+}
+
+// send hands records to one peer, and says whose it is.
+func (s *Replica) send(ctx context.Context, to chord.Peer, recs []protocol.Record) (member protocol.MemberID, err error) {
+	if to == s.cfg.Self.Peer {
+		return s.cfg.Self.Member, s.keep(ctx, recs)
+	}
+	for len(recs) > 0 {
+		n := fitting(recs)
+		reply, err := rpc.Ask(ctx, s.cfg.Endpoint, protocol.Replicate, to, recs[:n])
+		if err != nil {
+			return member, err
+		}
+		member, recs = reply.From.Member, recs[n:]
+	}
+	return member, nil
+}
+
+// fitting counts the records at the start of recs that go in one message.
+func fitting(recs []protocol.Record) int {
+	size := 0
+	for i, rec := range recs {
+		if size += rec.Size(); size > maxBytes {
+			return i
+		}
+	}
+	return len(recs)
+}
+
+// Tombstones looks up the tombstones among a peer's own records.
+type Tombstones struct{ DB *state.Records }
+
+// Of gives the owner's tombstone of a chunk, if this peer has it.
+func (t Tombstones) Of(chunk chord.ID, owner protocol.MemberID) (*protocol.Record, error) {
+	slot := protocol.Record{Kind: protocol.KindTombstone, Author: owner, Name: chunk[:]}.Slot()
+	recs, err := t.DB.Fetch(false, []protocol.Slot{slot})
+	if len(recs) == 0 {
+		return nil, err
+	}
+	return &recs[0], err
+}

@@ -1,0 +1,134 @@
+package transfer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/placement"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
+	"github.com/ringvault/ringvault/peer/internal/timing"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+const (
+	// MaxQuestions bounds the chunks of one HAVE.
+	MaxQuestions = 8192
+	maxAsked     = 32
+)
+
+// AskHolders asks the holders themselves, now, which bodies of each chunk they
+// have and mean to keep. each is called in the order of chunks.
+func (tc *Client) AskHolders(ctx context.Context, chunks []Chunk, each func(i int, held []protocol.Holding)) error {
+	var silent sync.Map // peers that did not answer are asked once
+	patience := tc.cfg.Timing.Silence
+	for start := 0; start < len(chunks); start += MaxQuestions {
+		page := chunks[start:min(start+MaxQuestions, len(chunks))]
+		held, _, err := tc.confirm(ctx, page, false, &silent)
+		if err != nil {
+			return err
+		}
+		// The responsible peer's list may be behind, or a body on its way from one holder to the next.
+		for {
+			moving, err := tc.recount(ctx, page, held, &silent)
+			if err != nil {
+				return err
+			}
+			if pause := tc.cfg.Timing.Round / 8; !moving || patience <= 0 {
+				break
+			} else if patience -= pause; !timing.Pause(ctx, pause) {
+				return context.Cause(ctx)
+			}
+		}
+		for i := range page {
+			each(start+i, held[i])
+		}
+	}
+	return nil
+}
+
+// recount searches the ring for the chunks that are short, and reports whether one that still is has a body on the move.
+func (tc *Client) recount(ctx context.Context, chunks []Chunk, held [][]protocol.Holding, silent *sync.Map) (moving bool, err error) {
+	isShort := func(i int) bool { return placement.Perceived(chunks[i].Degree, held[i]) < chunks[i].Degree.Total() }
+	var short []Chunk
+	var at []int
+	for i, c := range chunks {
+		if isShort(i) {
+			short, at = append(short, c), append(at, i)
+		}
+	}
+	again, leaving, err := tc.confirm(ctx, short, true, silent)
+	if err != nil {
+		return false, err
+	}
+	for j, i := range at {
+		held[i] = again[j]
+		moving = moving || leaving[j] && isShort(i)
+	}
+	return moving, nil
+}
+
+func (tc *Client) confirm(ctx context.Context, chunks []Chunk, walk bool, silent *sync.Map) (held [][]protocol.Holding, leaving []bool, err error) {
+	locations, err := tc.Locate(ctx, chunks, walk)
+	if err != nil {
+		return nil, nil, fmt.Errorf("cannot find the holders: %w", err)
+	}
+	claimed := map[chord.Peer][]int{}
+	for i, l := range locations {
+		for _, h := range placement.With(nil, l.Held...) {
+			claimed[h.Peer] = append(claimed[h.Peer], i)
+		}
+	}
+	held, leaving = make([][]protocol.Holding, len(chunks)), make([]bool, len(chunks))
+	var mu sync.Mutex // guards held and leaving
+	var all errgroup.Group
+	all.SetLimit(maxAsked)
+	for peer, indices := range claimed {
+		if _, skip := silent.Load(peer); skip {
+			continue
+		}
+		all.Go(func() error {
+			var q protocol.Question
+			for _, i := range indices {
+				q.Chunks = append(q.Chunks, chunks[i].ID)
+			}
+			holder, answers, err := tc.Ask(ctx, peer, q)
+			if err != nil {
+				tc.cfg.Log.Debug("a holder did not say what it has", "peer", tc.cfg.NameOf(peer.ID), "cause", err)
+				silent.Store(peer, true)
+				return context.Cause(ctx)
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			for j, i := range indices {
+				if a := answers[j]; a.Leaving {
+					leaving[i] = true
+				} else if a.Held {
+					held[i] = append(held[i], protocol.Holding{Holder: holder, Shard: a.Shard})
+				}
+			}
+			return nil
+		})
+	}
+	return held, leaving, all.Wait()
+}
+
+// Ask puts a question to one holder. Who it is, is taken from its certificate.
+func (tc *Client) Ask(ctx context.Context, peer chord.Peer, q protocol.Question) (protocol.Holder, []protocol.Answer, error) {
+	reply, err := rpc.Ask(ctx, tc.cfg.Endpoint, protocol.Have, peer, q)
+	if err == nil && len(reply.Value.Answers) != len(q.Chunks) {
+		err = errors.New("it did not answer for every chunk")
+	}
+	return protocol.Holder{Peer: peer, Member: reply.From.Member, Zone: reply.Value.Zone}, slices.Clip(reply.Value.Answers), err
+}
+
+// Count sends COUNTCHUNK. Along with an error come the answers that did arrive.
+func (tc *Client) Count(ctx context.Context, chunks []chord.ID) ([]protocol.Count, error) {
+	return overlay.Send(ctx, tc.cfg.Router, protocol.CountChunk, keysOf(chunks))
+}

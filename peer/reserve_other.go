@@ -1,8 +1,0 @@
-//go:build !linux && !darwin
-
-package peer
-
-import "math"
-
-// diskSize takes every disk for a large one.
-func diskSize(string) int64 { return math.MaxInt64 }
