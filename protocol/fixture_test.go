@@ -131,6 +131,7 @@ type setup struct {
 	name           string
 	credentials    *Credentials
 	addr           string
+	socket         net.PacketConn // replaces the one on loopback
 	cuttable       bool
 	silence, stall time.Duration
 	uploadLimit    int64
@@ -143,8 +144,12 @@ func start(t testing.TB, s setup) *node {
 	if s.credentials == nil {
 		s.credentials = new(credentialsOf(t, "ring", s.name))
 	}
-	socket, err := net.ListenPacket("udp", cmp.Or(s.addr, "127.0.0.1:0"))
-	check(t, err)
+	socket := s.socket
+	if socket == nil {
+		var err error
+		socket, err = net.ListenPacket("udp", cmp.Or(s.addr, "127.0.0.1:0"))
+		check(t, err)
+	}
 	n := &node{peer: chord.Peer{ID: s.credentials.Peer, Addr: socket.LocalAddr().String()}}
 	if s.cuttable {
 		n.socket = &cuttable{PacketConn: socket}

@@ -36,7 +36,7 @@ type gatherer struct {
 
 // run is what waits for one address.
 type run struct {
-	mu        sync.Mutex // guards the fields below, and keeps the sends in order
+	sending   semaphore // guards the fields below, and keeps the sends in order
 	data, oob []byte
 	timer     *time.Timer
 }
@@ -50,10 +50,10 @@ func (g *gatherer) runTo(to netip.AddrPort, create bool) *run {
 		if len(g.runs) >= maxRuns {
 			clear(g.runs) // their timers send what they have
 		}
-		r = new(run)
+		r = &run{sending: newSemaphore()}
 		r.timer = time.AfterFunc(gatherFor, func() {
-			r.mu.Lock()
-			defer r.mu.Unlock()
+			r.sending.acquire()
+			defer r.sending.release()
 			g.flush(r, to)
 		})
 		g.runs[to] = r
@@ -65,8 +65,8 @@ func (g *gatherer) write(b, oob []byte, addr *net.UDPAddr) (int, int, error) {
 	to, segment := addr.AddrPort(), segmentOption(oob, unix.UDP_SEGMENT)
 	more := len(b) > fullBatch && segment > 0 && len(b)%segment == 0 && !g.failed.Load()
 	if r := g.runTo(to, more); r != nil {
-		r.mu.Lock()
-		defer r.mu.Unlock()
+		r.sending.acquire()
+		defer r.sending.release()
 		fits := func() bool { return len(r.data)+len(b) <= min(maxRun, maxSegments*segment) }
 		if !bytes.Equal(oob, r.oob) || !fits() {
 			g.flush(r, to)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -21,7 +20,7 @@ type Request struct {
 	answer  []byte
 	release func()
 
-	mu       sync.Mutex // keeps the frames of Waiting apart from the others, and guards answered
+	writing  semaphore // is held while a frame is written, and guards answered
 	answered bool
 }
 
@@ -51,30 +50,30 @@ func (r *Request) Attach(body []byte, release func()) {
 // It is for waits on other peers or for a turn, which have bounds of their
 // own, and not for the disk: a peer whose disk hangs should be passed over.
 func (r *Request) Waiting() (done func()) {
-	var mu sync.Mutex // guards timer and over
-	var timer *time.Timer
+	var timer *time.Timer // r.writing guards timer and over
 	over, period := false, r.wire.stall/4
-	mu.Lock()
-	defer mu.Unlock()
+	r.writing.acquire()
+	defer r.writing.release()
 	timer = time.AfterFunc(period, func() {
-		mu.Lock()
-		defer mu.Unlock()
-		if !over && r.send(frame{kind: frameWorking}) == nil {
+		r.writing.acquire()
+		defer r.writing.release()
+		if !over && !r.answered && r.wire.writeFrame(frame{kind: frameWorking}) == nil {
 			timer.Reset(period)
 		}
 	})
 	return func() {
-		mu.Lock()
-		defer mu.Unlock()
+		r.writing.acquire()
+		defer r.writing.release()
 		over = true
 		timer.Stop()
 	}
 }
 
-// send writes no frame after the answer, where it would land inside the body.
+// send writes a frame, unless the answer has been written: a frame after that
+// would land inside the answer's body.
 func (r *Request) send(f frame) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
+	r.writing.acquire()
+	defer r.writing.release()
 	if r.answered {
 		return errors.New("the request has been answered")
 	}
@@ -158,7 +157,7 @@ func (t *Transport) serveConn(conn *quic.Conn) {
 }
 
 func (t *Transport) serveStream(stream *quic.Stream, from Identity) {
-	r := &Request{From: from, wire: wire{stream, t.cfg.Stall}}
+	r := &Request{From: from, wire: wire{stream, t.cfg.Stall}, writing: newSemaphore()}
 	defer r.Attach(nil, nil)
 	header, err := t.dispatch(r)
 	answer := frame{kind: frameAnswer, header: header, body: len(r.answer)}
