@@ -8,8 +8,6 @@ import (
 	"net"
 	"time"
 
-	"github.com/quic-go/quic-go"
-
 	"github.com/ringvault/ringvault/chord"
 )
 
@@ -135,7 +133,7 @@ func (t *Transport) exchange(ctx context.Context, to endpoint, request frame, bo
 		if verdict := l.verdict(err); verdict != nil {
 			return reply, verdict
 		}
-		if !again || !kept || ctx.Err() != nil || !endsConnection(err) {
+		if !again || !kept || ctx.Err() != nil || !errors.Is(err, net.ErrClosed) {
 			return reply, err
 		}
 		t.links.drop(l)
@@ -145,13 +143,12 @@ func (t *Transport) exchange(ctx context.Context, to endpoint, request frame, bo
 func (t *Transport) converse(ctx context.Context, l *link, request frame, body, into []byte) (Reply[[]byte], error) {
 	defer t.links.watch(l)()
 	reply := Reply[[]byte]{From: l.remote}
-	stream, err := l.openStream(ctx, t.cfg.Stall)
+	s, err := l.openStream(ctx, t.cfg.Stall)
 	if err != nil {
 		return reply, err
 	}
-	abort := func() { stream.CancelRead(0); stream.CancelWrite(0) }
-	defer context.AfterFunc(ctx, abort)()
-	w := wire{stream, t.cfg.Stall}
+	defer context.AfterFunc(ctx, s.abort)()
+	w := wire{s, t.cfg.Stall}
 
 	f, err := t.request(ctx, l, w, request, body)
 	if err == nil && f.body > cap(into) {
@@ -162,20 +159,20 @@ func (t *Transport) converse(ctx context.Context, l *link, request frame, body, 
 		_, err = w.Read(reply.Body)
 	}
 	if err != nil {
-		abort()
+		s.abort()
 		return reply, err
 	}
-	w.finish()
+	s.close()
 	return reply, nil
 }
 
 // request sends a request and returns the frame that answers it.
 func (t *Transport) request(ctx context.Context, l *link, w wire, request frame, body []byte) (frame, error) {
-	if err := w.writeFrame(request); err != nil && !stoppedReading(err) {
+	if err := w.writeFrame(request); err != nil && !errors.Is(err, errStoppedReading) {
 		return frame{}, err
 	}
 	if len(body) == 0 {
-		w.closeWrite()
+		w.stream.closeWrite()
 	}
 	for {
 		f, err := readFrame(w)
@@ -193,7 +190,7 @@ func (t *Transport) request(ctx context.Context, l *link, w wire, request frame,
 			}
 			return f, sent
 		case frameGoAhead:
-			if err := w.writeBody(ctx, body, t.upload); err != nil && !stoppedReading(err) {
+			if err := w.writeBody(ctx, body, t.upload); err != nil && !errors.Is(err, errStoppedReading) {
 				return f, err
 			}
 			body = nil
@@ -202,20 +199,4 @@ func (t *Transport) request(ctx context.Context, l *link, w wire, request frame,
 			return f, fmt.Errorf("%w: a frame of kind %d", errMalformed, f.kind)
 		}
 	}
-}
-
-// stoppedReading reports whether a write failed because the other side wants
-// no more. Its answer, which says why, can still be read.
-func stoppedReading(err error) bool {
-	stopped, ok := errors.AsType[*quic.StreamError](err)
-	return ok && stopped.Remote
-}
-
-// closeWrite has no error: Close fails only if the other side has stopped reading.
-func (w wire) closeWrite() { _ = w.stream.Close() }
-
-// finish frees a stream whose frames have all been read and written.
-func (w wire) finish() {
-	w.closeWrite()
-	w.stream.CancelRead(0)
 }

@@ -109,7 +109,7 @@ func TestDeclinedBodyIsNotSent(t *testing.T) {
 	}})
 	_, err := a.haul(b, make([]byte, MaxChunk))
 	wantIs(t, err, ErrNoRoom)
-	if sent := a.links.open()[0].conn.ConnectionStats().BytesSent; sent > 100<<10 {
+	if sent := a.links.open()[0].conn.(quicConn).ConnectionStats().BytesSent; sent > 100<<10 {
 		t.Fatalf("%d bytes were sent", sent)
 	}
 }
@@ -150,11 +150,11 @@ func TestBadFramesAreAnswered(t *testing.T) {
 		"over the limits":         {version, 1, 0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0},
 		"unexpected EOF":          {version, 1, 0, 0, 0, 9, 0, 0, 0, 0, 1},
 	} {
-		stream, err := a.links.open()[0].conn.OpenStreamSync(t.Context())
+		stream, err := a.links.open()[0].conn.openStream(t.Context())
 		check(t, err)
 		w := wire{stream, time.Minute}
 		check(t, w.write(request))
-		w.closeWrite()
+		stream.closeWrite()
 		f, err := readFrame(w)
 		check(t, err)
 		sent, err := Unmarshal[failure](f.header)

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"sync"
 	"time"
-
-	"github.com/quic-go/quic-go"
 )
 
 const (
@@ -28,7 +26,7 @@ var errTooMany = errors.New("too many connections")
 // callers are the connections that others have opened. It is safe for concurrent use.
 type callers struct {
 	mu      sync.Mutex // guards the fields below
-	conns   map[*quic.Conn]caller
+	conns   map[connection]caller
 	count   uint64
 	charged map[MemberID]int64
 }
@@ -40,7 +38,7 @@ type caller struct {
 
 // add ends a member's oldest connection if it has too many. Those of a peer
 // that crashed linger, and must not lock it out when it starts again.
-func (c *callers) add(conn *quic.Conn, from Identity) error {
+func (c *callers) add(conn connection, from Identity) error {
 	oldest, err := c.enter(conn, from)
 	if oldest != nil {
 		hangUp(oldest, errTooMany)
@@ -48,10 +46,10 @@ func (c *callers) add(conn *quic.Conn, from Identity) error {
 	return err
 }
 
-func (c *callers) enter(conn *quic.Conn, from Identity) (evicted *quic.Conn, err error) {
+func (c *callers) enter(conn connection, from Identity) (evicted connection, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	var oldest *quic.Conn
+	var oldest connection
 	strangers, same := 0, 0
 	for otherConn, other := range c.conns {
 		switch {
@@ -75,7 +73,7 @@ func (c *callers) enter(conn *quic.Conn, from Identity) (evicted *quic.Conn, err
 	return evicted, nil
 }
 
-func (c *callers) mayWiden(conn *quic.Conn, _ uint64) bool {
+func (c *callers) isMember(conn connection) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	from, known := c.conns[conn]
@@ -103,16 +101,16 @@ func (c *callers) charge(member MemberID, bytes int64) (refund func(), err error
 	}, nil
 }
 
-func (c *callers) remove(conn *quic.Conn) {
+func (c *callers) remove(conn connection) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.conns, conn)
 }
 
-func (c *callers) all() map[*quic.Conn]Identity {
+func (c *callers) all() map[connection]Identity {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	all := make(map[*quic.Conn]Identity, len(c.conns))
+	all := make(map[connection]Identity, len(c.conns))
 	for conn, from := range c.conns {
 		all[conn] = from.Identity
 	}

@@ -125,12 +125,12 @@ func TestStrangerMayCallOnlyOpenMethods(t *testing.T) {
 
 func TestStrangerCanHaveLittleBuffered(t *testing.T) {
 	b := start(t, setup{name: "b"})
-	conn, err := startStranger(t, b.Self().Ring, "stranger").dial(b.peer)
+	conn, err := startStranger(t, b.Self().Ring, "stranger").links.dial(b.peer)
 	check(t, err)
 	// The first request never ends, so nothing that follows is read.
 	taken := 0
 	for _, size := range []int{1, MaxChunk} {
-		stream, err := conn.OpenStream()
+		stream, err := conn.openStream(t.Context())
 		check(t, err)
 		check(t, stream.SetWriteDeadline(time.Now().Add(time.Second)))
 		n, _ := stream.Write(make([]byte, size)) // it is to run into the deadline

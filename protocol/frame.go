@@ -11,7 +11,6 @@ import (
 	"os"
 	"time"
 
-	"github.com/quic-go/quic-go"
 	"golang.org/x/time/rate"
 )
 
@@ -56,7 +55,7 @@ func (f frame) encode() []byte {
 // wire reads and writes one stream. It gives up when no byte has moved for
 // stall, so that a slow link is waited for and a stuck one is not.
 type wire struct {
-	stream *quic.Stream
+	stream stream
 	stall  time.Duration
 }
 
@@ -69,7 +68,7 @@ func (w wire) writeBody(ctx context.Context, body []byte, limit *rate.Limiter) e
 	// A turn may be minutes away, and is not worth waiting for once the other side has given up.
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	defer context.AfterFunc(w.stream.Context(), func() { cancel(context.Cause(w.stream.Context())) })()
+	defer context.AfterFunc(w.stream.Context(), func() { cancel(w.stream.cause()) })()
 	for len(body) > 0 {
 		n := min(len(body), limit.Burst())
 		if err := limit.WaitN(ctx, n); err != nil {

@@ -5,12 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/quic-go/quic-go"
 
 	"github.com/ringvault/ringvault/chord"
 )
@@ -29,7 +26,7 @@ type endpoint struct {
 type link struct {
 	to     endpoint
 	ready  chan struct{} // closed once conn and remote, or err, are set
-	conn   *quic.Conn
+	conn   connection
 	remote Identity
 	err    error
 
@@ -42,7 +39,8 @@ type link struct {
 // links pools outgoing connections, and remembers who did not answer. It is
 // safe for concurrent use.
 type links struct {
-	t *Transport
+	t       *Transport
+	dialler dialler
 
 	mu       sync.Mutex // guards the maps
 	pool     map[endpoint]*link
@@ -55,8 +53,8 @@ type suspicion struct {
 	tried time.Time
 }
 
-func newLinks(t *Transport) *links {
-	return &links{t: t, pool: map[endpoint]*link{}, suspects: map[chord.ID]suspicion{}, dialling: map[*link]bool{}}
+func newLinks(t *Transport, d dialler) *links {
+	return &links{t: t, dialler: d, pool: map[endpoint]*link{}, suspects: map[chord.ID]suspicion{}, dialling: map[*link]bool{}}
 }
 
 // get returns a connection, and whether it was open before the call.
@@ -97,13 +95,13 @@ func (ls *links) start(to endpoint) (*link, error) {
 }
 
 func (ls *links) run(l *link) {
-	l.conn, l.err = ls.t.dial(l.to.peer)
+	l.conn, l.err = ls.dial(l.to.peer)
 	if back := ls.dialled(l); back && l.err != nil {
 		// The peer started after the dial's last packet, and must not be reported dead.
-		l.conn, l.err = ls.t.dial(l.to.peer)
+		l.conn, l.err = ls.dial(l.to.peer)
 	}
 	if l.err == nil {
-		l.remote, l.err = identityOf(l.conn)
+		l.remote, l.err = l.conn.identity()
 	}
 	if l.err != nil {
 		ls.drop(l)
@@ -119,7 +117,7 @@ func (ls *links) run(l *link) {
 	}
 	ls.guard(l)
 	ls.drop(l)
-	if closed, ok := errors.AsType[*quic.ApplicationError](context.Cause(l.conn.Context())); ok && closed.ErrorCode != closedRefused {
+	if closed, ok := errors.AsType[*closedError](l.conn.cause()); ok && closed.code != closedRefused {
 		ls.died(l.to.peer, closed)
 	}
 }
@@ -135,14 +133,14 @@ func (ls *links) dialled(l *link) bool {
 
 // openStream waits while the peer has all the calls that it allows, for as
 // long as some of them get on.
-func (l *link) openStream(ctx context.Context, stall time.Duration) (*quic.Stream, error) {
+func (l *link) openStream(ctx context.Context, stall time.Duration) (stream, error) {
 	for {
 		before := l.frames.Load()
 		waiting, cancel := context.WithTimeout(ctx, stall)
-		stream, err := l.conn.OpenStreamSync(waiting)
+		s, err := l.conn.openStream(waiting)
 		cancel()
 		if !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil {
-			return stream, err
+			return s, err
 		}
 		if l.frames.Load() == before {
 			return nil, fmt.Errorf("all its calls stalled for %s", stall)
@@ -227,58 +225,8 @@ func (ls *links) suspect(p chord.Peer) bool {
 	return true
 }
 
-func (t *Transport) dial(to chord.Peer) (*quic.Conn, error) {
-	addrs, err := t.resolve(to.Addr)
-	if err != nil {
-		return nil, err
-	}
-	var conn *quic.Conn
-	for _, addr := range addrs {
-		var refusal error // crypto/tls keeps only the text of what the check returns
-		check := func(id Identity) error {
-			refusal = t.checkCallee(to.ID, id)
-			return refusal
-		}
-		if conn, err = t.quic.Dial(t.ctx, net.UDPAddrFromAddrPort(addr), t.tlsConfig(check), quicConfig(t.cfg)); err == nil {
-			return conn, nil
-		}
-		if _, inTLS := errors.AsType[*quic.TransportError](err); inTLS && refusal != nil {
-			err = refusal
-		}
-	}
-	return nil, err
-}
-
-// resolve gives up to three addresses of a host that the socket can send to.
-func (t *Transport) resolve(address string) ([]netip.AddrPort, error) {
-	if addr, err := netip.ParseAddrPort(address); err == nil {
-		return []netip.AddrPort{addr}, nil
-	}
-	host, service, err := net.SplitHostPort(address)
-	if err != nil {
-		return nil, err
-	}
-	ctx, cancel := context.WithTimeout(t.ctx, 2*t.cfg.Silence)
-	defer cancel()
-	port, err := net.DefaultResolver.LookupPort(ctx, "udp", service)
-	if err != nil {
-		return nil, err
-	}
-	family := "ip"
-	if local, ok := t.quic.Conn.LocalAddr().(*net.UDPAddr); ok {
-		switch {
-		case local.IP.To4() != nil:
-			family = "ip4"
-		case !local.IP.IsUnspecified():
-			family = "ip6"
-		}
-	}
-	ips, err := net.DefaultResolver.LookupNetIP(ctx, family, host)
-	var addrs []netip.AddrPort
-	for _, ip := range ips[:min(len(ips), 3)] {
-		addrs = append(addrs, netip.AddrPortFrom(ip.Unmap(), uint16(port)))
-	}
-	return addrs, err
+func (ls *links) dial(to chord.Peer) (connection, error) {
+	return ls.dialler.dial(ls.t.ctx, to, func(id Identity) error { return ls.t.checkCallee(to.ID, id) })
 }
 
 // verdict gives the cause of a call's failure if the connection ended in a way
@@ -287,17 +235,14 @@ func (l *link) verdict(err error) error {
 	if l.silent.Load() {
 		return errSilent
 	}
-	switch closed, ok := errors.AsType[*quic.ApplicationError](err); {
+	switch closed, ok := errors.AsType[*closedError](err); {
 	case !ok:
 		return nil
-	case closed.ErrorCode == closedRevoked && closed.Remote:
+	case closed.code == closedRevoked && closed.remote:
 		return ErrRevoked
-	case closed.ErrorCode == closedRefused:
+	case closed.code == closedRefused:
 		return nil
 	default:
-		return errors.New(printable(closed.ErrorMessage))
+		return errors.New(printable(closed.reason))
 	}
 }
-
-// endsConnection relies on quic-go: all its errors of a whole connection wrap net.ErrClosed.
-func endsConnection(err error) bool { return errors.Is(err, net.ErrClosed) }

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"time"
-
-	"github.com/quic-go/quic-go"
 )
 
 // Request is an incoming call. It is for its handler's goroutine alone.
@@ -104,15 +102,13 @@ func (m Method[Req, Resp]) Handle(t *Transport, f func(ctx context.Context, r *R
 
 // Serve returns at once. From then on, calls are answered until the transport is closed.
 func (t *Transport) Serve() error {
-	config := quicConfig(t.cfg)
-	config.InitialConnectionReceiveWindow, config.AllowConnectionWindowIncrease = firstWindow, t.callers.mayWiden
-	listener, err := t.quic.Listen(t.tlsConfig(t.checkCaller), config)
+	accept, err := t.socket.listen(t.checkCaller, t.callers.isMember)
 	if err != nil {
 		return fmt.Errorf("cannot accept connections: %w", err)
 	}
 	t.spawn(func() {
 		for {
-			conn, err := listener.Accept(t.ctx)
+			conn, err := accept(t.ctx)
 			if err != nil {
 				t.cfg.Log.Debug("no longer accepting connections", "cause", err)
 				return
@@ -123,8 +119,8 @@ func (t *Transport) Serve() error {
 	return nil
 }
 
-func (t *Transport) serveConn(conn *quic.Conn) {
-	from, err := identityOf(conn)
+func (t *Transport) serveConn(conn connection) {
+	from, err := conn.identity()
 	if err == nil {
 		err = t.callers.add(conn, from)
 		defer t.callers.remove(conn)
@@ -142,22 +138,22 @@ func (t *Transport) serveConn(conn *quic.Conn) {
 		defer time.AfterFunc(strangerTime, func() { hangUp(conn, errors.New("a stranger's time is up")) }).Stop()
 	}
 	for {
-		stream, err := conn.AcceptStream(t.ctx)
+		s, err := conn.acceptStream(t.ctx)
 		if err != nil {
 			hangUp(conn, context.Cause(t.ctx))
 			return
 		}
 		if from.stranger() {
-			t.serveStream(stream, from) // one at a time
+			t.serveStream(s, from) // one at a time
 			continue
 		}
 		t.links.heardFrom(from.Peer, conn.RemoteAddr())
-		t.spawn(func() { t.serveStream(stream, from) })
+		t.spawn(func() { t.serveStream(s, from) })
 	}
 }
 
-func (t *Transport) serveStream(stream *quic.Stream, from Identity) {
-	r := &Request{From: from, wire: wire{stream, t.cfg.Stall}, writing: newSemaphore()}
+func (t *Transport) serveStream(s stream, from Identity) {
+	r := &Request{From: from, wire: wire{s, t.cfg.Stall}, writing: newSemaphore()}
 	defer r.Attach(nil, nil)
 	header, err := t.dispatch(r)
 	answer := frame{kind: frameAnswer, header: header, body: len(r.answer)}
@@ -172,13 +168,13 @@ func (t *Transport) serveStream(stream *quic.Stream, from Identity) {
 		err = r.send(answer)
 	}
 	if err == nil {
-		err = r.wire.writeBody(stream.Context(), r.answer, t.upload)
+		err = r.wire.writeBody(s.Context(), r.answer, t.upload)
 	}
 	if err != nil {
 		t.cfg.Log.Debug("cannot answer", "caller", from.Name, "cause", err)
-		stream.CancelWrite(0)
+		s.abort()
 	}
-	r.wire.finish()
+	s.close()
 }
 
 func (t *Transport) dispatch(r *Request) ([]byte, error) {

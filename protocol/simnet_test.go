@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"net"
+	"os"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -45,5 +46,35 @@ func TestWaitingDuringASlowAnswerLetsVirtualTimePass(t *testing.T) {
 		if !bytes.Equal(reply.Value, header) || !bytes.Equal(reply.Body, body) {
 			t.Error("a frame landed inside the answer")
 		}
+	})
+}
+
+// pipeStream is a stream whose every write waits for its reader. It has only the methods for writing.
+type pipeStream struct {
+	stream
+	pipe net.Conn
+}
+
+func (s pipeStream) Write(b []byte) (int, error)        { return s.pipe.Write(b) }
+func (s pipeStream) SetWriteDeadline(t time.Time) error { return s.pipe.SetWriteDeadline(t) }
+
+func TestWaitingEndsOnlyAfterItsLastFrame(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const stall = time.Second
+		here, there := net.Pipe()
+		r := &Request{wire: wire{pipeStream{pipe: here}, stall}, writing: newSemaphore()}
+		done := r.Waiting()
+		time.Sleep(stall / 2)
+		ended := inBackground(func() error { done(); return nil })
+		if synctest.Wait(); len(ended) > 0 {
+			t.Fatal("done returned while a frame was being written")
+		}
+		if f, err := readFrame(there); err != nil || f.kind != frameWorking {
+			t.Fatalf("got the frame %+v, %v", f, err)
+		}
+		check(t, <-ended)
+		check(t, there.SetReadDeadline(time.Now().Add(10*stall)))
+		_, err := readFrame(there)
+		wantIs(t, err, os.ErrDeadlineExceeded)
 	})
 }

@@ -2,7 +2,6 @@ package protocol
 
 import (
 	"context"
-	"crypto/sha256"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -11,20 +10,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/quic-go/quic-go"
 	"golang.org/x/time/rate"
 
 	"github.com/ringvault/ringvault/chord"
 )
 
 const alpn = "ringvault"
-
-// Codes with which a connection is closed.
-const (
-	closedRefused  quic.ApplicationErrorCode = 1
-	closedStopping quic.ApplicationErrorCode = 2
-	closedRevoked  quic.ApplicationErrorCode = 3
-)
 
 var errStopping = errors.New("the peer is stopping")
 
@@ -53,7 +44,7 @@ type TransportConfig struct {
 // for concurrent use.
 type Transport struct {
 	cfg      TransportConfig
-	quic     *quic.Transport
+	socket   *quicSocket
 	upload   *rate.Limiter
 	handlers map[byte]handler
 	links    *links
@@ -69,20 +60,17 @@ type Transport struct {
 // NewTransport takes over socket, and closes it on Close. It can call at once,
 // and answers after Serve.
 func NewTransport(socket net.PacketConn, cfg TransportConfig) *Transport {
-	// A stable key lets a restarted peer tell callers at once that their connections are gone.
-	reset := quic.StatelessResetKey(sha256.Sum256(append([]byte("ringvault stateless reset"), cfg.Credentials.key.Seed()...)))
 	t := &Transport{
-		cfg: cfg,
-		// quic-go resets only packets over 42 bytes, and long IDs make every packet so.
-		quic:     &quic.Transport{Conn: withOffload(socket), StatelessResetKey: &reset, ConnectionIDLength: 20},
+		cfg:      cfg,
+		socket:   newQUICSocket(socket, cfg.Credentials, cfg.Silence),
 		handlers: map[byte]handler{},
-		callers:  callers{conns: map[*quic.Conn]caller{}, charged: map[MemberID]int64{}},
+		callers:  callers{conns: map[connection]caller{}, charged: map[MemberID]int64{}},
 	}
 	if cfg.UploadLimit > 0 {
 		t.upload = rate.NewLimiter(rate.Limit(cfg.UploadLimit), int(min(max(cfg.UploadLimit/32, 256), 64<<10)))
 	}
 	t.ctx, t.stop = context.WithCancelCause(context.Background())
-	t.links = newLinks(t)
+	t.links = newLinks(t, t.socket)
 	Ping.Handle(t, func(context.Context, *Request, None) (None, error) { return None{}, nil })
 	return t
 }
@@ -95,13 +83,18 @@ func (t *Transport) Self() Identity { return t.cfg.Credentials.Identity }
 // in the background, so that a peer that is back is soon cleared.
 func (t *Transport) Suspect(p chord.Peer) bool { return t.links.suspect(p) }
 
-// Readmit ends the connections of members that Admit now refuses.
-func (t *Transport) Readmit() {
+// connections returns the open connections of both directions, with who is at their other end.
+func (t *Transport) connections() map[connection]Identity {
 	conns := t.callers.all()
 	for _, l := range t.links.open() {
 		conns[l.conn] = l.remote
 	}
-	for conn, id := range conns {
+	return conns
+}
+
+// Readmit ends the connections of members that Admit now refuses.
+func (t *Transport) Readmit() {
+	for conn, id := range t.connections() {
 		if id.stranger() {
 			continue
 		}
@@ -116,13 +109,10 @@ func (t *Transport) Close() error {
 	t.mu.Lock()
 	t.stop(errStopping)
 	t.mu.Unlock()
-	for _, l := range t.links.open() {
-		hangUp(l.conn, errStopping)
-	}
-	for conn := range t.callers.all() {
+	for conn := range t.connections() {
 		hangUp(conn, errStopping)
 	}
-	err := errors.Join(t.quic.Close(), t.quic.Conn.Close())
+	err := t.socket.close()
 	t.running.Wait()
 	return err
 }
@@ -138,42 +128,13 @@ func (t *Transport) spawn(f func()) bool {
 	return true
 }
 
-func hangUp(conn *quic.Conn, cause error) {
-	code, text := closedRefused, ""
-	switch {
-	case errors.Is(cause, errStopping):
-		code = closedStopping
-	case errors.Is(cause, ErrRevoked):
-		code = closedRevoked
-	}
-	if cause != nil {
-		text = cause.Error()
-	}
-	_ = conn.CloseWithError(code, text) // always nil
-}
-
-func quicConfig(cfg TransportConfig) *quic.Config {
-	return &quic.Config{
-		HandshakeIdleTimeout: cfg.Silence,
-		// No keep-alive: an unused connection ends, and one in use is watched.
-		MaxIdleTimeout: 30 * time.Second,
-		// A body is sent only when its reader has a buffer, so wide windows cost no memory.
-		InitialStreamReceiveWindow:     MaxChunk + 64<<10,
-		MaxStreamReceiveWindow:         MaxChunk + 64<<10,
-		InitialConnectionReceiveWindow: 4 * MaxChunk,
-		MaxConnectionReceiveWindow:     4 * MaxChunk,
-		MaxIncomingStreams:             streamsPerCaller,
-		MaxIncomingUniStreams:          -1,
-	}
-}
-
 // tlsConfig replaces the usual checks of names and dates with check, which is
 // given the other side's identity once its chain has been verified.
-func (t *Transport) tlsConfig(check func(Identity) error) *tls.Config {
+func (c Credentials) tlsConfig(check func(Identity) error) *tls.Config {
 	return &tls.Config{
 		MinVersion:             tls.VersionTLS13,
 		NextProtos:             []string{alpn},
-		Certificates:           []tls.Certificate{{Certificate: t.cfg.Credentials.chain, PrivateKey: t.cfg.Credentials.key}},
+		Certificates:           []tls.Certificate{{Certificate: c.chain, PrivateKey: c.key}},
 		ClientAuth:             tls.RequireAnyClientCert,
 		InsecureSkipVerify:     true,
 		SessionTicketsDisabled: true,
@@ -207,8 +168,6 @@ func (t *Transport) checkCallee(want chord.ID, id Identity) error {
 	}
 	return nil
 }
-
-func identityOf(conn *quic.Conn) (Identity, error) { return identifyState(conn.ConnectionState().TLS) }
 
 func identifyState(cs tls.ConnectionState) (Identity, error) {
 	chain := make([][]byte, len(cs.PeerCertificates))

@@ -27,7 +27,6 @@ func (ls *links) guard(l *link) {
 	const ticksToDeath = 7
 	tick := time.NewTimer(time.Hour)
 	defer tick.Stop()
-	var received uint64
 	for quiet := 0; ; {
 		if l.calls.Load() == 0 {
 			quiet = 0
@@ -37,14 +36,14 @@ func (ls *links) guard(l *link) {
 				return
 			}
 		}
-		received = l.conn.ConnectionStats().PacketsReceived
+		received := l.conn.received()
 		tick.Reset(ls.t.cfg.Silence / ticksToDeath)
 		select {
 		case <-tick.C:
 		case <-l.conn.Context().Done():
 			return
 		}
-		if l.conn.ConnectionStats().PacketsReceived != received {
+		if l.conn.received() != received {
 			quiet = 0
 			continue
 		}
