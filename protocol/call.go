@@ -21,16 +21,16 @@ const (
 )
 
 // Method is one kind of request, with the types of its header and its answer's.
-// Every method may be repeated without harm.
+// A call of any method may be repeated without harm. A Method never changes.
 type Method[Req, Resp any] struct {
 	code byte
 	name string
 	lane lane
-	// limit ends a call however lively the other side seems.
+	// limit is the longest that a call may take, even if it makes progress.
 	limit time.Duration
-	// open methods may be called by strangers.
+	// open allows strangers to call the method.
 	open bool
-	// exact methods find out whether an address is good, so they try no other.
+	// exact marks a method that tests an address, and so never falls back to another.
 	exact bool
 }
 
@@ -66,7 +66,7 @@ func (m Method[Req, Resp]) Exchange(ctx context.Context, t *Transport, to chord.
 	}
 	limited, cancel := context.WithTimeout(ctx, m.limit)
 	defer cancel()
-	send := t.follow
+	send := t.exchangeWithFallback
 	if m.exact {
 		send = t.exchange
 	}
@@ -86,9 +86,10 @@ func (m Method[Req, Resp]) Exchange(ctx context.Context, t *Transport, to chord.
 	return Reply[Resp]{}, fmt.Errorf("%w from %s: %w", ErrUnreachable, to.Addr, err)
 }
 
-// follow is exchange for a peer that may have moved, since others pass on its old address for a
-// while. The published one may be the older of the two, so it goes first only if it is connected.
-func (t *Transport) follow(ctx context.Context, to endpoint, request frame, body, into []byte) (Reply[[]byte], error) {
+// exchangeWithFallback is exchange with a second try at the address that the peer has
+// published, since others pass on a moved peer's old address for a while. The published
+// address may be the older of the two, so it goes first only if it is connected.
+func (t *Transport) exchangeWithFallback(ctx context.Context, to endpoint, request frame, body, into []byte) (Reply[[]byte], error) {
 	listed := t.listed(to)
 	if listed != to && t.links.connected(listed) {
 		return t.exchange(ctx, listed, request, body, into)
@@ -97,7 +98,7 @@ func (t *Transport) follow(ctx context.Context, to endpoint, request frame, body
 	if _, answered := errors.AsType[failure](err); err == nil || answered || ctx.Err() != nil {
 		return reply, err
 	}
-	// The news may have come during the wait.
+	// The peer may have published a new address during the first try.
 	if listed = t.listed(to); listed == to {
 		return reply, err
 	}
@@ -107,6 +108,7 @@ func (t *Transport) follow(ctx context.Context, to endpoint, request frame, body
 	return reply, nil
 }
 
+// listed returns the endpoint with the address that its peer has published, if there is one.
 func (t *Transport) listed(to endpoint) endpoint {
 	if t.cfg.Listed != nil {
 		to.peer.Addr = cmp.Or(t.cfg.Listed(to.peer.ID), to.peer.Addr)
@@ -114,24 +116,24 @@ func (t *Transport) listed(to endpoint) endpoint {
 	return to
 }
 
-// exchange tries once more if a kept connection turns out to have ended, as it
-// has when the peer was restarted.
+// exchange makes a call to one address. It tries once more if a pooled
+// connection turns out to have ended, as it has when the peer was restarted.
 func (t *Transport) exchange(ctx context.Context, to endpoint, request frame, body, into []byte) (Reply[[]byte], error) {
 	for again := true; ; again = false {
 		began := time.Now()
 		l, kept, err := t.links.get(ctx, to)
 		if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() && again && ctx.Err() == nil && time.Since(began) < t.cfg.Silence/2 {
-			continue // it was the tail of an earlier caller's dial, from before the peer may have come back
+			continue // This call joined an older dial near its end, and the peer may be back by now.
 		}
 		if err != nil {
 			return Reply[[]byte]{}, err
 		}
-		reply, err := t.converse(ctx, l, request, body, into)
+		reply, err := t.roundTrip(ctx, l, request, body, into)
 		if err == nil {
 			return reply, nil
 		}
-		if verdict := l.verdict(err); verdict != nil {
-			return reply, verdict
+		if final := l.finalError(err); final != nil {
+			return reply, final
 		}
 		if !again || !kept || ctx.Err() != nil || !errors.Is(err, net.ErrClosed) {
 			return reply, err
@@ -140,8 +142,9 @@ func (t *Transport) exchange(ctx context.Context, to endpoint, request frame, bo
 	}
 }
 
-func (t *Transport) converse(ctx context.Context, l *link, request frame, body, into []byte) (Reply[[]byte], error) {
-	defer t.links.watch(l)()
+// roundTrip makes a call on a new stream of l, under its watchdog, and frees the stream.
+func (t *Transport) roundTrip(ctx context.Context, l *link, request frame, body, into []byte) (Reply[[]byte], error) {
+	defer l.watch()()
 	reply := Reply[[]byte]{From: l.remote}
 	s, err := l.openStream(ctx, t.cfg.Stall)
 	if err != nil {
@@ -150,7 +153,7 @@ func (t *Transport) converse(ctx context.Context, l *link, request frame, body, 
 	defer context.AfterFunc(ctx, s.abort)()
 	w := wire{s, t.cfg.Stall}
 
-	f, err := t.request(ctx, l, w, request, body)
+	f, err := t.sendRequest(ctx, l, w, request, body)
 	if err == nil && f.body > cap(into) {
 		err = fmt.Errorf("%w: a body of %d bytes where at most %d were asked for", errMalformed, f.body, cap(into))
 	}
@@ -166,8 +169,8 @@ func (t *Transport) converse(ctx context.Context, l *link, request frame, body, 
 	return reply, nil
 }
 
-// request sends a request and returns the frame that answers it.
-func (t *Transport) request(ctx context.Context, l *link, w wire, request frame, body []byte) (frame, error) {
+// sendRequest writes a request, and its body if the peer asks for it, and returns the answer frame.
+func (t *Transport) sendRequest(ctx context.Context, l *link, w wire, request frame, body []byte) (frame, error) {
 	if err := w.writeFrame(request); err != nil && !errors.Is(err, errStoppedReading) {
 		return frame{}, err
 	}

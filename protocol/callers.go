@@ -13,40 +13,43 @@ const (
 	maxStrangers     = 32
 	strangerTime     = 30 * time.Second
 	streamsPerCaller = 256
-	// firstWindow is what a caller can have this peer buffer unasked. It grows for members only.
+	// firstWindow is how many unread bytes a new connection may send. Only a member's window grows.
 	firstWindow = 1 << 20
-	// maxCharged bounds the large headers that one member has here at a time, on
-	// all its streams, with what they take once decoded. Small ones always pass.
+	// maxCharged bounds the memory that one member's request headers take at a time, as sent
+	// and once decoded. Amounts up to uncharged are not counted, so small requests always pass.
 	maxCharged = 64 << 20
 	uncharged  = 8 << 10
 )
 
 var errTooMany = errors.New("too many connections")
 
-// callers are the connections that others have opened. It is safe for concurrent use.
+// callers is the table of the connections that others have opened. It limits their number,
+// and the memory that each member's requests take, so that no caller can crowd out the rest.
 type callers struct {
-	mu      sync.Mutex // guards the fields below
+	mu      sync.Mutex // guards the fields below, and is not held while a connection is closed
 	conns   map[connection]caller
-	count   uint64
-	charged map[MemberID]int64
+	count   uint64             // of the connections ever added
+	charged map[MemberID]int64 // bytes, by member
 }
 
+// caller is who opened a connection.
 type caller struct {
 	Identity
 	number uint64 // in order of arrival
 }
 
-// add ends a member's oldest connection if it has too many. Those of a peer
-// that crashed linger, and must not lock it out when it starts again.
+// add registers a connection, or refuses it at a limit. A member with too many loses its
+// oldest instead: those of a crashed peer linger, and must not lock it out when it restarts.
 func (c *callers) add(conn connection, from Identity) error {
-	oldest, err := c.enter(conn, from)
+	oldest, err := c.register(conn, from)
 	if oldest != nil {
-		hangUp(oldest, errTooMany)
+		disconnect(oldest, errTooMany)
 	}
 	return err
 }
 
-func (c *callers) enter(conn connection, from Identity) (evicted connection, err error) {
+// register is the part of add that runs under the lock. Its caller closes the evicted connection.
+func (c *callers) register(conn connection, from Identity) (evicted connection, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var oldest connection
@@ -80,7 +83,8 @@ func (c *callers) isMember(conn connection) bool {
 	return known && !from.stranger()
 }
 
-// charge refuses and does not wait: an unread header would hold up the whole
+// charge counts bytes against a member's limit until refund is called. At the
+// limit it refuses and does not wait: an unread header would hold up the whole
 // connection, and routed messages could wait for each other around the ring.
 func (c *callers) charge(member MemberID, bytes int64) (refund func(), err error) {
 	if bytes <= uncharged {

@@ -49,7 +49,7 @@ type Identity struct {
 	Name string
 }
 
-// Credentials let a peer prove its identity.
+// Credentials let a peer prove its identity. They hold its private key and its certificate chain.
 type Credentials struct {
 	Identity
 	key   ed25519.PrivateKey
@@ -124,8 +124,9 @@ func authority(admin bool) *x509.Certificate {
 
 func mayAdmit(cert *x509.Certificate) bool { return cert.IsCA && cert.MaxPathLen < 0 }
 
+// certify signs a certificate for subject with key. If issuerDER is nil, it is self-signed.
 func certify(template *x509.Certificate, subject ed25519.PublicKey, issuerDER []byte, key ed25519.PrivateKey) ([]byte, error) {
-	// RFC 5280's date for "no expiry". No check reads a clock, so a wrong one locks nobody out.
+	// NotAfter is RFC 5280's "no expiry". No check reads a clock, so a wrong one locks nobody out.
 	template.NotBefore, template.NotAfter = time.Unix(0, 0), time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC)
 	if template.Subject.CommonName == "" {
 		template.Subject.CommonName = hex.EncodeToString(subject[:8])
@@ -206,7 +207,7 @@ func identify(chain [][]byte) (Identity, error) {
 	if len(chain) == 1 {
 		return Identity{Membership: Membership{Member: MemberID(key)}}, nil
 	}
-	// Otherwise a member could show its own chain, and pass for a peer of the admin who signed it.
+	// Without this check, a member could show its own chain and pass for a peer of the admin who signed it.
 	if leaf.IsCA {
 		return Identity{}, errors.New("a member's certificate was shown in place of a peer's")
 	}
@@ -224,4 +225,5 @@ func identify(chain [][]byte) (Identity, error) {
 	return Identity{Membership: m, Peer: PeerID(key), Name: leaf.Subject.CommonName}, nil
 }
 
+// stranger reports whether the other side showed only a member key, and no proof of membership.
 func (id Identity) stranger() bool { return id.Peer == chord.ID{} }

@@ -76,8 +76,8 @@ type closedError struct {
 
 func (*closedError) Unwrap() error { return net.ErrClosed }
 
-// hangUp closes a connection, and gives the other side the cause, which may be nil.
-func hangUp(conn connection, cause error) {
+// disconnect closes a connection, and gives the other side the cause, which may be nil.
+func disconnect(conn connection, cause error) {
 	code, reason := closedRefused, ""
 	switch {
 	case errors.Is(cause, errStopping):

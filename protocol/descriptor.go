@@ -35,7 +35,7 @@ type Descriptor struct {
 	File   FileID
 	Number uint32
 	Degree Degree
-	// Length is that of the whole chunk, before it is cut into shards.
+	// Length is the length of the whole chunk, before it is cut into shards.
 	Length uint32
 
 	hashes [][32]byte // BLAKE3 of each distinct body
@@ -100,6 +100,7 @@ func (d Descriptor) Check(shard Shard, body []byte) error {
 	return nil
 }
 
+// unsigned returns the binary form without the signature, which is what is signed and hashed.
 func (d Descriptor) unsigned() []byte {
 	b := make([]byte, 0, descriptorHead+32*len(d.hashes)+len(d.sig))
 	b = append(b, version)

@@ -49,7 +49,7 @@ func UnmarshalPadded[T any](b []byte) (v T, err error) {
 // countElements adds up the lengths of the arrays in b, without decoding them.
 func countElements(b []byte) (elements int64, err error) {
 	const byteString, textString, array, longForm = 2, 3, 4, 24
-	// From here on, every length can be trusted.
+	// Once b is known to be well formed, every length in it can be trusted.
 	if err := decoding.Wellformed(b); err != nil {
 		return 0, err
 	}

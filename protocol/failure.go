@@ -18,8 +18,8 @@ var (
 	ErrRevoked = errors.New("the member was revoked")
 )
 
-// failureCodes gives each such error its number on the wire. Others travel as
-// text alone. An error that is several of them gets the lowest number.
+// failureCodes numbers the errors that keep their meaning across the network. Others
+// travel as text alone. An error that matches several gets the lowest number.
 var failureCodes = [...]error{1: ErrNoRoom, 2: ErrNotHeld, 3: ErrRevoked, 4: ErrWrongBody, 5: ErrNewerFormat}
 
 const maxFailureText = 1000

@@ -25,7 +25,7 @@ const (
 	frameAnswer  = 1
 	frameFailure = 2
 	frameGoAhead = 3 // send the body now
-	frameWorking = 4 // waiting for another peer or for a turn
+	frameWorking = 4 // keep waiting: the handler waits for another peer or in a queue
 )
 
 // frame is the unit on a stream: a version, a kind, two lengths, and a header
@@ -52,8 +52,9 @@ func (f frame) encode() []byte {
 	return append(b, f.header...)
 }
 
-// wire reads and writes one stream. It gives up when no byte has moved for
-// stall, so that a slow link is waited for and a stuck one is not.
+// wire reads and writes the frames and bodies of one stream. It gives up when no
+// byte has moved for stall, so that a slow link is waited for and a stuck one is
+// not. It has no lock: its user allows one reader and one writer at a time.
 type wire struct {
 	stream stream
 	stall  time.Duration
@@ -61,11 +62,12 @@ type wire struct {
 
 func (w wire) writeFrame(f frame) error { return w.write(f.encode()) }
 
+// writeBody writes a body no faster than limit, which may be nil, allows.
 func (w wire) writeBody(ctx context.Context, body []byte, limit *rate.Limiter) error {
 	if limit == nil {
 		return w.write(body)
 	}
-	// A turn may be minutes away, and is not worth waiting for once the other side has given up.
+	// The limiter may wait for minutes, which is pointless once the other side has given up.
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	defer context.AfterFunc(w.stream.Context(), func() { cancel(w.stream.cause()) })()
@@ -82,10 +84,13 @@ func (w wire) writeBody(ctx context.Context, body []byte, limit *rate.Limiter) e
 	return nil
 }
 
-func (w wire) write(b []byte) error { return w.move(b, w.stream.SetWriteDeadline, w.stream.Write) }
+func (w wire) write(b []byte) error {
+	return w.transferAll(b, w.stream.SetWriteDeadline, w.stream.Write)
+}
 
+// Read fills all of b, or fails.
 func (w wire) Read(b []byte) (int, error) {
-	err := w.move(b, w.stream.SetReadDeadline, func(b []byte) (int, error) { return io.ReadFull(w.stream, b) })
+	err := w.transferAll(b, w.stream.SetReadDeadline, func(b []byte) (int, error) { return io.ReadFull(w.stream, b) })
 	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}
@@ -95,9 +100,10 @@ func (w wire) Read(b []byte) (int, error) {
 	return len(b), nil
 }
 
-// move counts quiet periods, not the time passed, so that a pause of this
-// process is not held against the other side.
-func (w wire) move(b []byte, deadline func(time.Time) error, step func([]byte) (int, error)) error {
+// transferAll repeats step until all of b is read or written, or the stream
+// stalls. It counts periods without progress, not the time passed, so that a
+// pause of this process is not held against the other side.
+func (w wire) transferAll(b []byte, deadline func(time.Time) error, step func([]byte) (int, error)) error {
 	const periods = 4
 	for quiet := 0; len(b) > 0; {
 		if err := deadline(time.Now().Add(w.stall / periods)); err != nil {
@@ -120,7 +126,7 @@ func (w wire) move(b []byte, deadline func(time.Time) error, step func([]byte) (
 // errMalformed marks a frame that breaks the protocol, as opposed to a failed read.
 var errMalformed = errors.New("malformed message")
 
-// readFrame leaves the body unread. r must fill its buffer or fail.
+// readFrame reads a frame and its header, and leaves the body unread.
 func readFrame(r io.Reader) (frame, error) {
 	f, length, err := readHead(r, maxHeader)
 	if err == nil {
@@ -129,7 +135,8 @@ func readFrame(r io.Reader) (frame, error) {
 	return f, err
 }
 
-// readHead gives a frame without its header, and the length of that.
+// readHead reads the fixed part of a frame. It also returns the length of the
+// header that follows, which is at most limit.
 func readHead(r io.Reader, limit int) (frame, int64, error) {
 	var head [frameHead]byte
 	if _, err := io.ReadFull(r, head[:]); err != nil {

@@ -21,10 +21,10 @@ const (
 	maxRuns   = 64
 )
 
-// gatherer joins quic-go's batches for one address into sends of three times
-// the size. That saves two in three system calls, wake-ups and acknowledgements.
-// Only a full batch is held back, since more is sure to follow it: slow links
-// and small messages never wait. It is safe for concurrent use.
+// gatherer joins quic-go's batches of datagrams for one address into sends of three times the
+// size, in the same order. That saves two in three system calls, wake-ups and acknowledgements.
+// Only a full batch is held back, since more is sure to follow it: slow links and small
+// messages never wait. Each run has its own lock, so a send holds up no other address.
 type gatherer struct {
 	socket *net.UDPConn
 	// failed makes the next batch go out directly, so that quic-go gets the error.
@@ -34,14 +34,15 @@ type gatherer struct {
 	runs map[netip.AddrPort]*run
 }
 
-// run is what waits for one address.
+// run holds the datagrams that wait to be sent to one address, and the timer that sends them.
 type run struct {
 	sending   semaphore // guards the fields below, and keeps the sends in order
 	data, oob []byte
 	timer     *time.Timer
 }
 
-// runTo gives nil where there is no run, unless one is to be made.
+// runTo returns the run for an address. If there is none, it makes one or
+// returns nil, as create says.
 func (g *gatherer) runTo(to netip.AddrPort, create bool) *run {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -61,6 +62,7 @@ func (g *gatherer) runTo(to netip.AddrPort, create bool) *run {
 	return r
 }
 
+// write sends a batch, or adds it to its address's run. It keeps no reference to b or oob.
 func (g *gatherer) write(b, oob []byte, addr *net.UDPAddr) (int, int, error) {
 	to, segment := addr.AddrPort(), segmentOption(oob, unix.UDP_SEGMENT)
 	more := len(b) > fullBatch && segment > 0 && len(b)%segment == 0 && !g.failed.Load()
@@ -89,7 +91,7 @@ func (g *gatherer) write(b, oob []byte, addr *net.UDPAddr) (int, int, error) {
 	return n, oobn, err
 }
 
-// flush leaves a send that fails to QUIC's recovery of lost packets.
+// flush sends a run, whose lock the caller holds. QUIC recovers a failed send as lost packets.
 func (g *gatherer) flush(r *run, to netip.AddrPort) {
 	if len(r.data) == 0 {
 		return

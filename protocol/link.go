@@ -17,12 +17,15 @@ const (
 	maxSuspects = 4096
 )
 
+// endpoint is what a link leads to: one lane of a peer at one address.
 type endpoint struct {
 	peer chord.Peer
 	lane lane
 }
 
-// link is a connection that this side dialled, or is dialling.
+// link is a connection that this side dialled, or is dialling, and that all calls to
+// its endpoint share. The goroutine of links.run owns it from the dial to its end.
+// It needs no lock: others read conn, remote and err only once ready is closed.
 type link struct {
 	to     endpoint
 	ready  chan struct{} // closed once conn and remote, or err, are set
@@ -30,24 +33,25 @@ type link struct {
 	remote Identity
 	err    error
 
-	calls  atomic.Int32  // calls under way
-	wake   chan struct{} // tells the watchdog that there are some
-	silent atomic.Bool   // the watchdog ended it
-	frames atomic.Uint64 // counts those that calls have read
+	calls  atomic.Int32  // counts the calls under way
+	wake   chan struct{} // tells the watchdog that a call has begun
+	silent atomic.Bool   // is set if the watchdog closed the connection
+	frames atomic.Uint64 // counts the frames that calls have read, as a sign of progress
 }
 
-// links pools outgoing connections, and remembers who did not answer. It is
-// safe for concurrent use.
+// links is the pool of outgoing connections. It keeps at most one for each endpoint,
+// dials when one is needed, and remembers the suspects: the peers that did not answer.
 type links struct {
 	t       *Transport
 	dialler dialler
 
-	mu       sync.Mutex // guards the maps
+	mu       sync.Mutex // guards the maps, and is not held during a dial or a callback
 	pool     map[endpoint]*link
 	suspects map[chord.ID]suspicion
 	dialling map[*link]bool // true once its peer has called from the address dialled
 }
 
+// suspicion records at which address, and when, a peer last failed to answer.
 type suspicion struct {
 	addr  string
 	tried time.Time
@@ -62,10 +66,8 @@ func (ls *links) get(ctx context.Context, to endpoint) (l *link, kept bool, err 
 	if l, err = ls.start(to); err != nil {
 		return nil, false, err
 	}
-	select {
-	case <-l.ready:
-		return l, true, l.err
-	default:
+	if l.isOpen() {
+		return l, true, nil
 	}
 	select {
 	case <-l.ready:
@@ -94,9 +96,11 @@ func (ls *links) start(to endpoint) (*link, error) {
 	return l, nil
 }
 
+// run dials l, watches it until it ends, and takes it out of the pool. It reports the peer
+// dead if the dial fails, or if the connection is closed for a reason other than a refusal.
 func (ls *links) run(l *link) {
 	l.conn, l.err = ls.dial(l.to.peer)
-	if back := ls.dialled(l); back && l.err != nil {
+	if heard := ls.endDial(l); heard && l.err != nil {
 		// The peer started after the dial's last packet, and must not be reported dead.
 		l.conn, l.err = ls.dial(l.to.peer)
 	}
@@ -105,25 +109,25 @@ func (ls *links) run(l *link) {
 	}
 	if l.err != nil {
 		ls.drop(l)
-		ls.died(l.to.peer, l.err)
+		ls.reportDead(l.to.peer, l.err)
 		close(l.ready)
 		return
 	}
 	ls.heardFrom(l.remote.Peer, l.conn.RemoteAddr())
 	close(l.ready)
-	// A Readmit since the handshake has not seen this link.
+	// A Readmit between the handshake and now has missed this link, so Admit is asked again.
 	if err := ls.t.cfg.Admit(l.remote); err != nil {
-		hangUp(l.conn, err)
+		disconnect(l.conn, err)
 	}
-	ls.guard(l)
+	ls.runWatchdog(l)
 	ls.drop(l)
 	if closed, ok := errors.AsType[*closedError](l.conn.cause()); ok && closed.code != closedRefused {
-		ls.died(l.to.peer, closed)
+		ls.reportDead(l.to.peer, closed)
 	}
 }
 
-// dialled reports whether l's peer was heard from during the dial.
-func (ls *links) dialled(l *link) bool {
+// endDial ends l's first dial, and reports whether its peer was heard from meanwhile.
+func (ls *links) endDial(l *link) bool {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	heard := ls.dialling[l]
@@ -131,8 +135,8 @@ func (ls *links) dialled(l *link) bool {
 	return heard
 }
 
-// openStream waits while the peer has all the calls that it allows, for as
-// long as some of them get on.
+// openStream opens a stream for a call. While the peer has as many as it allows,
+// openStream waits, and gives up only if no call on the link reads a frame for stall.
 func (l *link) openStream(ctx context.Context, stall time.Duration) (stream, error) {
 	for {
 		before := l.frames.Load()
@@ -148,6 +152,7 @@ func (l *link) openStream(ctx context.Context, stall time.Duration) (stream, err
 	}
 }
 
+// drop takes l out of the pool, unless a newer link has replaced it. It does not close l.
 func (ls *links) drop(l *link) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
@@ -183,7 +188,8 @@ func (l *link) isOpen() bool {
 	}
 }
 
-func (ls *links) died(p chord.Peer, cause error) {
+// reportDead makes p a suspect and tells TransportConfig.Dead, unless this side is stopping.
+func (ls *links) reportDead(p chord.Peer, cause error) {
 	if ls.t.ctx.Err() != nil || p.ID == (chord.ID{}) {
 		return
 	}
@@ -200,6 +206,7 @@ func (ls *links) died(p chord.Peer, cause error) {
 	ls.t.cfg.Dead(p)
 }
 
+// heardFrom clears a peer of suspicion, and tells the dials to that address that it is up.
 func (ls *links) heardFrom(id chord.ID, addr net.Addr) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
@@ -211,6 +218,7 @@ func (ls *links) heardFrom(id chord.ID, addr net.Addr) {
 	}
 }
 
+// suspect implements Transport.Suspect. It redials at most once in an eighth of Silence.
 func (ls *links) suspect(p chord.Peer) bool {
 	ls.mu.Lock()
 	s, ok := ls.suspects[p.ID]
@@ -229,9 +237,9 @@ func (ls *links) dial(to chord.Peer) (connection, error) {
 	return ls.dialler.dial(ls.t.ctx, to, func(id Identity) error { return ls.t.checkCallee(to.ID, id) })
 }
 
-// verdict gives the cause of a call's failure if the connection ended in a way
-// that makes another try pointless.
-func (l *link) verdict(err error) error {
+// finalError returns the error to report for a failed call if the connection
+// ended in a way that makes another try pointless. Otherwise it returns nil.
+func (l *link) finalError(err error) error {
 	if l.silent.Load() {
 		return errSilent
 	}

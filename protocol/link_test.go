@@ -33,8 +33,8 @@ func TestCrashedPeerIsReachedAtOnce(t *testing.T) {
 
 func TestMovedPeerIsFollowed(t *testing.T) {
 	onEachLane(t, func(t *testing.T, call func(from, to *node) error) {
-		b, heir := start(t, setup{name: "b", handle: echo}), start(t, setup{name: "heir"})
-		old := &node{peer: chord.Peer{ID: b.peer.ID, Addr: heir.peer.Addr}}
+		b, other := start(t, setup{name: "b", handle: echo}), start(t, setup{name: "other"})
+		old := &node{peer: chord.Peer{ID: b.peer.ID, Addr: other.peer.Addr}}
 		informed := start(t, setup{name: "informed", listed: func(chord.ID) string { return b.peer.Addr }})
 		check(t, call(informed, old))
 		check(t, call(informed, old))
@@ -134,7 +134,7 @@ func TestPeerThatCallsDuringADialIsDialledAgain(t *testing.T) {
 	}
 }
 
-func TestStalledHandlerIsPassedOverButNotBuried(t *testing.T) {
+func TestStalledHandlerIsPassedOverButNotDeclaredDead(t *testing.T) {
 	onEachLane(t, func(t *testing.T, call func(from, to *node) error) {
 		a := start(t, setup{name: "a", silence: short, stall: 2 * short})
 		b := start(t, setup{name: "b", handle: hang(make(chan None, 1))})

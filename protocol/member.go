@@ -18,7 +18,7 @@ func (m MemberID) String() string { return hex.EncodeToString(m[:]) }
 
 type signature [ed25519.SignatureSize]byte
 
-// The purpose keeps a signature on one kind of thing from passing for another.
+// sign signs body for a purpose, so that a signature on one kind of thing cannot pass for another.
 func sign(key ed25519.PrivateKey, purpose string, body []byte) signature {
 	return signature(ed25519.Sign(key, signedText(purpose, body)))
 }

@@ -2,7 +2,8 @@ package protocol
 
 import "github.com/ringvault/ringvault/chord"
 
-// Holder is a peer as a place for bodies.
+// Holder identifies a peer that stores bodies, with the member and zone that
+// placement spreads them over.
 type Holder struct {
 	Peer   chord.Peer `cbor:"1,keyasint"`
 	Member MemberID   `cbor:"2,keyasint"`
@@ -15,13 +16,13 @@ type Holding struct {
 	Shard Shard `cbor:"4,keyasint,omitempty"`
 }
 
-// Placement is PUTCHUNK. It gathers, along the responsible peer's successors,
-// who has the chunk and who would take it.
+// Placement is the item of PUTCHUNK. It gathers, along the responsible peer's
+// successors, who has the chunk and who would take it.
 type Placement struct {
 	Chunk  chord.ID `cbor:"1,keyasint"`
 	Owner  MemberID `cbor:"2,keyasint"`
 	Degree Degree   `cbor:"3,keyasint"`
-	// Size is that of one body.
+	// Size is the length of one body.
 	Size uint32 `cbor:"4,keyasint"`
 	// Avoid lists peers that have failed the initiator.
 	Avoid  []chord.ID `cbor:"5,keyasint,omitempty"`
@@ -40,11 +41,11 @@ type Placement struct {
 // RingKey implements Keyed.
 func (p Placement) RingKey() chord.ID { return p.Chunk }
 
-// Search is GETCHUNK.
+// Search is the item of GETCHUNK, which asks who holds a chunk.
 type Search struct {
 	Chunk  chord.ID `cbor:"1,keyasint"`
 	Degree Degree   `cbor:"2,keyasint"`
-	// Walk has the successors asked whatever the responsible peer knows.
+	// Walk asks the successors too, even if the responsible peer knows enough holders.
 	Walk bool `cbor:"3,keyasint,omitempty"`
 	// Held is what a walk has found so far.
 	Held []Holding `cbor:"4,keyasint,omitempty"`
@@ -78,25 +79,25 @@ type Count struct {
 	Mending bool
 }
 
-// Upload is the header of a body on its way to a taker.
+// Upload is the header of a body on its way to a target.
 type Upload struct {
 	Descriptor Descriptor `cbor:"1,keyasint"`
 	Shard      Shard      `cbor:"2,keyasint,omitempty"`
-	// Onward lists further takers, each of which gets the copy from the one before.
+	// Onward lists further targets, each of which gets the copy from the one before.
 	Onward []chord.Peer `cbor:"3,keyasint,omitempty"`
 }
 
-// Uploaded is STORED as the initiator gets it, after the sync to disk.
+// Uploaded answers an Upload, once the body is synced to disk.
 type Uploaded struct {
-	// Held has the taker's own holding first.
+	// Held has the target's own holding first.
 	Held []Holding `cbor:"1,keyasint"`
-	// Fresh is false if the taker had the body already.
+	// Fresh is false if the target had the body already.
 	Fresh bool `cbor:"2,keyasint,omitempty"`
 	// Faults says why some of Onward do not have it.
 	Faults []string `cbor:"3,keyasint,omitempty"`
 }
 
-// Receipted is STORED as the responsible peer gets it.
+// Receipted is the item of STORED, which tells the responsible peer that a holder has a body.
 type Receipted struct {
 	Descriptor Descriptor `cbor:"1,keyasint"`
 	Holding    Holding    `cbor:"2,keyasint"`
@@ -105,7 +106,7 @@ type Receipted struct {
 // RingKey implements Keyed.
 func (r Receipted) RingKey() chord.ID { return r.Descriptor.ID() }
 
-// Verdict is the responsible peer's word on a body.
+// Verdict is the responsible peer's answer about a body: its standing, or the chunk's tombstone.
 type Verdict struct {
 	Standing Standing `cbor:"1,keyasint"`
 	// Sure is false if the responsible peer has yet to hear from all holders.
@@ -113,11 +114,12 @@ type Verdict struct {
 	Tombstone *Record `cbor:"3,keyasint,omitempty"`
 }
 
-// Removal is REMOVED.
+// Removal is the item of REMOVED, which tells the responsible peer that a holder lacks a body.
 type Removal struct {
 	Chunk  chord.ID `cbor:"1,keyasint"`
 	Holder chord.ID `cbor:"2,keyasint"`
-	// Died says that the holder's predecessor speaks for it. The body may come back.
+	// Died marks a report by the predecessor of a holder that stopped answering.
+	// Only peers of the first release send it.
 	Died bool `cbor:"3,keyasint,omitempty"`
 	// False says that the holder claims a body that it could not show.
 	False bool `cbor:"4,keyasint,omitempty"`
@@ -152,7 +154,7 @@ type Answers struct {
 	Answers []Answer `cbor:"2,keyasint"`
 }
 
-// Answer is a holder's word on one chunk.
+// Answer says whether a holder has one chunk, with the hash that a Challenge asked for.
 type Answer struct {
 	Held  bool      `cbor:"1,keyasint,omitempty"`
 	Shard Shard     `cbor:"2,keyasint,omitempty"`
@@ -161,7 +163,7 @@ type Answer struct {
 	Leaving bool `cbor:"4,keyasint,omitempty"`
 }
 
-// Announcement sums up what a holder has on the receiver's arc.
+// Announcement carries the digest of what a holder has on the receiver's arc.
 type Announcement struct {
 	Holder Holder `cbor:"1,keyasint"`
 	Sum    Sum    `cbor:"2,keyasint"`
@@ -171,7 +173,7 @@ type Announcement struct {
 
 // AnnounceReply answers an Announcement.
 type AnnounceReply struct {
-	// Moved tells the holder that the arc is another now.
+	// Moved tells the holder that the receiver's arc does not begin at From, or is not known yet.
 	Moved   bool    `cbor:"1,keyasint,omitempty"`
 	Buckets Buckets `cbor:"2,keyasint,omitempty"`
 	// News comes in place of Buckets, and has the standings that changed since the last answer.
@@ -180,7 +182,7 @@ type AnnounceReply struct {
 	Eager bool `cbor:"4,keyasint,omitempty"`
 }
 
-// News is a changed standing.
+// News tells a holder that the standing of one of its bodies has changed.
 type News struct {
 	_        struct{} `cbor:",toarray"`
 	Chunk    chord.ID
@@ -192,7 +194,8 @@ type News struct {
 type Claims struct {
 	Descriptors []Descriptor `cbor:"1,keyasint"`
 	Shards      []Shard      `cbor:"2,keyasint"`
-	// Sweep, on the last page, has the holder struck off the other chunks in these buckets.
+	// Sweep is set on the last page. The holder has no chunks in these buckets but
+	// those it claimed.
 	Sweep *BucketSet `cbor:"3,keyasint,omitempty"`
 }
 
@@ -202,7 +205,7 @@ type Order struct {
 	Held  []Holding `cbor:"2,keyasint,omitempty"`
 	// To is where a released body should go first. Without it, only a surplus body is dropped.
 	To *chord.Peer `cbor:"3,keyasint,omitempty"`
-	// Avoid lists peers whose word on the chunk is not to be taken.
+	// Avoid lists peers whose claims to hold the chunk must not be believed.
 	Avoid []chord.ID `cbor:"4,keyasint,omitempty"`
 }
 
@@ -214,7 +217,8 @@ type Item struct {
 	Number uint32
 }
 
-// InventoryQuery compares sums with a successor, or with Buckets asks for their items.
+// InventoryQuery compares digests with a successor or, if Buckets is set, asks
+// for the items in them.
 type InventoryQuery struct {
 	Sum     Sum        `cbor:"1,keyasint"`
 	Buckets *BucketSet `cbor:"2,keyasint,omitempty"`

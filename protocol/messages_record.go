@@ -28,7 +28,8 @@ type SpanSum struct {
 	MinCopies uint8 `cbor:"3,keyasint,omitempty"`
 }
 
-// Buckets is empty if two sums agreed, and otherwise has the 256 sums of a Tally.
+// Buckets answers a comparison of digests. It is empty if they agreed, or has
+// the 256 sums of a Tally.
 type Buckets []Sum
 
 // StampQuery asks for the stamps of a span that fall in some buckets.
@@ -51,7 +52,7 @@ type SlotQuery struct {
 	Slots  []Slot `cbor:"2,keyasint"`
 }
 
-// PairList has the first keys of the pairs that a peer keeps, and counts all.
+// PairList has the first keys of the pairs that a peer stores, and the number of all its pairs.
 type PairList struct {
 	Names [][]byte `cbor:"1,keyasint"`
 	Count int      `cbor:"2,keyasint"`

@@ -8,7 +8,7 @@ type Key chord.ID
 // RingKey implements Keyed.
 func (k Key) RingKey() chord.ID { return chord.ID(k) }
 
-// Arc answers Lookup.
+// Arc answers Lookup with the responsible peer, whose arc runs from Predecessor to Peer.
 type Arc struct {
 	Peer chord.Peer `cbor:"1,keyasint"`
 	// Predecessor is nil while the peer knows none.
@@ -17,7 +17,7 @@ type Arc struct {
 	Path []chord.Peer `cbor:"3,keyasint"`
 }
 
-// Hops answers NextHops.
+// Hops answers NextHops: the receiver is responsible for the key (Mine), or names whom to ask next.
 type Hops struct {
 	Mine bool         `cbor:"1,keyasint,omitempty"`
 	Next []chord.Peer `cbor:"2,keyasint,omitempty"`

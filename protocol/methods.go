@@ -6,7 +6,7 @@ import (
 	"github.com/ringvault/ringvault/chord"
 )
 
-// The longest that a call may take. A dead or stalled peer is given up far sooner.
+// These are the limits on the time of a call. A dead or stalled peer is given up far sooner.
 const (
 	brief    = time.Minute
 	transfer = 30 * time.Minute
@@ -15,7 +15,7 @@ const (
 // None is the header of a request or answer that has nothing to say.
 type None struct{}
 
-// Keyed is an item of a routed message.
+// Keyed is an item of a routed message. It goes to the peer that is responsible for its RingKey.
 type Keyed interface{ RingKey() chord.ID }
 
 // Routed carries items hop by hop to their responsible peers. Each hop splits
@@ -82,6 +82,8 @@ var (
 	Repair       = Method[Order, []Holding]{code: 45, name: "REPAIR", limit: transfer}
 	Release      = Method[Order, None]{code: 46, name: "RELEASE", limit: transfer}
 	Inventory    = Method[InventoryQuery, InventoryPage]{code: 47, name: "INVENTORY", limit: brief}
-	StoredNext   = Method[[]Item, None]{code: 48, name: "STORED", limit: brief}
 	RepairNow    = routed[Key, Count](49, "REPAIRNOW", 8192)
+
+	// StoredNext tells a holder's predecessor of new bodies. Only peers of the first release send it.
+	StoredNext = Method[[]Item, None]{code: 48, name: "STORED", limit: brief}
 )

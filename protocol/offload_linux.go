@@ -26,7 +26,8 @@ type offloadConn struct {
 	segment int            // the datagram size in unread[0]
 }
 
-// withOffload returns the socket as it is where the kernel lacks the option.
+// withOffload wraps a UDP socket in an offloadConn. It returns any other socket
+// as it is, and also one for which the kernel refuses UDP_GRO.
 func withOffload(socket net.PacketConn) net.PacketConn {
 	udp, ok := socket.(*net.UDPConn)
 	if !ok {

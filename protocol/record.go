@@ -152,6 +152,7 @@ func (r Record) Supersedes(other Record) bool {
 // Size is the length of the record's binary form.
 func (r Record) Size() int { return recordHead + len(r.Name) + len(r.Value) + len(r.sig) }
 
+// checkForm checks that the name has the length that the kind requires, and that the value fits.
 func (r Record) checkForm() error {
 	want := 0
 	switch r.Kind {
@@ -164,7 +165,7 @@ func (r Record) checkForm() error {
 	case KindWriter, KindHead, KindMember:
 	case 0:
 		return errors.New("the record has no kind")
-	default: // of a later release, for whose peers it is kept unread
+	default: // A kind of a later release is stored unread, for the peers that know it.
 		want = min(len(r.Name), MaxName)
 	}
 	if len(r.Name) != want {
@@ -176,6 +177,7 @@ func (r Record) checkForm() error {
 	return nil
 }
 
+// unsigned returns the binary form without the signature, which is what is signed and hashed.
 func (r Record) unsigned() []byte {
 	var flags byte
 	if r.Unset {

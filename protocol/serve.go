@@ -7,18 +7,19 @@ import (
 	"time"
 )
 
-// Request is an incoming call. It is for its handler's goroutine alone.
+// Request is an incoming call as its handler sees it. It owns the call's stream, on which
+// frames never interleave and none follows the answer. Only the handler's goroutine may use it.
 type Request struct {
 	// From is the caller. For a stranger, only Member is set.
 	From Identity
-	// BodyLength is that of the body that the caller offers.
+	// BodyLength is the length of the body that the caller offers.
 	BodyLength int
 
 	wire    wire
-	answer  []byte
+	answer  []byte // the body that Attach set
 	release func()
 
-	writing  semaphore // is held while a frame is written, and guards answered
+	writing  semaphore // keeps the frames of Waiting's timer apart from others, and guards answered
 	answered bool
 }
 
@@ -44,9 +45,9 @@ func (r *Request) Attach(body []byte, release func()) {
 	r.answer, r.release = body, release
 }
 
-// Waiting tells the caller to hold on until the returned function is called.
-// It is for waits on other peers or for a turn, which have bounds of their
-// own, and not for the disk: a peer whose disk hangs should be passed over.
+// Waiting sends "working" frames, so that the caller holds on, until done is called. None is
+// written after done returns. Waiting is for waits on other peers or in a queue, which have
+// bounds of their own, and not for the disk: a peer whose disk hangs should be passed over.
 func (r *Request) Waiting() (done func()) {
 	var timer *time.Timer // r.writing guards timer and over
 	over, period := false, r.wire.stall/4
@@ -79,6 +80,7 @@ func (r *Request) send(f frame) error {
 	return r.wire.writeFrame(f)
 }
 
+// handler serves one Method, with the types of its headers hidden behind their encoding.
 type handler struct {
 	open  bool
 	limit time.Duration
@@ -119,32 +121,33 @@ func (t *Transport) Serve() error {
 	return nil
 }
 
+// serveConn admits or refuses a connection, and serves its streams until it ends.
 func (t *Transport) serveConn(conn connection) {
 	from, err := conn.identity()
 	if err == nil {
 		err = t.callers.add(conn, from)
 		defer t.callers.remove(conn)
 	}
-	// Admit comes second, so that either it or a Readmit sees each revocation.
+	// Admit follows add, so that either it or a concurrent Readmit sees each revocation.
 	if err == nil && !from.stranger() {
 		err = t.cfg.Admit(from)
 	}
 	if err != nil {
 		t.cfg.Log.Debug("refused a connection", "from", conn.RemoteAddr(), "cause", err)
-		hangUp(conn, err)
+		disconnect(conn, err)
 		return
 	}
 	if from.stranger() {
-		defer time.AfterFunc(strangerTime, func() { hangUp(conn, errors.New("a stranger's time is up")) }).Stop()
+		defer time.AfterFunc(strangerTime, func() { disconnect(conn, errors.New("a stranger's time is up")) }).Stop()
 	}
 	for {
 		s, err := conn.acceptStream(t.ctx)
 		if err != nil {
-			hangUp(conn, context.Cause(t.ctx))
+			disconnect(conn, context.Cause(t.ctx))
 			return
 		}
 		if from.stranger() {
-			t.serveStream(s, from) // one at a time
+			t.serveStream(s, from) // A stranger gets one call at a time.
 			continue
 		}
 		t.links.heardFrom(from.Peer, conn.RemoteAddr())
@@ -152,6 +155,7 @@ func (t *Transport) serveConn(conn connection) {
 	}
 }
 
+// serveStream answers one call, with its handler's result or a failure, and frees the stream.
 func (t *Transport) serveStream(s stream, from Identity) {
 	r := &Request{From: from, wire: wire{s, t.cfg.Stall}, writing: newSemaphore()}
 	defer r.Attach(nil, nil)
@@ -177,6 +181,8 @@ func (t *Transport) serveStream(s stream, from Identity) {
 	s.close()
 }
 
+// dispatch reads a request within its caller's limits, and returns the header
+// that the handler answers with.
 func (t *Transport) dispatch(r *Request) ([]byte, error) {
 	limit := maxHeader
 	if r.From.stranger() {

@@ -8,10 +8,10 @@ import (
 	"github.com/ringvault/ringvault/chord"
 )
 
-// Tally sums up a set in 256 buckets, whatever the order of its elements. Two
-// peers compare the one total first, then the buckets, and exchange only the
-// elements of those that differ. It finds accidents, not lies: what is
-// exchanged is checked by other means. The zero value is the empty set.
+// Tally is the digest of a set, in 256 buckets, whatever the order of its elements. Two
+// peers compare the one total first, then the buckets, and exchange only the elements
+// of those that differ. It detects accidental differences, not forged ones: what is
+// exchanged is checked by other means. The zero value is the empty set. It has no lock.
 type Tally [256]Sum
 
 // BucketSet has a bit for each bucket of a Tally.
@@ -19,16 +19,16 @@ type BucketSet [32]byte
 
 func bucketOf(key chord.ID) uint8 { return key[len(key)-1] }
 
-// Add puts in the element at key whose content has the given sum.
+// Add adds the element at key whose content has the given sum. Adding it again removes it.
 func (t *Tally) Add(key chord.ID, s Sum) {
 	b := &t[bucketOf(key)]
 	subtle.XORBytes(b[:], b[:], s[:])
 }
 
-// AddCopy puts in a held body and what is believed of it.
+// AddCopy adds a held body, together with its standing.
 func (t *Tally) AddCopy(chunk chord.ID, shard Shard, s Standing) {
-	// The chunk's ID is random already. Multiplying it by an odd number made of
-	// the rest keeps equal changes to two chunks from cancelling out.
+	// The chunk's ID is random already. Multiplying it by an odd number made of the
+	// shard and the standing keeps equal changes to two chunks from cancelling out.
 	factor := uint64(shard)<<24 | uint64(s.Perceived)<<8 | 1
 	if s.Surplus {
 		factor |= 2
@@ -47,7 +47,8 @@ func (t *Tally) Total() (total Sum) {
 	return total
 }
 
-// Against is the answer to a peer whose total is theirs.
+// Against answers a peer that sent its total: with nothing if the totals agree,
+// else with all buckets.
 func (t *Tally) Against(theirs Sum) Buckets {
 	if t.Total() == theirs {
 		return nil

@@ -52,15 +52,13 @@ func (t Ticket) Text() (string, error) {
 // IsTicket reports whether text is meant as a ticket, be it right or mistyped.
 func IsTicket(text string) bool {
 	// A peer's name may hold the prefix, as "srv-t1" does, but not a code after it.
-	before, after, found := strings.Cut(tidy(text), ticketPrefix)
+	before, after, found := strings.Cut(normalize(text), ticketPrefix)
 	return found && (before == "" || len(after) >= 32)
 }
 
 // ParseTicket reads a ticket, whatever spaces, line breaks and case it has gained.
 func ParseTicket(text string) (Ticket, error) {
-	var t Ticket
-	err := decodeCode("ticket", ticketPrefix, text, &t)
-	return t, err
+	return decodeCode[Ticket]("ticket", ticketPrefix, text)
 }
 
 // Text gives the kit in short groups that can be copied by hand. A full stop ends it.
@@ -75,13 +73,11 @@ func (k Kit) Text() (string, error) {
 
 // ParseKit finds a kit in text, which may have notes before and after it.
 func ParseKit(text string) (Kit, error) {
-	var k Kit
-	err := decodeCode("recovery kit", kitPrefix, text, &k)
-	return k, err
+	return decodeCode[Kit]("recovery kit", kitPrefix, text)
 }
 
-// A code is base 32 of: the version, CBOR, zeros, and a checksum. The zeros
-// make it whole groups, so that every character counts.
+// encodeCode returns the base 32 of the version, v in CBOR, zeros, and a checksum. The zeros
+// pad it to whole groups of five bytes, so that a change to any character is detected.
 func encodeCode[T Ticket | Kit](v T) (string, error) {
 	body, err := Marshal(v)
 	if err != nil {
@@ -93,36 +89,37 @@ func encodeCode[T Ticket | Kit](v T) (string, error) {
 	return strings.ToLower(base32.StdEncoding.EncodeToString(append(b, sum[:checksumSize]...))), nil
 }
 
-func decodeCode[T Ticket | Kit](what, prefix, text string, v *T) error {
+// decodeCode decodes the last valid code that follows prefix in text. what names it in errors.
+func decodeCode[T Ticket | Kit](what, prefix, text string) (v T, err error) {
 	if len(text) > maxCodeText {
-		return fmt.Errorf("the text has %d bytes, too many for a %s", len(text), what)
+		return v, fmt.Errorf("the text has %d bytes, too many for a %s", len(text), what)
 	}
-	candidates := strings.Split(tidy(text), prefix)[1:]
+	candidates := strings.Split(normalize(text), prefix)[1:]
 	if len(candidates) == 0 {
-		return fmt.Errorf("this is not a %s, or its start is mistyped: a %s begins with %q", what, what, prefix)
+		return v, fmt.Errorf("this is not a %s, or its start is mistyped: a %s begins with %q", what, what, prefix)
 	}
 	// Notes around the code may hold the prefix too.
 	var b []byte
 	for _, candidate := range candidates {
-		if found := checkedStart(candidate); found != nil {
+		if found := decodeToChecksum(candidate); found != nil {
 			b = found
 		}
 	}
 	if b == nil {
-		return errors.New("the " + what + " fails its checksum: it is mistyped or cut short")
+		return v, errors.New("the " + what + " fails its checksum: it is mistyped or cut short")
 	}
 	if err := checkVersion("the "+what, b[0]); err != nil {
-		return err
+		return v, err
 	}
-	if _, err := decoding.UnmarshalFirst(b[1:], v); err != nil {
-		return fmt.Errorf("cannot read the %s: %w", what, err)
+	if _, err := decoding.UnmarshalFirst(b[1:], &v); err != nil {
+		return v, fmt.Errorf("cannot read the %s: %w", what, err)
 	}
-	return nil
+	return v, nil
 }
 
-// checkedStart decodes text up to the group that is the checksum of those
+// decodeToChecksum decodes text up to the group that is the checksum of those
 // before it, so a code needs no mark at its end. It gives nil if there is none.
-func checkedStart(text string) (b []byte) {
+func decodeToChecksum(text string) (b []byte) {
 	const groupSize = 8
 	for ; len(text) >= groupSize; text = text[groupSize:] {
 		group, err := base32.StdEncoding.DecodeString(strings.ToUpper(text[:groupSize]))
@@ -155,8 +152,8 @@ func fromUTF16(text string) string {
 	return string(utf16.Decode(units))
 }
 
-// tidy drops what editors, mail and chat programs add to a code.
-func tidy(text string) string {
+// normalize lowers the case, and drops what editors, mail and chat programs add to a code.
+func normalize(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsSpace(r) || unicode.In(r, unicode.Cf, unicode.Cc, unicode.Pd, unicode.Quotation_Mark) || r == '>' || r == '`' {
 			return -1

@@ -66,7 +66,7 @@ func TestMistypedCodesFailTheirChecksum(t *testing.T) {
 		textOf(t, someTicket): func(text string) error { _, err := ParseTicket(text); return err },
 		textOf(t, someKit):    func(text string) error { _, err := ParseKit(text); return err },
 	} {
-		text = strings.TrimSuffix(tidy(text), ".")
+		text = strings.TrimSuffix(normalize(text), ".")
 		for i := len(kitPrefix); i < len(text); i++ {
 			wantError(t, parse(text[:i]), "checksum")
 			wantError(t, parse(text[:i]+text[i+1:]), "checksum")

@@ -38,15 +38,15 @@ type TransportConfig struct {
 	Log         *slog.Logger
 }
 
-// Transport carries calls between peers over QUIC, with TLS 1.3 and both
-// certificate chains checked. One socket listens and dials. Only the side that
-// dialled a connection calls on it, so a caller needs no open port. It is safe
-// for concurrent use.
+// Transport carries calls between peers over QUIC, with TLS 1.3 and both certificate chains
+// checked. It owns one socket, which listens and dials, and every connection and goroutine
+// behind it: none outlives Close. Only the side that dialled a connection calls on it, so a
+// caller needs no open port. Any goroutine may use it once its handlers are set.
 type Transport struct {
 	cfg      TransportConfig
 	socket   *quicSocket
-	upload   *rate.Limiter
-	handlers map[byte]handler
+	upload   *rate.Limiter    // is nil without an UploadLimit
+	handlers map[byte]handler // is only read after Serve, so it has no lock
 	links    *links
 	callers  callers
 
@@ -57,8 +57,8 @@ type Transport struct {
 	running sync.WaitGroup
 }
 
-// NewTransport takes over socket, and closes it on Close. It can call at once,
-// and answers after Serve.
+// NewTransport takes over socket, which may be any net.PacketConn, and closes
+// it on Close. The transport can call at once, and answers after Serve.
 func NewTransport(socket net.PacketConn, cfg TransportConfig) *Transport {
 	t := &Transport{
 		cfg:      cfg,
@@ -99,7 +99,7 @@ func (t *Transport) Readmit() {
 			continue
 		}
 		if err := t.cfg.Admit(id); err != nil {
-			hangUp(conn, err)
+			disconnect(conn, err)
 		}
 	}
 }
@@ -110,14 +110,14 @@ func (t *Transport) Close() error {
 	t.stop(errStopping)
 	t.mu.Unlock()
 	for conn := range t.connections() {
-		hangUp(conn, errStopping)
+		disconnect(conn, errStopping)
 	}
 	err := t.socket.close()
 	t.running.Wait()
 	return err
 }
 
-// spawn reports whether it started f, which it does not after Close.
+// spawn runs f in a goroutine that Close waits for. After Close it does not, and returns false.
 func (t *Transport) spawn(f func()) bool {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
@@ -148,6 +148,8 @@ func (c Credentials) tlsConfig(check func(Identity) error) *tls.Config {
 	}
 }
 
+// checkCaller lets strangers and this ring's members finish a handshake. serveConn
+// checks for revocation afterwards, when it can tell the caller why it is refused.
 func (t *Transport) checkCaller(id Identity) error {
 	if !id.stranger() && id.Ring != t.Self().Ring {
 		return ErrOtherRing
@@ -155,6 +157,7 @@ func (t *Transport) checkCaller(id Identity) error {
 	return nil
 }
 
+// checkCallee accepts an admitted member of this ring. Unless want is zero, it must be that peer.
 func (t *Transport) checkCallee(want chord.ID, id Identity) error {
 	switch {
 	case id.Ring != t.Self().Ring:
@@ -163,7 +166,7 @@ func (t *Transport) checkCallee(want chord.ID, id Identity) error {
 		return fmt.Errorf("another peer, %q, is at that address", id.Name)
 	}
 	if err := t.cfg.Admit(id); err != nil {
-		// Not wrapped: to a caller, ErrRevoked means that it was revoked itself.
+		// The error is not wrapped: to a caller, ErrRevoked means that it was revoked itself.
 		return errors.New("it is shut out: " + err.Error())
 	}
 	return nil
