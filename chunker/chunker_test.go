@@ -92,7 +92,7 @@ func TestSealedPiecesOpenAndResistChange(t *testing.T) {
 			t.Fatal("sealing is not randomised")
 		}
 		sealed[rapid.IntRange(0, len(sealed)-1).Draw(t, "at")] ^= 1
-		if _, err := s.Open(id, sealed); !errors.Is(err, errForged) {
+		if _, err := s.Open(id, sealed); !errors.Is(err, errAuthentication) {
 			t.Fatalf("a changed piece gave %v", err)
 		}
 	})
@@ -146,7 +146,7 @@ func TestNotesAreBoundToTheirLabel(t *testing.T) {
 	if plain, err := testKeys.OpenNote([]byte("1"), sealed); err != nil || string(plain) != "text" {
 		t.Fatalf("got %q, %v", plain, err)
 	}
-	if _, err := testKeys.OpenNote([]byte("2"), sealed); !errors.Is(err, errForged) {
+	if _, err := testKeys.OpenNote([]byte("2"), sealed); !errors.Is(err, errAuthentication) {
 		t.Fatalf("another label gave %v", err)
 	}
 }

@@ -33,8 +33,8 @@ const (
 	maxCoders = 8
 )
 
-// errForged marks sealed bytes that were changed, or sealed with other keys.
-var errForged = errors.New("the sealed bytes fail authentication")
+// errAuthentication marks sealed bytes that were changed, or sealed with other keys.
+var errAuthentication = errors.New("the sealed bytes fail authentication")
 
 var (
 	compressor = sync.OnceValue(func() *zstd.Encoder {
@@ -88,7 +88,7 @@ func (s *Sealer) Seal(id PieceID, data []byte) ([]byte, error) {
 func (s *Sealer) Open(id PieceID, sealed []byte) ([]byte, error) {
 	plain, err := s.keys.aead(purposePiece, id).Open(s.plain[:0], nil, sealed, nil)
 	if err != nil || len(plain) == 0 {
-		return nil, errForged
+		return nil, errAuthentication
 	}
 	s.plain = plain
 	data := plain[1:]
@@ -129,11 +129,11 @@ func (k *Keys) sealSalted(dst []byte, purpose byte, label, plain []byte) []byte 
 
 func (k *Keys) openSalted(purpose byte, label, sealed []byte) ([]byte, error) {
 	if len(sealed) < noteOverhead {
-		return nil, errForged
+		return nil, errAuthentication
 	}
 	plain, err := k.aead(purpose, [saltSize]byte(sealed)).Open(nil, nil, sealed[saltSize:], label)
 	if err != nil {
-		return nil, errForged
+		return nil, errAuthentication
 	}
 	return plain, nil
 }

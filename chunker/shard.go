@@ -7,22 +7,22 @@ import (
 	"github.com/klauspost/reedsolomon"
 )
 
-// codes has an encoder for each pair of shard counts seen, which the limit of
+// encoders has an encoder for each pair of shard counts seen, which the limit of
 // 32 shards bounds.
-var codes sync.Map
+var encoders sync.Map
 
-// code is the library's default: GF(2^8) with a systematic Vandermonde matrix.
+// encoderFor is the library's default: GF(2^8) with a systematic Vandermonde matrix.
 // Its other matrices and fields give other shards, so none may be switched on.
-func code(data, parity int) (reedsolomon.Encoder, error) {
+func encoderFor(data, parity int) (reedsolomon.Encoder, error) {
 	key := [2]int{data, parity}
-	if enc, ok := codes.Load(key); ok {
+	if enc, ok := encoders.Load(key); ok {
 		return enc.(reedsolomon.Encoder), nil
 	}
 	enc, err := reedsolomon.New(data, parity, reedsolomon.WithMaxGoroutines(1), reedsolomon.WithInversionCache(false))
 	if err != nil {
 		return nil, fmt.Errorf("cannot erasure-code %d+%d: %w", data, parity, err)
 	}
-	codes.Store(key, enc)
+	encoders.Store(key, enc)
 	return enc, nil
 }
 
@@ -34,7 +34,7 @@ func Split(chunk []byte, data, parity int, room []byte) ([][]byte, error) {
 	if data == 1 {
 		return [][]byte{chunk}, nil
 	}
-	enc, err := code(data, parity)
+	enc, err := encoderFor(data, parity)
 	if err != nil {
 		return nil, err
 	}
@@ -60,7 +60,7 @@ func Split(chunk []byte, data, parity int, room []byte) ([][]byte, error) {
 // the data shards, using their capacity where it is enough. It cannot tell a
 // wrong shard from a right one: check each against its hash first.
 func Rebuild(shards [][]byte, data int, parityToo bool) error {
-	enc, err := code(data, len(shards)-data)
+	enc, err := encoderFor(data, len(shards)-data)
 	if err != nil {
 		return err
 	}

@@ -21,15 +21,15 @@ func (c *Chunks) Audit() (lost []Copy, err error) {
 		return nil, err
 	}
 	var errs []error
-	for n := range c.ledger.files {
-		errs = append(errs, c.series.inspect(n))
+	for n := range c.index.rows {
+		errs = append(errs, c.files.detectChange(n))
 	}
-	errs = append(errs, c.series.checkSuspects(), c.series.adopt(), c.fillBallast())
-	lost, c.series.lost = c.series.lost, nil
+	errs = append(errs, c.files.checkSuspects(), c.files.indexNewFrames(), c.fillBallast())
+	lost, c.files.lost = c.files.lost, nil
 	slices.SortFunc(lost, func(a, b Copy) int { return compareIDs(a.ID, b.ID) })
 	lost = slices.CompactFunc(lost, func(a, b Copy) bool { return a.ID == b.ID })
 	return slices.DeleteFunc(lost, func(gone Copy) bool {
-		_, held, err := c.ledger.get(gone.ID)
+		_, held, err := c.index.get(gone.ID)
 		errs = append(errs, err)
 		return held
 	}), errors.Join(errs...)
@@ -37,16 +37,16 @@ func (c *Chunks) Audit() (lost []Copy, err error) {
 
 // recover brings the ledger up to date at Open. Losses come first, so that a
 // second frame of a lost chunk, which a compaction may have left, can stand in.
-func (s *series) recover(lastCommit time.Time) error {
-	for n, row := range s.ledger.files {
-		if _, err := s.look(n); err != nil {
+func (cf *chunkFiles) recover(lastCommit time.Time) error {
+	for n, row := range cf.index.rows {
+		if _, err := cf.stat(n); err != nil {
 			return err
 		}
 		// Equal times count, since a file system's clock is coarse.
 		row.suspect = row.info == nil || row.damaged || !row.info.ModTime().Before(lastCommit)
 	}
-	_, err := s.ledger.scan(keyRange{}, func(e entry) bool {
-		if row := s.ledger.row(e.at.file); e.end() > row.size() {
+	_, err := cf.index.scan(keyRange{}, func(e entry) bool {
+		if row := cf.index.row(e.at.file); e.end() > row.size() {
 			row.suspect = true
 		}
 		return true
@@ -54,18 +54,18 @@ func (s *series) recover(lastCommit time.Time) error {
 	if err != nil {
 		return err
 	}
-	if err := s.checkSuspects(); err != nil {
+	if err := cf.checkSuspects(); err != nil {
 		return err
 	}
-	if err := s.adopt(); err != nil {
+	if err := cf.indexNewFrames(); err != nil {
 		return err
 	}
-	return s.ledger.commit(freeing, nil, nil)
+	return cf.index.commit(freeingWrite, nil, nil)
 }
 
-func (s *series) checkSuspects() error {
+func (cf *chunkFiles) checkSuspects() error {
 	var suspects []fileNumber
-	for n, row := range s.ledger.files {
+	for n, row := range cf.index.rows {
 		if row.suspect {
 			suspects = append(suspects, n)
 		}
@@ -73,48 +73,48 @@ func (s *series) checkSuspects() error {
 	if len(suspects) == 0 {
 		return nil
 	}
-	return s.check(suspects)
+	return cf.check(suspects)
 }
 
 // check drops the copies whose label is not in its place, or whose file ends
 // too soon. Rot within a body is for Read to find.
-func (s *series) check(suspects []fileNumber) error {
-	entries, err := s.ledger.where(func(e entry) bool { return s.ledger.row(e.at.file).suspect })
+func (cf *chunkFiles) check(suspects []fileNumber) error {
+	entries, err := cf.index.filter(func(e entry) bool { return cf.index.row(e.at.file).suspect })
 	if err != nil {
 		return err
 	}
 	files := byFile(entries)
 	for _, n := range suspects {
-		row := s.ledger.row(n)
-		gone, err := s.missingFrom(n, files[n])
+		row := cf.index.row(n)
+		gone, err := cf.missingFrom(n, files[n])
 		if err != nil {
-			s.log.Warn("cannot check a chunk file now; its copies still count", "error", err)
+			cf.log.Warn("cannot check a chunk file now; its copies still count", "error", err)
 			continue
 		}
 		if len(gone) > 0 {
-			s.log.Error("a chunk file is missing or damaged", "file", s.folder.path(n), "lost", len(gone), "kept", len(files[n])-len(gone))
+			cf.log.Error("a chunk file is missing or damaged", "file", cf.folder.path(n), "lost", len(gone), "kept", len(files[n])-len(gone))
 		}
-		if err := s.lose(gone); err != nil {
+		if err := cf.dropDamaged(gone); err != nil {
 			return err
 		}
 		if row.suspect = false; row.info == nil && row.copies == 0 {
-			s.ledger.forgetFile(n)
-		} else if row.sealed && row.info != nil {
+			cf.index.forgetFile(n)
+		} else if row.finished && row.info != nil {
 			// It may be a good copy of a damaged file, with frames that were given up.
-			s.ledger.advance(n, 0, false)
+			cf.index.setIndexed(n, 0, false)
 		}
 	}
-	return s.ledger.commit(freeing, nil, nil)
+	return cf.index.commit(freeingWrite, nil, nil)
 }
 
-func (s *series) missingFrom(n fileNumber, entries []entry) (gone []entry, err error) {
-	err = s.folder.read(n, func(f *os.File) error {
+func (cf *chunkFiles) missingFrom(n fileNumber, entries []entry) (gone []entry, err error) {
+	err = cf.folder.read(n, func(f *os.File) error {
 		for _, e := range entries {
 			l, err := readLabel(f, e.ID, e.at)
 			if err != nil && !errors.Is(err, ErrDamaged) {
 				return err
 			}
-			if err != nil || l.shard != e.Shard || e.end() > s.ledger.row(n).size() {
+			if err != nil || l.shard != e.Shard || e.end() > cf.index.row(n).size() {
 				gone = append(gone, e)
 			}
 		}
@@ -126,41 +126,41 @@ func (s *series) missingFrom(n fileNumber, entries []entry) (gone []entry, err e
 	return gone, err
 }
 
-// adopt enters the frames that the ledger has not heard of: the last ones
+// indexNewFrames enters the frames that the ledger has not heard of: the last ones
 // before a crash, and all those of a file that has no row. After the loss of
 // state.db, that is every file.
-func (s *series) adopt() error {
-	files, err := s.folder.list()
+func (cf *chunkFiles) indexNewFrames() error {
+	files, err := cf.folder.list()
 	if err != nil {
 		return err
 	}
 	if len(files) > 0 {
-		s.ledger.nextFile = max(s.ledger.nextFile, files[0]+1)
+		cf.index.nextFile = max(cf.index.nextFile, files[0]+1)
 	}
 	for _, n := range files {
-		row := s.ledger.files[n]
-		if row != nil && row.sealed || s.newest != nil && s.newest.number == n {
+		row := cf.index.rows[n]
+		if row != nil && row.finished || cf.newest != nil && cf.newest.number == n {
 			continue
 		}
 		var after uint32
 		if row != nil {
 			after = row.indexed
 		}
-		found, err := s.unentered(n, after)
+		found, err := cf.unindexedFrames(n, after)
 		if err != nil {
 			// The file stays as it is, unsealed, so that Compact spares it and the next Audit tries again.
-			s.log.Warn("cannot read a chunk file now", "error", err)
+			cf.log.Warn("cannot read a chunk file now", "error", err)
 			continue
 		}
-		if err := s.enter(n, found); err != nil {
+		if err := cf.indexFrames(n, found); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *series) unentered(n fileNumber, after uint32) (found []entry, err error) {
-	err = withFile(s.folder.path(n), os.O_RDWR, func(f *os.File) (err error) {
+func (cf *chunkFiles) unindexedFrames(n fileNumber, after uint32) (found []entry, err error) {
+	err = withFile(cf.folder.path(n), os.O_RDWR, func(f *os.File) (err error) {
 		if found, err = findFrames(f, n, after); err != nil {
 			return err
 		}
@@ -170,31 +170,31 @@ func (s *series) unentered(n fileNumber, after uint32) (found []entry, err error
 	if err != nil {
 		return nil, err
 	}
-	return found, syncDir(string(s.folder))
+	return found, syncDir(string(cf.folder))
 }
 
-func (s *series) enter(n fileNumber, found []entry) error {
-	var fresh, twins []entry
+func (cf *chunkFiles) indexFrames(n fileNumber, found []entry) error {
+	var fresh, duplicates []entry
 	seen := map[chord.ID]bool{}
 	for _, e := range slices.Backward(found) {
-		old, held, err := s.ledger.get(e.ID)
+		old, held, err := cf.index.get(e.ID)
 		if err != nil {
 			return err
 		}
 		if !held && !seen[e.ID] {
 			fresh, seen[e.ID] = append(fresh, e), true
 		} else if old.at != e.at {
-			twins = append(twins, e)
+			duplicates = append(duplicates, e)
 		}
 	}
-	if _, err := s.look(n); err != nil {
+	if _, err := cf.stat(n); err != nil {
 		return err
 	}
-	s.ledger.add(fresh)
-	s.ledger.advance(n, 0, true)
-	s.markDropped(twins)
-	if len(s.ledger.pending) < pendingLimit {
+	cf.index.add(fresh)
+	cf.index.setIndexed(n, 0, true)
+	cf.markDropped(duplicates)
+	if len(cf.index.pending) < pendingLimit {
 		return nil
 	}
-	return s.ledger.commit(freeing, nil, nil)
+	return cf.index.commit(freeingWrite, nil, nil)
 }

@@ -19,13 +19,13 @@ const (
 )
 
 // A claim is how many bytes of the ballast a kind of write may use up.
-type claim int64
+type allowance int64
 
 const (
-	// ordinary writes, tombstones among them, leave enough for a compaction.
-	ordinary claim = 2 << 20
-	// freeing writes are on the way to giving space back.
-	freeing claim = fullBallast
+	// ordinaryWrite writes, tombstones among them, leave enough for a compaction.
+	ordinaryWrite allowance = 2 << 20
+	// freeingWrite writes are on the way to giving space back.
+	freeingWrite allowance = fullBallast
 )
 
 // ballast is a file that takes up space so that a full disk still has some:
@@ -73,9 +73,9 @@ func (b *ballast) resize(target int64) error {
 	return err
 }
 
-// spend runs write, and again with more space for as long as the disk is full
+// retryIfFull runs write, and again with more space for as long as the disk is full
 // and the claim lasts. Small steps leave little for other programs to snatch.
-func (b *ballast) spend(c claim, write func() error) error {
+func (b *ballast) retryIfFull(c allowance, write func() error) error {
 	for {
 		err := write()
 		if !diskFull(err) {
@@ -87,7 +87,7 @@ func (b *ballast) spend(c claim, write func() error) error {
 	}
 }
 
-func (b *ballast) shrink(c claim) (bool, error) {
+func (b *ballast) shrink(c allowance) (bool, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	size, err := b.size()
@@ -99,8 +99,8 @@ func (b *ballast) shrink(c claim) (bool, error) {
 	return err == nil, err
 }
 
-// writeNoise fills a range with bytes that a file system cannot compress away.
-func writeNoise(f *os.File, from, to int64) error {
+// writeRandom fills a range with bytes that a file system cannot compress away.
+func writeRandom(f *os.File, from, to int64) error {
 	_, err := io.CopyN(io.NewOffsetWriter(f, from), rand.Reader, to-from)
 	return err
 }

@@ -23,7 +23,7 @@ type boltFile struct{ db *bolt.DB }
 func openBolt(path string, flags, mapping int) (boltFile, error) {
 	var b boltFile
 	var file *os.File
-	err := contain(func() (err error) {
+	err := catchPanic(func() (err error) {
 		b.db, err = bolt.Open(path, 0o600, &bolt.Options{
 			Timeout:         time.Second,
 			PageSize:        pageSize,
@@ -44,8 +44,8 @@ func openBolt(path string, flags, mapping int) (boltFile, error) {
 	return b, err
 }
 
-// contain turns a panic in fn, or a fault on a mapped file, into errCorrupt.
-func contain(fn func() error) (err error) {
+// catchPanic turns a panic in fn, or a fault on a mapped file, into errCorrupt.
+func catchPanic(fn func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if p := recover(); p != nil {
@@ -57,7 +57,7 @@ func contain(fn func() error) (err error) {
 
 func (b boltFile) view(fn func(*bolt.Tx) error) error {
 	begun := false
-	err := contain(func() error {
+	err := catchPanic(func() error {
 		tx, err := b.db.Begin(false)
 		begun = true
 		if err != nil {
@@ -75,7 +75,7 @@ func (b boltFile) view(fn func(*bolt.Tx) error) error {
 
 // update commits if fn asks for it.
 func (b boltFile) update(fn func(*bolt.Tx) (commit bool, err error)) error {
-	err := contain(func() error {
+	err := catchPanic(func() error {
 		tx, err := b.db.Begin(true)
 		if err != nil {
 			return err

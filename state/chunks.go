@@ -29,31 +29,31 @@ type Copy struct {
 // Chunks holds other members' data: at most one body of each chunk. Changes
 // are synced before they return.
 type Chunks struct {
-	store      *store
-	reserve    int64
-	capacity   atomic.Int64
-	puts       group[*putJob]
-	compacting chan struct{} // admits one Compact
-	sweepIndex func() error
+	store          *store
+	reserve        int64
+	capacity       atomic.Int64
+	puts           groupCommit[*putJob]
+	compacting     chan struct{} // admits one Compact
+	dropStaleHints func() error
 
 	writing sync.Mutex // admits one writer to ledger and series
-	ledger  *ledger
-	series  *series
+	index   *chunkIndex
+	files   *chunkFiles
 	closed  bool
 }
 
-func loadChunks(s *store, folder chunkFolder, opts Options, sweepIndex func() error) (*Chunks, error) {
-	l, err := loadLedger(s)
+func loadChunks(s *store, folder chunkFolder, opts Options, dropStaleHints func() error) (*Chunks, error) {
+	l, err := loadChunkIndex(s)
 	if err != nil {
 		return nil, err
 	}
 	c := &Chunks{
-		store: s, reserve: max(0, opts.Reserve), compacting: make(chan struct{}, 1), sweepIndex: sweepIndex,
-		ledger: l, series: &series{folder: folder, ledger: l, log: opts.Log},
+		store: s, reserve: max(0, opts.Reserve), compacting: make(chan struct{}, 1), dropStaleHints: dropStaleHints,
+		index: l, files: &chunkFiles{folder: folder, index: l, log: opts.Log},
 	}
 	c.capacity.Store(-1)
 	c.puts.limit, c.puts.commit = commitBytes, c.commit
-	if err := c.series.recover(s.info.ModTime()); err != nil {
+	if err := c.files.recover(s.info.ModTime()); err != nil {
 		return nil, err
 	}
 	return c, c.fillBallast()
@@ -63,7 +63,7 @@ func (c *Chunks) close() error {
 	c.writing.Lock()
 	defer c.writing.Unlock()
 	c.closed = true
-	return errors.Join(c.series.seal(), c.ledger.commit(freeing, nil, nil))
+	return errors.Join(c.files.finishNewest(), c.index.commit(freeingWrite, nil, nil))
 }
 
 // write runs fn as the one writer.
@@ -80,7 +80,7 @@ func (c *Chunks) write(fn func() error) error {
 }
 
 func (c *Chunks) fillBallast() error {
-	if len(c.ledger.files) == 0 {
+	if len(c.index.rows) == 0 {
 		return c.store.ballast.resize(idleBallast)
 	}
 	return c.store.ballast.resize(fullBallast)
@@ -95,14 +95,14 @@ func (c *Chunks) SetCapacity(bytes int64) {
 }
 
 // Used is the sum of the bodies' lengths.
-func (c *Chunks) Used() int64 { return c.ledger.used.Load() }
+func (c *Chunks) Used() int64 { return c.index.used.Load() }
 
 // Count is the number of copies.
-func (c *Chunks) Count() int { return int(c.ledger.count.Load()) }
+func (c *Chunks) Count() int { return int(c.index.count.Load()) }
 
 // Generation is never 0, and changes after any Copy comes, goes or changes. It
 // starts afresh at Open.
-func (c *Chunks) Generation() uint64 { return c.ledger.generation.Load() }
+func (c *Chunks) Generation() uint64 { return c.index.generation.Load() }
 
 // Room is how many more bytes can be taken, by the capacity and by the disk
 // less the reserve. It is 0 if the storage is out of order.
@@ -133,7 +133,7 @@ func (c *Chunks) diskRoom() (int64, error) {
 
 // Get gives the copy of a chunk, and whether one is held.
 func (c *Chunks) Get(id chord.ID) (Copy, bool, error) {
-	e, held, err := c.ledger.get(id)
+	e, held, err := c.index.get(id)
 	if err != nil {
 		return Copy{}, false, err
 	}
@@ -145,7 +145,7 @@ func (c *Chunks) Get(id chord.ID) (Copy, bool, error) {
 // meanwhile may be visited or not; all others are visited once.
 func (c *Chunks) Scan(from, to chord.ID, each func(Copy) bool) error {
 	for _, keys := range arcRanges(from, to) {
-		if more, err := c.ledger.scan(keys, func(e entry) bool { return each(e.Copy) }); !more {
+		if more, err := c.index.scan(keys, func(e entry) bool { return each(e.Copy) }); !more {
 			return err
 		}
 	}
@@ -154,7 +154,7 @@ func (c *Chunks) Scan(from, to chord.ID, each func(Copy) bool) error {
 
 // SetStandings passes over chunks that are not held, and writes nothing if nothing changes.
 func (c *Chunks) SetStandings(standings map[chord.ID]protocol.Standing) error {
-	return c.inSteps(slices.Collect(maps.Keys(standings)), func(entries []entry) error {
+	return c.inBatches(slices.Collect(maps.Keys(standings)), func(entries []entry) error {
 		entries = slices.DeleteFunc(entries, func(e entry) bool { return e.Standing == standings[e.ID] })
 		if len(entries) == 0 {
 			return nil
@@ -163,21 +163,21 @@ func (c *Chunks) SetStandings(standings map[chord.ID]protocol.Standing) error {
 		for i := range next {
 			next[i].Standing = standings[next[i].ID]
 		}
-		return c.ledger.commit(ordinary, entries, next)
+		return c.index.commit(ordinaryWrite, entries, next)
 	})
 }
 
 // Drop gives up copies, passing over chunks that are not held. Their space
 // returns to the file system at a Compact. Very many go in several commits.
-func (c *Chunks) Drop(ids ...chord.ID) error { return c.inSteps(slices.Clone(ids), c.series.drop) }
+func (c *Chunks) Drop(ids ...chord.ID) error { return c.inBatches(slices.Clone(ids), c.files.drop) }
 
-// inSteps passes change the entries of ids, a commit's worth at a time. It
+// inBatches passes change the entries of ids, a commit's worth at a time. It
 // sorts ids, since neighbours share pages.
-func (c *Chunks) inSteps(ids []chord.ID, change func([]entry) error) error {
+func (c *Chunks) inBatches(ids []chord.ID, change func([]entry) error) error {
 	slices.SortFunc(ids, compareIDs)
-	for batch := range slices.Chunk(slices.Compact(ids), c.store.step()) {
+	for batch := range slices.Chunk(slices.Compact(ids), c.store.keysPerCommit()) {
 		err := c.write(func() error {
-			entries, err := c.ledger.getAll(batch)
+			entries, err := c.index.getAll(batch)
 			if err != nil {
 				return err
 			}

@@ -37,9 +37,9 @@ func (c *Chunks) Compact(ctx context.Context, thorough bool) error {
 	}
 	var files []fileNumber
 	err := c.write(func() error {
-		files = c.series.candidates(thorough)
+		files = c.files.candidates(thorough)
 		if thorough {
-			return removeFile(filepath.Join(c.store.dir, setAsideName))
+			return removeFile(filepath.Join(c.store.dir, damagedName))
 		}
 		return nil
 	})
@@ -47,60 +47,60 @@ func (c *Chunks) Compact(ctx context.Context, thorough bool) error {
 		return err
 	}
 	var failure error
-	var arena []byte
+	var buf []byte
 	for _, n := range files {
 		if ctx.Err() != nil {
 			break
 		}
-		if err := c.evacuate(ctx, n, &arena); err != nil && failure == nil {
-			failure = fmt.Errorf("cannot compact %s: %w", c.series.folder.path(n), err)
+		if err := c.compactFile(ctx, n, &buf); err != nil && failure == nil {
+			failure = fmt.Errorf("cannot compact %s: %w", c.files.folder.path(n), err)
 		}
 	}
 	if len(files) > 0 {
-		failure = cmp.Or(failure, c.write(func() error { return c.ledger.commit(freeing, nil, nil) }))
+		failure = cmp.Or(failure, c.write(func() error { return c.index.commit(freeingWrite, nil, nil) }))
 	}
 	if thorough && ctx.Err() == nil {
-		failure = cmp.Or(failure, c.sweepIndex(), c.store.shrink(ctx))
+		failure = cmp.Or(failure, c.dropStaleHints(), c.store.shrink(ctx))
 	}
 	return cmp.Or(failure, c.write(c.fillBallast), ctx.Err())
 }
 
 // candidates gives the files to compact. Those with least to move come first,
 // and make room for the others.
-func (s *series) candidates(thorough bool) []fileNumber {
-	rows := s.ledger.files
+func (cf *chunkFiles) candidates(thorough bool) []fileNumber {
+	rows := cf.index.rows
 	files := slices.DeleteFunc(slices.Sorted(maps.Keys(rows)), func(n fileNumber) bool {
 		// Any other unsealed file may have frames that are yet to be entered.
-		entered := rows[n].sealed || s.newest != nil && s.newest.number == n
+		entered := rows[n].finished || cf.newest != nil && cf.newest.number == n
 		return !entered || !rows[n].worthCompacting(thorough)
 	})
 	slices.SortStableFunc(files, func(a, b fileNumber) int { return cmp.Compare(rows[a].live, rows[b].live) })
 	return files
 }
 
-// evacuate moves a file's copies to the newest file and removes it. It works
+// compactFile moves a file's copies to the newest file and removes it. It works
 // from the end and truncates as it goes, so that it never needs more space
 // than one step takes.
-func (c *Chunks) evacuate(ctx context.Context, n fileNumber, arena *[]byte) error {
+func (c *Chunks) compactFile(ctx context.Context, n fileNumber, buf *[]byte) error {
 	var row *fileRow
 	var copies int
 	// An Audit may find the file gone, or gone and back, between two steps.
 	step := func(fn func() error) error {
 		return c.write(func() error {
-			if row == nil || c.ledger.files[n] != row {
+			if row == nil || c.index.rows[n] != row {
 				return nil
 			}
 			return fn()
 		})
 	}
 	err := c.write(func() error {
-		if c.ledger.files[n] == nil {
+		if c.index.rows[n] == nil {
 			return nil
 		}
-		if err := c.series.settle(n); err != nil {
+		if err := c.files.prepareCompaction(n); err != nil {
 			return err
 		}
-		row = c.ledger.files[n]
+		row = c.index.rows[n]
 		copies = row.copies
 		return nil
 	})
@@ -109,7 +109,7 @@ func (c *Chunks) evacuate(ctx context.Context, n fileNumber, arena *[]byte) erro
 	}
 	var frames []entry
 	if copies > 0 {
-		if frames, err = c.ledger.where(func(e entry) bool { return e.at.file == n }); err != nil {
+		if frames, err = c.index.filter(func(e entry) bool { return e.at.file == n }); err != nil {
 			return err
 		}
 	}
@@ -117,8 +117,8 @@ func (c *Chunks) evacuate(ctx context.Context, n fileNumber, arena *[]byte) erro
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		rest := len(frames) - stepLength(frames, c.store.tight())
-		if err := step(func() error { return c.move(n, frames[rest:], arena) }); err != nil {
+		rest := len(frames) - stepLength(frames, c.store.lowOnSpace())
+		if err := step(func() error { return c.move(n, frames[rest:], buf) }); err != nil {
 			return err
 		}
 		frames = frames[:rest]
@@ -127,39 +127,39 @@ func (c *Chunks) evacuate(ctx context.Context, n fileNumber, arena *[]byte) erro
 		if row.copies > 0 {
 			return nil
 		}
-		return c.series.remove(n)
+		return c.files.remove(n)
 	})
 }
 
-// settle seals a file, with all that something else has put in it entered.
+// prepareCompaction seals a file, with all that something else has put in it entered.
 // A file that is missing is left for Audit.
-func (s *series) settle(n fileNumber) error {
-	if err := s.inspect(n); err != nil {
+func (cf *chunkFiles) prepareCompaction(n fileNumber) error {
+	if err := cf.detectChange(n); err != nil {
 		return err
 	}
-	if err := s.sealIfNewest(n); err != nil {
+	if err := cf.finishIfNewest(n); err != nil {
 		return err
 	}
-	row := s.ledger.row(n)
+	row := cf.index.row(n)
 	if !row.suspect || row.info == nil {
 		return nil
 	}
-	if err := s.check([]fileNumber{n}); err != nil {
+	if err := cf.check([]fileNumber{n}); err != nil {
 		return err
 	}
-	if err := s.adopt(); err != nil {
+	if err := cf.indexNewFrames(); err != nil {
 		return err
 	}
-	if row.suspect || !row.sealed {
+	if row.suspect || !row.finished {
 		return errors.New("something else changed it, and it cannot be read now")
 	}
 	return nil
 }
 
 // stepLength is how many of the last frames to move at once.
-func stepLength(frames []entry, tight bool) int {
+func stepLength(frames []entry, lowOnSpace bool) int {
 	room := int64(moveBytes)
-	if tight {
+	if lowOnSpace {
 		room = ballastStep / 2
 	}
 	for i, e := range slices.Backward(frames) {
@@ -172,64 +172,64 @@ func stepLength(frames []entry, tight bool) int {
 
 // move takes the last frames of a file. The old frames go only after the new
 // ones, and then the entries that lead to them, are synced.
-func (c *Chunks) move(n fileNumber, frames []entry, arena *[]byte) error {
-	*arena = sized(*arena, moveBytes)
-	old, parcels, err := c.gather(frames, *arena)
+func (c *Chunks) move(n fileNumber, frames []entry, buf *[]byte) error {
+	*buf = withLength(*buf, moveBytes)
+	old, batch, err := c.readLive(frames, *buf)
 	if err != nil {
 		return err
 	}
-	if len(parcels) > 0 {
+	if len(batch) > 0 {
 		var moved []entry
-		err := c.store.ballast.spend(freeing, func() (err error) {
-			moved, err = c.series.append(parcels)
+		err := c.store.ballast.retryIfFull(freeingWrite, func() (err error) {
+			moved, err = c.files.append(batch)
 			return err
 		})
 		if err != nil {
 			return err
 		}
-		if err := c.ledger.commit(freeing, old, moved); err != nil {
+		if err := c.index.commit(freeingWrite, old, moved); err != nil {
 			if c.store.healthy() == nil {
-				c.series.markDropped(moved)
+				c.files.markDropped(moved)
 			}
 			return err
 		}
-		reached("entries moved")
+		crashPoint("entries moved")
 	}
-	if err := c.series.truncate(n, frames[0].at.start()); err != nil && !lost(err) {
+	if err := c.files.truncate(n, frames[0].at.start()); err != nil && !isDataLoss(err) {
 		return err
 	}
-	reached("file truncated")
+	crashPoint("file truncated")
 	return nil
 }
 
-// gather reads those frames that are still live into arena, and drops the damaged ones.
-func (c *Chunks) gather(frames []entry, arena []byte) (live []entry, parcels []parcel, err error) {
+// readLive reads those frames that are still live into arena, and drops the damaged ones.
+func (c *Chunks) readLive(frames []entry, buf []byte) (live []entry, batch []pendingFrame, err error) {
 	var damaged []entry
 	for _, frame := range frames {
-		e, held, err := c.ledger.get(frame.ID)
+		e, held, err := c.index.get(frame.ID)
 		if err != nil {
 			return nil, nil, err
 		} else if !held || e.at != frame.at {
 			continue
 		}
-		l, body, err := c.readFrame(e, arena)
+		l, body, err := c.readFrame(e, buf)
 		if errors.Is(err, ErrDamaged) {
 			// As in Read, one bad read does not condemn a copy.
-			l, body, err = c.readFrame(e, arena)
+			l, body, err = c.readFrame(e, buf)
 		}
 		if errors.Is(err, fs.ErrNotExist) {
 			// That is for Audit, which takes the file in again if it comes back.
 			return nil, nil, fs.ErrNotExist
 		}
 		if errors.Is(err, ErrDamaged) {
-			c.store.log.Error("dropping a damaged copy", "chunk", e.ID, "file", c.series.folder.path(e.at.file), "error", err)
+			c.store.log.Error("dropping a damaged copy", "chunk", e.ID, "file", c.files.folder.path(e.at.file), "error", err)
 			damaged = append(damaged, e)
 			continue
 		} else if err != nil {
 			return nil, nil, err
 		}
-		l.standing, arena = e.Standing, arena[len(body):]
-		live, parcels = append(live, e), append(parcels, parcel{l, body})
+		l.standing, buf = e.Standing, buf[len(body):]
+		live, batch = append(live, e), append(batch, pendingFrame{l, body})
 	}
-	return live, parcels, c.series.lose(damaged)
+	return live, batch, c.files.dropDamaged(damaged)
 }

@@ -35,7 +35,7 @@ func TestCrashAtEveryStep(t *testing.T) {
 	}
 	var images []image
 	var held, gone []sample
-	set(t, &reached, func(step string) {
+	set(t, &crashPoint, func(step string) {
 		images = append(images, image{step, filepath.Join(root, strconv.Itoa(len(images))), held, gone})
 		snapshot(t, dir, images[len(images)-1].dir)
 	})
@@ -48,7 +48,7 @@ func TestCrashAtEveryStep(t *testing.T) {
 	check(t, db.Shelf("s").Put(nil, noise(1, 1<<20)))
 	check(t, db.Shelf("s").Put(nil, []byte("kept")))
 	check(t, db.Chunks().Compact(context.Background(), true))
-	reached = func(string) {}
+	crashPoint = func(string) {}
 
 	steps := map[string]bool{}
 	for _, im := range images {
@@ -103,15 +103,15 @@ func TestDropOutlastsItsUnsyncedMark(t *testing.T) {
 }
 
 func TestCrashWhileMergingPieces(t *testing.T) {
-	set(t, &tierLimit, 40_000)
+	set(t, &memtableLimit, 40_000)
 	dir, image := t.TempDir(), t.TempDir()
 	x := open(t, dir).Index()
-	pieces := somePieces(0, tierLimit)
+	pieces := somePieces(0, memtableLimit)
 	_, err := x.Add(ownChunk(0), pieces)
 	check(t, err)
-	set(t, &reached, func(string) {
+	set(t, &crashPoint, func(string) {
 		snapshot(t, dir, image)
-		reached = func(string) {}
+		crashPoint = func(string) {}
 	})
 	_, err = x.Add(ownChunk(1), nil)
 	check(t, err)
@@ -126,7 +126,7 @@ func TestCrashWhileMergingPieces(t *testing.T) {
 				t.Fatalf("piece %d is at %v, %v", i, got, err)
 			}
 		}
-		check(t, x.sweep())
+		check(t, x.dropStaleHints())
 	}
 }
 

@@ -1,5 +1,5 @@
 package state
 
-// reached is called between the steps of a write. Tests replace it, to see
+// crashPoint is called between the steps of a write. Tests replace it, to see
 // what a crash there would leave behind.
-var reached = func(string) {}
+var crashPoint = func(string) {}

@@ -119,12 +119,12 @@ func TestFaultInsideBoltIsContained(t *testing.T) {
 		a, err := newAppender(folder, 1)
 		check(t, err)
 		s := newSample(0, 5000)
-		parcels := []parcel{{label{descriptor: s.descriptor}, s.bodies[0]}}
-		_, err = a.append(parcels)
+		batch := []pendingFrame{{label{descriptor: s.descriptor}, s.bodies[0]}}
+		_, err = a.append(batch)
 		check(t, err)
 		harmFile(t, how, folder.path(1))
 		for range 2 {
-			if _, err := a.append(parcels); !errors.Is(err, errCorrupt) {
+			if _, err := a.append(batch); !errors.Is(err, errCorrupt) {
 				t.Errorf("%s: the write gives %v", how, err)
 			}
 		}
@@ -312,7 +312,7 @@ func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	t.Parallel()
 	for name, upgrade := range map[string]func(*DB, string) error{
 		stateName: func(db *DB, _ string) error {
-			return db.store.update(ordinary, func(t *txn) error {
+			return db.store.update(ordinaryWrite, func(t *txn) error {
 				t.table(metaTable).put(formatKey, key32(format+1))
 				return nil
 			})

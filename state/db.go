@@ -18,12 +18,12 @@ import (
 )
 
 const (
-	stateName    = "state.db"
-	setAsideName = "state.db.damaged"
-	draftName    = "state.db.new"
-	lockName     = "state.lock"
-	ballastName  = "ballast"
-	chunksName   = "chunks"
+	stateName   = "state.db"
+	damagedName = "state.db.damaged"
+	tempName    = "state.db.new"
+	lockName    = "state.lock"
+	ballastName = "ballast"
+	chunksName  = "chunks"
 )
 
 // Options adjusts a DB. The zero value logs nothing and may fill the disk.
@@ -66,7 +66,7 @@ func Open(dir string, opts Options) (*DB, error) {
 	err := db.load(dir, opts)
 	if errors.Is(err, errCorrupt) {
 		opts.Log.Error("state.db is damaged; setting it aside and rebuilding it", "error", err)
-		if err = os.Rename(filepath.Join(dir, stateName), filepath.Join(dir, setAsideName)); err == nil {
+		if err = os.Rename(filepath.Join(dir, stateName), filepath.Join(dir, damagedName)); err == nil {
 			err = db.load(dir, opts)
 		}
 	}
@@ -106,7 +106,7 @@ func (db *DB) load(dir string, opts Options) (err error) {
 	if db.index, err = loadIndex(db.store); err != nil {
 		return err
 	}
-	db.chunks, err = loadChunks(db.store, folder, opts, db.index.sweep)
+	db.chunks, err = loadChunks(db.store, folder, opts, db.index.dropStaleHints)
 	return err
 }
 
@@ -126,7 +126,7 @@ func (db *DB) AcknowledgeRebuild() error {
 	if !db.rebuilt {
 		return nil
 	}
-	return db.store.update(freeing, func(t *txn) error {
+	return db.store.update(freeingWrite, func(t *txn) error {
 		t.table(metaTable).delete(rebuiltKey)
 		return nil
 	})

@@ -138,11 +138,11 @@ func scanAll(t tester, c *Chunks) (copies []Copy) {
 
 func entryOf(t tester, c *Chunks, s sample) (e entry, path string) {
 	t.Helper()
-	e, held, err := c.ledger.get(s.id)
+	e, held, err := c.index.get(s.id)
 	if err != nil || !held {
 		t.Fatalf("chunk %d is not held: %v", s.descriptor.Number, err)
 	}
-	return e, c.series.folder.path(e.at.file)
+	return e, c.files.folder.path(e.at.file)
 }
 
 func overwrite(t tester, path string, at int64, b []byte) {
@@ -171,7 +171,7 @@ func folderSize(t tester, dir string) (size int64) {
 // diskBytes is the size of the chunk files, dead space included.
 func diskBytes(t tester, c *Chunks) int64 {
 	t.Helper()
-	return folderSize(t, string(c.series.folder))
+	return folderSize(t, string(c.files.folder))
 }
 
 // snapshot copies a folder as a killed process would leave it, but for the ballast.

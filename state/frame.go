@@ -32,16 +32,16 @@ const (
 	smallestFrame = pageSize/4 + 1
 )
 
-// spot is where a frame lies.
-type spot struct {
+// location is where a frame lies.
+type location struct {
 	file  fileNumber
 	page  uint32
 	label uint16 // the label's size
 }
 
-func (s spot) start() int64 { return int64(s.page) * pageSize }
+func (s location) start() int64 { return int64(s.page) * pageSize }
 
-func (s spot) bodyStart() int64 { return s.start() + int64(labelOffset+int(s.label)+len(bodyKey)) }
+func (s location) bodyStart() int64 { return s.start() + int64(labelOffset+int(s.label)+len(bodyKey)) }
 
 // extent is the bytes of whole pages that a frame takes.
 func extent(label, body int) int64 {
@@ -84,7 +84,7 @@ func decodeLabel(b []byte) (l label, size int, ok bool) {
 	if len(b) < labelHead || string(b[:len(labelMagic)]) != labelMagic {
 		return l, 0, false
 	}
-	d := cut(b, labelHead, uint32(be.Uint16(b[16:])))
+	d := subslice(b, labelHead, uint32(be.Uint16(b[16:])))
 	if d == nil || be.Uint32(b[labelSumAt:]) != crc32.Checksum(b[ordinalAt:labelHead+len(d)], castagnoli) {
 		return l, 0, false
 	}
@@ -101,13 +101,13 @@ const droppedMark = 0xDD
 
 // asDamage tells the failures of a read that condemn a copy from those that pass.
 func asDamage(err error) error {
-	if lost(err) && !errors.Is(err, ErrDamaged) {
+	if isDataLoss(err) && !errors.Is(err, ErrDamaged) {
 		return fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	return err
 }
 
-func readLabel(f *os.File, id chord.ID, at spot) (label, error) {
+func readLabel(f *os.File, id chord.ID, at location) (label, error) {
 	b := make([]byte, at.label)
 	if _, err := f.ReadAt(b, at.start()+int64(labelOffset)); err != nil {
 		return label{}, asDamage(err)
@@ -120,8 +120,8 @@ func readLabel(f *os.File, id chord.ID, at spot) (label, error) {
 }
 
 // readBody reads into buf if it fits, and checks the hash.
-func readBody(f *os.File, l label, at spot, buf []byte) ([]byte, error) {
-	body := sized(buf, l.descriptor.BodyLength())
+func readBody(f *os.File, l label, at location, buf []byte) ([]byte, error) {
+	body := withLength(buf, l.descriptor.BodyLength())
 	if _, err := f.ReadAt(body, at.bodyStart()); err != nil {
 		return nil, asDamage(err)
 	}
@@ -171,9 +171,9 @@ func findFrames(f *os.File, file fileNumber, after uint32) ([]entry, error) {
 	var found []entry
 	var body []byte
 	page := make([]byte, pageSize)
-	for at := (spot{file: file, page: 2}); at.start() < info.Size(); {
+	for at := (location{file: file, page: 2}); at.start() < info.Size(); {
 		n, err := f.ReadAt(page, at.start())
-		if err != nil && !lost(err) {
+		if err != nil && !isDataLoss(err) {
 			return nil, err
 		}
 		l, size, ok := decodeLabel(page[min(n, labelOffset):n])
@@ -188,7 +188,7 @@ func findFrames(f *os.File, file fileNumber, after uint32) ([]entry, error) {
 		// A commit that was cut short can have left part of a frame: past the
 		// end of the last whole commit or, if it is small, in a page freed earlier.
 		if good && (uint64(at.page+pages) > meta.pages || pages <= 16) {
-			body = sized(body, int(e.Size))
+			body = withLength(body, int(e.Size))
 			_, err := readBody(f, l, at, body)
 			if good = err == nil; !good && !errors.Is(err, ErrDamaged) {
 				return nil, err

@@ -106,12 +106,12 @@ func TestFullDiskStillFreesSpace(t *testing.T) {
 func TestDiskFillsDuringACommit(t *testing.T) {
 	onSmallDisk(t, func(disk string) {
 		db, first, second := twoFiles(t, filepath.Join(disk, "peer"))
-		check(t, db.Chunks().write(db.Chunks().series.seal))
-		set(t, &reached, func(string) { fill(t, disk) })
+		check(t, db.Chunks().write(db.Chunks().files.finishNewest))
+		set(t, &crashPoint, func(string) { fill(t, disk) })
 		if err := newSample(9, 1<<20).put(db.Chunks()); !errors.Is(err, ErrNoRoom) {
 			t.Fatalf("Put gives %v", err)
 		}
-		reached = func(string) {}
+		crashPoint = func(string) {}
 		check(t, os.Remove(filepath.Join(disk, "filler")))
 		wantLost(t, db.Chunks(), nil)
 		wantExactly(t, db.Chunks(), append(append(first, second...), putSamples(t, db.Chunks(), 9, 1, 1<<20)...))

@@ -41,8 +41,8 @@ func FuzzStateFile(f *testing.F) {
 		check(t, err)
 		s := &store{file: file, log: db.store.log}
 		_, indexErr := loadIndex(s)
-		_, ledgerErr := loadLedger(s)
-		check(t, errors.Join(indexErr, ledgerErr, s.close()))
+		_, chunkIndexErr := loadChunkIndex(s)
+		check(t, errors.Join(indexErr, chunkIndexErr, s.close()))
 	})
 }
 

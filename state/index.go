@@ -71,7 +71,7 @@ const addWeight = 64 << 10
 // Writes are synced before they return.
 type Index struct {
 	store *store
-	adds  group[*addJob]
+	adds  groupCommit[*addJob]
 
 	writing sync.Mutex // admits one writer, and guards last and changes to lookup
 	last    Serial
@@ -83,11 +83,11 @@ type Index struct {
 }
 
 type addJob struct {
-	chunk  OwnChunk
-	pieces []Piece
-	serial Serial
-	gained bool // the pieces were stored
-	err    error
+	chunk       OwnChunk
+	pieces      []Piece
+	serial      Serial
+	storePieces bool // the pieces were stored
+	err         error
 }
 
 func loadIndex(s *store) (*Index, error) {
@@ -157,13 +157,13 @@ func (x *Index) add(jobs []*addJob) error {
 	if err != nil {
 		return err
 	}
-	err = x.store.update(ordinary, func(t *txn) error {
+	err = x.store.update(ordinaryWrite, func(t *txn) error {
 		own := t.table(ownTable)
 		for _, c := range changed {
 			own.putLast(c.Serial.key(), c.encode())
 		}
 		for _, job := range jobs {
-			if job.gained {
+			if job.storePieces {
 				putPieces(t, job.serial, job.pieces)
 			}
 		}
@@ -178,7 +178,7 @@ func (x *Index) add(jobs []*addJob) error {
 	x.last = last
 	x.remember(changed)
 	for _, job := range jobs {
-		if job.gained {
+		if job.storePieces {
 			x.lookup.add(job.serial, job.pieces)
 		}
 	}
@@ -202,11 +202,11 @@ func (x *Index) assign(jobs []*addJob) (changed []OwnChunk, last Serial, err err
 			c = job.chunk
 			c.Serial, c.Pieces = last, 0
 		}
-		job.serial, job.gained = c.Serial, c.Pieces == 0 && len(job.pieces) > 0
-		if job.gained {
+		job.serial, job.storePieces = c.Serial, c.Pieces == 0 && len(job.pieces) > 0
+		if job.storePieces {
 			c.Pieces = uint32(len(job.pieces))
 		}
-		if !known || job.gained {
+		if !known || job.storePieces {
 			rows[c.ID], changed = c, append(changed, c)
 		}
 	}
@@ -276,7 +276,7 @@ func (x *Index) Update(serials []Serial, change func(i int, c *OwnChunk)) error 
 	if len(rows) == 0 {
 		return nil
 	}
-	err := x.store.update(ordinary, func(t *txn) error {
+	err := x.store.update(ordinaryWrite, func(t *txn) error {
 		own := t.table(ownTable)
 		for _, c := range rows {
 			own.putLast(c.Serial.key(), c.encode())
@@ -297,13 +297,13 @@ func (x *Index) Remove(serials ...Serial) error {
 	serials = slices.Compact(slices.Sorted(slices.Values(serials)))
 	for len(serials) > 0 {
 		gone, pieces := map[Serial]OwnChunk{}, 0
-		for step := x.store.step(); len(serials) > 0 && len(gone) < step && pieces < 4*addWeight; serials = serials[1:] {
+		for step := x.store.keysPerCommit(); len(serials) > 0 && len(gone) < step && pieces < 4*addWeight; serials = serials[1:] {
 			if c, ok := x.Chunk(serials[0]); ok {
 				gone[c.Serial] = c
 				pieces += int(c.Pieces)
 			}
 		}
-		err := x.store.update(freeing, func(t *txn) error {
+		err := x.store.update(freeingWrite, func(t *txn) error {
 			own := t.table(ownTable)
 			for s := range gone {
 				own.delete(s.key())
@@ -315,7 +315,7 @@ func (x *Index) Remove(serials ...Serial) error {
 			return err
 		}
 		x.forget(gone)
-		x.lookup.retire(pieces)
+		x.lookup.markStale(pieces)
 	}
 	if x.lookup.mostlyStale() {
 		return x.mergeIfRoom()
@@ -335,8 +335,8 @@ func (x *Index) forget(gone map[Serial]OwnChunk) {
 	})
 }
 
-// sweep clears the lookup table of the pieces of removed chunks.
-func (x *Index) sweep() error {
+// dropStaleHints clears the lookup table of the pieces of removed chunks.
+func (x *Index) dropStaleHints() error {
 	x.writing.Lock()
 	defer x.writing.Unlock()
 	if x.lookup.stale == 0 {

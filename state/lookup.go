@@ -17,8 +17,8 @@ const (
 	mergeBytes = 1 << 20
 )
 
-// tierLimit is the number of hints, of 16 bytes each, at which the tier is merged.
-var tierLimit = 1 << 19
+// memtableLimit is the number of hints, of 16 bytes each, at which the tier is merged.
+var memtableLimit = 1 << 19
 
 // fingerprint is a short hash of a piece's ID. Its upper half is its bin.
 type fingerprint uint32
@@ -31,7 +31,7 @@ func binKey(bin uint16) []byte { return be.AppendUint16(nil, bin) }
 
 // hint says where a piece with some fingerprint may be.
 type hint struct {
-	mark    fingerprint
+	fp      fingerprint
 	chunk   Serial
 	ordinal uint32
 	next    uint32 // in the same bin, counting from 1; 0 at the end
@@ -79,18 +79,18 @@ func (l *lookup) add(s Serial, pieces []Piece) {
 	l.unmerged[s] = true
 	l.live += len(pieces)
 	for i, p := range pieces {
-		mark := fingerprintOf(p.ID)
-		l.hints = append(l.hints, hint{mark, s, uint32(i), l.heads[mark.bin()]})
-		l.heads[mark.bin()] = uint32(len(l.hints))
+		fp := fingerprintOf(p.ID)
+		l.hints = append(l.hints, hint{fp, s, uint32(i), l.heads[fp.bin()]})
+		l.heads[fp.bin()] = uint32(len(l.hints))
 	}
 }
 
-// retire counts the hints of removed chunks. They mislead nobody, and go in the next merge.
-func (l *lookup) retire(pieces int) { l.live, l.stale = l.live-pieces, l.stale+pieces }
+// markStale counts the hints of removed chunks. They mislead nobody, and go in the next merge.
+func (l *lookup) markStale(pieces int) { l.live, l.stale = l.live-pieces, l.stale+pieces }
 
-func (l *lookup) full() bool { return len(l.hints) >= tierLimit }
+func (l *lookup) full() bool { return len(l.hints) >= memtableLimit }
 
-func (l *lookup) mostlyStale() bool { return l.stale > max(l.live, tierLimit/32) }
+func (l *lookup) mostlyStale() bool { return l.stale > max(l.live, memtableLimit/32) }
 
 func (l *lookup) first(bin uint16) uint32 {
 	if l.heads == nil {
@@ -99,20 +99,20 @@ func (l *lookup) first(bin uint16) uint32 {
 	return l.heads[bin]
 }
 
-func (l *lookup) fromTier(mark fingerprint, places []Place) []Place {
+func (l *lookup) fromMemtable(fp fingerprint, places []Place) []Place {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	for i := l.first(mark.bin()); i != 0; i = l.hints[i-1].next {
-		if h := l.hints[i-1]; h.mark == mark {
+	for i := l.first(fp.bin()); i != 0; i = l.hints[i-1].next {
+		if h := l.hints[i-1]; h.fp == fp {
 			places = append(places, Place{Chunk: h.chunk, Ordinal: h.ordinal})
 		}
 	}
 	return places
 }
 
-func fromTable(t *txn, mark fingerprint, places []Place) []Place {
-	for row := t.table(lookupTable).get(binKey(mark.bin())); len(row) >= hintSize; row = row[hintSize:] {
-		if be.Uint16(row) == uint16(mark) {
+func fromTable(t *txn, fp fingerprint, places []Place) []Place {
+	for row := t.table(lookupTable).get(binKey(fp.bin())); len(row) >= hintSize; row = row[hintSize:] {
+		if be.Uint16(row) == uint16(fp) {
 			places = append(places, Place{Chunk: Serial(be.Uint32(row[2:])), Ordinal: be.Uint32(row[6:])})
 		}
 	}
@@ -127,16 +127,16 @@ func (l *lookup) merge(s *store, known func(Serial) bool) error {
 	}
 	for next := 0; next < bins; {
 		from := next
-		err := s.update(ordinary, func(t *txn) error {
+		err := s.update(ordinaryWrite, func(t *txn) error {
 			next = l.mergeBins(t.table(lookupTable), from, known)
 			return nil
 		})
 		if err != nil {
 			return err
 		}
-		reached("bins merged")
+		crashPoint("bins merged")
 	}
-	err := s.update(ordinary, func(t *txn) error {
+	err := s.update(ordinaryWrite, func(t *txn) error {
 		unmerged := t.table(unmergedTable)
 		for _, serial := range slices.Sorted(maps.Keys(l.unmerged)) {
 			unmerged.delete(serial.key())
@@ -167,7 +167,7 @@ func (l *lookup) mergeBins(rows *table, bin int, known func(Serial) bool) int {
 		}
 		for i := l.first(uint16(bin)); i != 0; i = l.hints[i-1].next {
 			if h := l.hints[i-1]; known(h.chunk) {
-				row = be.AppendUint32(be.AppendUint32(be.AppendUint16(row, uint16(h.mark)), uint32(h.chunk)), h.ordinal)
+				row = be.AppendUint32(be.AppendUint32(be.AppendUint16(row, uint16(h.fp)), uint32(h.chunk)), h.ordinal)
 			}
 		}
 		switch {

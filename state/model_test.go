@@ -251,7 +251,7 @@ func TestRecordsAgainstModel(t *testing.T) {
 }
 
 func TestIndexAgainstModel(t *testing.T) {
-	set(t, &tierLimit, 150)
+	set(t, &memtableLimit, 150)
 	pool := somePieces(0, 70)
 	// These two differ by CRC-32C's polynomial, so they share a fingerprint.
 	pool[1].ID = pool[0].ID

@@ -39,7 +39,7 @@ func readMeta(f *os.File) (boltMeta, error) {
 	var best boltMeta
 	for page := range int64(2) {
 		var b [64]byte
-		if _, err := f.ReadAt(b[:], page*pageSize+pageHead); lost(err) {
+		if _, err := f.ReadAt(b[:], page*pageSize+pageHead); isDataLoss(err) {
 			continue
 		} else if err != nil {
 			return best, err
@@ -57,9 +57,9 @@ func readMeta(f *os.File) (boltMeta, error) {
 	return best, nil
 }
 
-// lost reports whether a failed read means that the bytes are gone, and not
+// isDataLoss reports whether a failed read means that the bytes are gone, and not
 // that the machine is short of something.
-func lost(err error) bool {
+func isDataLoss(err error) bool {
 	return errors.Is(err, io.EOF) || errors.Is(err, os.ErrNotExist) || unreadable(err)
 }
 
@@ -131,9 +131,9 @@ func (c *pageCheck) read(page uint64, depth int) ([]byte, error) {
 }
 
 func (c *pageCheck) fill(page uint64, depth, size int) ([]byte, error) {
-	c.bufs[depth] = sized(c.bufs[depth], size)
+	c.bufs[depth] = withLength(c.bufs[depth], size)
 	_, err := c.file.ReadAt(c.bufs[depth], int64(page)*pageSize)
-	if lost(err) {
+	if isDataLoss(err) {
 		err = badPage(page, "cannot be read: "+err.Error())
 	}
 	return c.bufs[depth], err
@@ -155,10 +155,10 @@ func (c *pageCheck) tree(page uint64, depth int, table, low, high []byte) error 
 	}
 	for i := range count {
 		e := b[pageHead+i*elementSize:]
-		key, next := cut(e, native.Uint32(e), native.Uint32(e[4:])), high
+		key, next := subslice(e, native.Uint32(e), native.Uint32(e[4:])), high
 		if i+1 < count {
 			n := e[elementSize:]
-			if next = cut(n, native.Uint32(n), native.Uint32(n[4:])); len(next) == 0 {
+			if next = subslice(n, native.Uint32(n), native.Uint32(n[4:])); len(next) == 0 {
 				return badPage(page, "has a key out of place")
 			}
 		}
@@ -180,7 +180,7 @@ func (c *pageCheck) leaf(page uint64, b []byte, depth int, table, low, high []by
 	for i := range count {
 		e := b[pageHead+i*elementSize:]
 		flags, at, keySize := native.Uint32(e), native.Uint32(e[4:]), native.Uint32(e[8:])
-		key, value := cut(e, at, keySize), cut(e, at+keySize, native.Uint32(e[12:]))
+		key, value := subslice(e, at, keySize), subslice(e, at+keySize, native.Uint32(e[12:]))
 		if !between(key, low, high) || i > 0 && bytes.Equal(key, low) {
 			return badPage(page, "has a key out of place")
 		}
@@ -225,8 +225,8 @@ func (c *pageCheck) freelist(page uint64) error {
 	return nil
 }
 
-// cut gives size bytes of b from at, or nil if b ends before.
-func cut(b []byte, at, size uint32) []byte {
+// subslice gives size bytes of b from at, or nil if b ends before.
+func subslice(b []byte, at, size uint32) []byte {
 	if uint64(at)+uint64(size) > uint64(len(b)) {
 		return nil
 	}
@@ -237,8 +237,8 @@ func between(key, low, high []byte) bool {
 	return len(key) > 0 && bytes.Compare(key, low) >= 0 && (high == nil || bytes.Compare(key, high) < 0)
 }
 
-// sized gives a slice of n bytes, in buf if that has the capacity.
-func sized(buf []byte, n int) []byte {
+// withLength gives a slice of n bytes, in buf if that has the capacity.
+func withLength(buf []byte, n int) []byte {
 	if cap(buf) < n {
 		return make([]byte, n)
 	}

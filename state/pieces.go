@@ -89,11 +89,11 @@ func (x *Index) Pieces(s Serial) ([]Piece, error) {
 // Places gives every place of a piece, oldest chunk first. It overwrites buf,
 // and uses it for the result if that fits.
 func (x *Index) Places(id [32]byte, buf []Place) ([]Place, error) {
-	mark := fingerprintOf(id)
+	fp := fingerprintOf(id)
 	// The tier is read first: what leaves it is in the table by then.
-	places := x.lookup.fromTier(mark, buf[:0])
+	places := x.lookup.fromMemtable(fp, buf[:0])
 	err := x.store.view(func(t *txn) error {
-		if places = fromTable(t, mark, places); len(places) == 0 {
+		if places = fromTable(t, fp, places); len(places) == 0 {
 			return nil
 		}
 		slices.SortFunc(places, func(a, b Place) int {
@@ -104,7 +104,7 @@ func (x *Index) Places(id [32]byte, buf []Place) ([]Place, error) {
 		places = places[:0]
 		for _, c := range candidates {
 			segment := lists.get(segmentKey(c.Chunk, c.Ordinal/segmentPieces))
-			if b := cut(segment, c.Ordinal%segmentPieces*pieceSize, pieceSize); b != nil && [32]byte(b) == id {
+			if b := subslice(segment, c.Ordinal%segmentPieces*pieceSize, pieceSize); b != nil && [32]byte(b) == id {
 				p := decodePiece(b)
 				places = append(places, Place{c.Chunk, c.Ordinal, p.Offset, p.Length})
 			}

@@ -12,7 +12,7 @@ import (
 const commitBytes = 16 << 20
 
 type putJob struct {
-	parcel
+	pendingFrame
 	id     chord.ID
 	extent int64
 
@@ -38,8 +38,8 @@ func (c *Chunks) Put(d protocol.Descriptor, shard protocol.Shard, body []byte, s
 		return false, fmt.Errorf("cannot store %d bytes as shard %d: %w", len(body), shard, protocol.ErrWrongBody)
 	}
 	job := &putJob{
-		parcel: parcel{label{descriptor: d, shard: shard, standing: s}, body},
-		id:     d.ID(), extent: extent(labelSize(len(form), len(body)), len(body)),
+		pendingFrame: pendingFrame{label{descriptor: d, shard: shard, standing: s}, body},
+		id:           d.ID(), extent: extent(labelSize(len(form), len(body)), len(body)),
 	}
 	err = c.withCopy(job.id, true, func(e entry) error {
 		if e.Shard != shard {
@@ -58,23 +58,23 @@ func (c *Chunks) Put(d protocol.Descriptor, shard protocol.Shard, body []byte, s
 func (c *Chunks) commit(jobs []*putJob) {
 	undecided := jobs
 	err := c.write(func() error {
-		if err := c.ledger.flushIfFull(); err != nil {
+		if err := c.index.flushIfFull(); err != nil {
 			return err
 		}
 		room, err := c.diskRoom()
 		if err != nil {
 			return err
 		}
-		var parcels []parcel
-		if parcels, undecided = c.admit(jobs, room); len(parcels) == 0 {
+		var batch []pendingFrame
+		if batch, undecided = c.admit(jobs, room); len(batch) == 0 {
 			return nil
 		}
 		if err := c.store.ballast.resize(fullBallast); err != nil {
 			return err
 		}
-		entries, err := c.series.append(parcels)
+		entries, err := c.files.append(batch)
 		if err == nil {
-			c.ledger.add(entries)
+			c.index.add(entries)
 		}
 		return err
 	})
@@ -89,20 +89,20 @@ func (c *Chunks) commit(jobs []*putJob) {
 }
 
 // admit settles the jobs that need no write. It gives what to write, and the jobs that depend on that.
-func (c *Chunks) admit(jobs []*putJob, diskRoom int64) (parcels []parcel, waiting []*putJob) {
+func (c *Chunks) admit(jobs []*putJob, diskRoom int64) (batch []pendingFrame, waiting []*putJob) {
 	used, capacity := c.Used(), c.capacity.Load()
 	admitted := map[chord.ID]protocol.Shard{}
 	for _, job := range jobs {
 		size := int64(len(job.body))
-		e, held, err := c.ledger.get(job.id)
-		shard, twin := admitted[job.id]
+		e, held, err := c.index.get(job.id)
+		shard, duplicate := admitted[job.id]
 		switch {
 		case err != nil:
 			job.err = err
-		case held && e.Shard != job.label.shard, twin && shard != job.label.shard:
+		case held && e.Shard != job.label.shard, duplicate && shard != job.label.shard:
 			job.err = ErrOtherShard
 		case held:
-		case twin:
+		case duplicate:
 			waiting = append(waiting, job)
 		case capacity >= 0 && used+size > capacity:
 			job.err = fmt.Errorf("%w: %d of the %d bytes lent are in use", ErrNoRoom, used, capacity)
@@ -111,8 +111,8 @@ func (c *Chunks) admit(jobs []*putJob, diskRoom int64) (parcels []parcel, waitin
 		default:
 			used, diskRoom = used+size, diskRoom-job.extent
 			admitted[job.id], job.fresh = job.label.shard, true
-			parcels, waiting = append(parcels, job.parcel), append(waiting, job)
+			batch, waiting = append(batch, job.pendingFrame), append(waiting, job)
 		}
 	}
-	return parcels, waiting
+	return batch, waiting
 }

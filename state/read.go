@@ -16,7 +16,7 @@ import (
 // dropped, and if report is set, the next Audit names it.
 func (c *Chunks) withCopy(id chord.ID, report bool, read func(entry) error) error {
 	attempt := func() (entry, error) {
-		e, held, err := c.ledger.get(id)
+		e, held, err := c.index.get(id)
 		if err != nil {
 			return e, err
 		} else if !held {
@@ -34,7 +34,7 @@ func (c *Chunks) withCopy(id chord.ID, report bool, read func(entry) error) erro
 		}
 		if errors.Is(damage, os.ErrNotExist) {
 			// The file is given up whole, as by Audit, so that it is taken in again if it comes back.
-			if err := cmp.Or(c.series.inspect(e.at.file), c.series.checkSuspects()); err != nil {
+			if err := cmp.Or(c.files.detectChange(e.at.file), c.files.checkSuspects()); err != nil {
 				return fmt.Errorf("cannot drop the copies of a missing file: %w", err)
 			}
 			if e, damage = attempt(); errors.Is(damage, ErrNotHeld) {
@@ -43,10 +43,10 @@ func (c *Chunks) withCopy(id chord.ID, report bool, read func(entry) error) erro
 				return damage
 			}
 		}
-		c.store.log.Error("dropping a damaged copy", "chunk", id, "file", c.series.folder.path(e.at.file), "error", damage)
-		drop := c.series.drop
+		c.store.log.Error("dropping a damaged copy", "chunk", id, "file", c.files.folder.path(e.at.file), "error", damage)
+		drop := c.files.drop
 		if report {
-			drop = c.series.lose
+			drop = c.files.dropDamaged
 		}
 		if err := drop([]entry{e}); err != nil {
 			return fmt.Errorf("cannot drop a damaged copy: %w", err)
@@ -56,7 +56,7 @@ func (c *Chunks) withCopy(id chord.ID, report bool, read func(entry) error) erro
 }
 
 func (c *Chunks) readFrame(e entry, buf []byte) (l label, body []byte, err error) {
-	err = c.series.folder.read(e.at.file, func(f *os.File) (err error) {
+	err = c.files.folder.read(e.at.file, func(f *os.File) (err error) {
 		l, body, err = readFrame(f, e, buf)
 		return err
 	})
@@ -87,8 +87,8 @@ func (c *Chunks) ReadRange(id chord.ID, offset, length int, buf []byte) (protoco
 		if offset < 0 || length < 0 || length > int(e.Size) || offset > int(e.Size)-length {
 			return fmt.Errorf("%d bytes at offset %d are not within a body of %d", length, offset, e.Size)
 		}
-		shard, buf = e.Shard, sized(buf, length)
-		return c.series.folder.read(e.at.file, func(f *os.File) error {
+		shard, buf = e.Shard, withLength(buf, length)
+		return c.files.folder.read(e.at.file, func(f *os.File) error {
 			_, err := f.ReadAt(buf, e.at.bodyStart()+int64(offset))
 			return err
 		})
@@ -119,7 +119,7 @@ func (c *Chunks) Descriptors(ids []chord.ID) ([]protocol.Descriptor, error) {
 func (c *Chunks) descriptor(id chord.ID, report bool) (protocol.Descriptor, error) {
 	var l label
 	err := c.withCopy(id, report, func(e entry) error {
-		return c.series.folder.read(e.at.file, func(f *os.File) (err error) {
+		return c.files.folder.read(e.at.file, func(f *os.File) (err error) {
 			l, err = readLabel(f, id, e.at)
 			return err
 		})

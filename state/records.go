@@ -22,18 +22,18 @@ const (
 // records of the ring. Signatures are the caller's to check.
 type Records struct {
 	store      *store
-	merges     group[*mergeJob]
+	merges     groupCommit[*mergeJob]
 	generation atomic.Uint64
 }
 
-// offer is a record with the form in which it would be stored.
-type offer struct {
+// encodedRecord is a record with the form in which it would be stored.
+type encodedRecord struct {
 	record     protocol.Record
 	key, value []byte
 }
 
 type mergeJob struct {
-	offers  []offer
+	records []encodedRecord
 	changed []protocol.Record
 	err     error
 }
@@ -45,7 +45,7 @@ func newRecords(s *store) *Records {
 	return r
 }
 
-func spaceOf(roster bool) tableName {
+func tableOf(roster bool) tableName {
 	if roster {
 		return rosterTable
 	}
@@ -62,22 +62,22 @@ func decodeRecord(value []byte) (protocol.Record, error) {
 	return rec, nil
 }
 
-func newOffer(rec protocol.Record) (offer, error) {
+func encodeRecord(rec protocol.Record) (encodedRecord, error) {
 	b, err := rec.MarshalBinary()
 	if err == nil {
 		// One record that cannot be read back would fail every walk over it.
 		err = new(protocol.Record).UnmarshalBinary(b)
 	}
 	if err != nil {
-		return offer{}, fmt.Errorf("cannot store a record: %w", err)
+		return encodedRecord{}, fmt.Errorf("cannot store a record: %w", err)
 	}
 	sum := rec.Sum()
-	return offer{rec, slotKey(rec.Slot()), slices.Concat(sum[:], []byte{rec.Copies}, b)}, nil
+	return encodedRecord{rec, slotKey(rec.Slot()), slices.Concat(sum[:], []byte{rec.Copies}, b)}, nil
 }
 
 // wins reports whether o is to replace what space has in its slot.
-func (o offer) wins(space *table) bool {
-	value := space.get(o.key)
+func (o encodedRecord) wins(tbl *table) bool {
+	value := tbl.get(o.key)
 	if value == nil {
 		return true
 	}
@@ -92,37 +92,37 @@ func (o offer) wins(space *table) bool {
 // returns those once they are synced. Very many go in several commits; after
 // an error, changed has the ones that were kept.
 func (r *Records) Merge(recs ...protocol.Record) (changed []protocol.Record, err error) {
-	offers := make([]offer, len(recs))
+	encoded := make([]encodedRecord, len(recs))
 	for i, rec := range recs {
-		if offers[i], err = newOffer(rec); err != nil {
+		if encoded[i], err = encodeRecord(rec); err != nil {
 			return nil, err
 		}
 	}
 	// In key order, a commit touches the fewest pages.
-	slices.SortStableFunc(offers, func(a, b offer) int { return bytes.Compare(a.key, b.key) })
-	for len(offers) > 0 {
+	slices.SortStableFunc(encoded, func(a, b encodedRecord) int { return bytes.Compare(a.key, b.key) })
+	for len(encoded) > 0 {
 		n, weight := 0, int64(0)
-		for step := min(r.store.step(), len(offers)); n < step && weight < mergeWeight; n++ {
-			weight += int64(len(offers[n].value) + pageSize)
+		for step := min(r.store.keysPerCommit(), len(encoded)); n < step && weight < mergeWeight; n++ {
+			weight += int64(len(encoded[n].value) + pageSize)
 		}
-		job := &mergeJob{offers: offers[:n]}
+		job := &mergeJob{records: encoded[:n]}
 		if r.merges.do(job, weight); job.err != nil {
 			return changed, job.err
 		}
-		changed, offers = append(changed, job.changed...), offers[n:]
+		changed, encoded = append(changed, job.changed...), encoded[n:]
 	}
 	return changed, nil
 }
 
 func (r *Records) commit(jobs []*mergeJob) {
 	wrote := false
-	err := r.store.update(ordinary, func(t *txn) error {
-		spaces := map[bool]*table{false: t.table(recordsTable), true: t.table(rosterTable)}
+	err := r.store.update(ordinaryWrite, func(t *txn) error {
+		tables := map[bool]*table{false: t.table(recordsTable), true: t.table(rosterTable)}
 		for _, job := range jobs {
 			job.changed = nil
-			for _, o := range job.offers {
-				if space := spaces[o.record.Everywhere()]; o.wins(space) {
-					space.put(o.key, o.value)
+			for _, o := range job.records {
+				if tbl := tables[o.record.Everywhere()]; o.wins(tbl) {
+					tbl.put(o.key, o.value)
 					job.changed = append(job.changed, o.record)
 				}
 			}
@@ -168,9 +168,9 @@ func (r *Records) At(key chord.ID) (recs []protocol.Record, err error) {
 // Fetch gives the records in the slots, in that order, passing over empty slots.
 func (r *Records) Fetch(roster bool, slots []protocol.Slot) (recs []protocol.Record, err error) {
 	err = r.store.view(func(t *txn) error {
-		space := t.table(spaceOf(roster))
+		tbl := t.table(tableOf(roster))
 		for _, slot := range slots {
-			if value := space.get(slotKey(slot)); value != nil {
+			if value := tbl.get(slotKey(slot)); value != nil {
 				rec, err := decodeRecord(value)
 				if err != nil {
 					return err
@@ -192,7 +192,7 @@ func (r *Records) walk(span protocol.Span, keep int, visit func(key, value []byt
 		ranges = arcRanges(span.From, span.To)
 	}
 	for _, keys := range ranges {
-		if more, err := r.store.walk(spaceOf(span.Roster), keys, keep, visit); !more {
+		if more, err := r.store.walk(tableOf(span.Roster), keys, keep, visit); !more {
 			return err
 		}
 	}
@@ -225,13 +225,13 @@ func (r *Records) Each(span protocol.Span, each func(protocol.Record) bool) erro
 func (r *Records) Remove(stamps ...protocol.Stamp) error {
 	stamps = slices.Clone(stamps)
 	slices.SortFunc(stamps, func(a, b protocol.Stamp) int { return compareIDs(a.Slot.Key, b.Slot.Key) })
-	for batch := range slices.Chunk(stamps, r.store.step()) {
+	for batch := range slices.Chunk(stamps, r.store.keysPerCommit()) {
 		wrote := false
-		err := r.store.update(freeing, func(t *txn) error {
-			for _, space := range []*table{t.table(recordsTable), t.table(rosterTable)} {
+		err := r.store.update(freeingWrite, func(t *txn) error {
+			for _, tbl := range []*table{t.table(recordsTable), t.table(rosterTable)} {
 				for _, s := range batch {
-					if key := slotKey(s.Slot); bytes.HasPrefix(space.get(key), s.Sum[:]) {
-						space.delete(key)
+					if key := slotKey(s.Slot); bytes.HasPrefix(tbl.get(key), s.Sum[:]) {
+						tbl.delete(key)
 					}
 				}
 			}

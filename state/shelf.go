@@ -40,7 +40,7 @@ func (s *Shelf) Put(key, value []byte) error {
 			s.table, len(key), len(value), maxShelfKey, maxShelfValue)
 	}
 	key = shelfKey(key)
-	return s.store.update(ordinary, func(t *txn) error {
+	return s.store.update(ordinaryWrite, func(t *txn) error {
 		shelf := t.table(s.table)
 		if old := shelf.get(key); old == nil || !bytes.Equal(old, value) {
 			shelf.put(key, value)
@@ -51,7 +51,7 @@ func (s *Shelf) Put(key, value []byte) error {
 
 // Delete removes all the keys in one commit, passing over absent ones.
 func (s *Shelf) Delete(keys ...[]byte) error {
-	return s.store.update(ordinary, func(t *txn) error {
+	return s.store.update(ordinaryWrite, func(t *txn) error {
 		shelf := t.table(s.table)
 		for _, key := range keys {
 			shelf.delete(shelfKey(key))

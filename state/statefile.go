@@ -33,12 +33,12 @@ func openStore(dir string, used bool, log *slog.Logger) (*store, error) {
 		if used {
 			log.Warn("making a new state.db from the chunk files", "dir", dir)
 		}
-		err = s.ballast.spend(freeing, func() error { return createState(dir, used) })
+		err = s.ballast.retryIfFull(freeingWrite, func() error { return createState(dir, used) })
 	}
 	if err != nil {
 		return nil, err
 	}
-	if err := removeFile(filepath.Join(dir, draftName)); err != nil {
+	if err := removeFile(filepath.Join(dir, tempName)); err != nil {
 		return nil, err
 	}
 	if err := s.reopen(); err != nil {
@@ -67,13 +67,13 @@ func checkState(f *os.File) error {
 		return fmt.Errorf("%s has bbolt format %d: %w", f.Name(), m.version, protocol.ErrNewerFormat)
 	}
 	// One pass in order fills the page cache far sooner than the walk's scattered reads would.
-	if _, err := io.Copy(io.Discard, f); err != nil && !lost(err) {
+	if _, err := io.Copy(io.Discard, f); err != nil && !isDataLoss(err) {
 		return err
 	}
 	var found uint32
 	var bad error
 	err = checkPages(f, m, func(table, key, stored []byte) error {
-		value, ok := unseal(crc32.Checksum(table, castagnoli), key, stored)
+		value, ok := stripChecksum(crc32.Checksum(table, castagnoli), key, stored)
 		if !ok && bad == nil {
 			// The walk goes on: a newer format may seal its other values in another way.
 			bad = fmt.Errorf("%w: a value in the table %q fails its checksum", errCorrupt, table)
@@ -99,11 +99,11 @@ func checkState(f *os.File) error {
 
 // createState makes state.db under another name first, so that a crash leaves none or a whole one.
 func createState(dir string, rebuilt bool) error {
-	draft, err := newDraft(dir)
+	temp, err := createTemp(dir)
 	if err != nil {
 		return err
 	}
-	err = draft.update(func(tx *bolt.Tx) (bool, error) {
+	err = temp.update(func(tx *bolt.Tx) (bool, error) {
 		t := txn{tx: tx}
 		meta := t.table(metaTable)
 		meta.put(formatKey, key32(format))
@@ -112,17 +112,17 @@ func createState(dir string, rebuilt bool) error {
 		}
 		return true, t.err
 	})
-	if err := errors.Join(err, draft.db.Close()); err != nil {
+	if err := errors.Join(err, temp.db.Close()); err != nil {
 		return err
 	}
-	if err := os.Rename(filepath.Join(dir, draftName), filepath.Join(dir, stateName)); err != nil {
+	if err := os.Rename(filepath.Join(dir, tempName), filepath.Join(dir, stateName)); err != nil {
 		return err
 	}
 	return syncDir(dir)
 }
 
-func newDraft(dir string) (boltFile, error) {
-	path := filepath.Join(dir, draftName)
+func createTemp(dir string) (boltFile, error) {
+	path := filepath.Join(dir, tempName)
 	if err := removeFile(path); err != nil {
 		return boltFile{}, err
 	}
@@ -146,21 +146,21 @@ func (s *store) shrink(ctx context.Context) error {
 	if spare := s.info.Size() - needed; err != nil || spare < 256<<10 || spare < needed/4 {
 		return err
 	}
-	draftPath := filepath.Join(s.dir, draftName)
-	err = s.ballast.spend(freeing, func() error {
+	tempPath := filepath.Join(s.dir, tempName)
+	err = s.ballast.retryIfFull(freeingWrite, func() error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		draft, err := newDraft(s.dir)
+		temp, err := createTemp(s.dir)
 		if err != nil {
 			return err
 		}
-		if err = copyTables(ctx, s, draft); err == nil {
-			reached("state.db copied")
-			err = s.replace(draft, draftPath)
+		if err = copyTables(ctx, s, temp); err == nil {
+			crashPoint("state.db copied")
+			err = s.replace(temp, tempPath)
 		}
-		if s.file != draft {
-			err = errors.Join(err, draft.db.Close())
+		if s.file != temp {
+			err = errors.Join(err, temp.db.Close())
 		}
 		return err
 	})
@@ -169,7 +169,7 @@ func (s *store) shrink(ctx context.Context) error {
 		s.log.Warn("the disk has no room to rewrite state.db", "error", err)
 		err = nil
 	}
-	return errors.Join(err, removeFile(draftPath))
+	return errors.Join(err, removeFile(tempPath))
 }
 
 // copyTables checks each value as it copies it, which bbolt's Compact would not.
@@ -213,31 +213,31 @@ func copyBatch(src, dst *table, from []byte) (next []byte) {
 // replace puts a finished draft in the place of state.db. Where it can, it
 // keeps the draft open, so that nothing is left that could fail for want of
 // descriptors or memory.
-func (s *store) replace(draft boltFile, draftPath string) error {
+func (s *store) replace(temp boltFile, tempPath string) error {
 	s.swap.Lock()
 	defer s.swap.Unlock()
 	if !renamesOpenFiles {
-		err := errors.Join(draft.db.Close(), s.file.db.Close())
+		err := errors.Join(temp.db.Close(), s.file.db.Close())
 		if err == nil {
-			err = os.Rename(draftPath, s.path())
+			err = os.Rename(tempPath, s.path())
 		}
 		if reopenErr := s.reopen(); reopenErr != nil {
-			return errors.Join(err, s.giveUp(reopenErr))
+			return errors.Join(err, s.disable(reopenErr))
 		}
 		return err
 	}
 	return withFile(s.dir, os.O_RDONLY, func(dir *os.File) error {
-		info, err := os.Stat(draftPath)
+		info, err := os.Stat(tempPath)
 		if err == nil {
-			err = os.Rename(draftPath, s.path())
+			err = os.Rename(tempPath, s.path())
 		}
 		if err != nil {
 			return err
 		}
 		old := s.file
-		s.file, s.info = draft, info
+		s.file, s.info = temp, info
 		if err = dir.Sync(); err != nil {
-			err = s.giveUp(err)
+			err = s.disable(err)
 		}
 		return errors.Join(err, old.db.Close())
 	})

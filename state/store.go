@@ -12,8 +12,8 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// tightDisk is the free space below which writes go in small steps.
-const tightDisk = 64 << 20
+// lowSpace is the free space below which writes go in small steps.
+const lowSpace = 64 << 20
 
 // store is state.db. Once it meets damage it only returns errors, since
 // writing on could spread it. The next Open checks the file from end to end.
@@ -39,7 +39,7 @@ func (s *store) healthy() error {
 	return nil
 }
 
-func (s *store) giveUp(cause error) error {
+func (s *store) disable(cause error) error {
 	err := fmt.Errorf("cannot use %s until the peer is restarted: %w", s.path(), cause)
 	if s.failure.CompareAndSwap(nil, &err) {
 		s.log.Error("state.db is out of use until it is opened again, checked, and rebuilt if need be", "error", cause)
@@ -59,21 +59,21 @@ func (s *store) view(fn func(*txn) error) error {
 		return t.err
 	})
 	if errors.Is(err, errCorrupt) {
-		return s.giveUp(err)
+		return s.disable(err)
 	}
 	return err
 }
 
 // update returns once fn's changes, if it made any, are synced. On a full disk
 // it runs fn again, so fn must set its results afresh each time.
-func (s *store) update(c claim, fn func(*txn) error) error {
+func (s *store) update(c allowance, fn func(*txn) error) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if err := s.checkInPlace(); err != nil {
 		return err
 	}
 	committing := false
-	err := s.ballast.spend(c, func() error {
+	err := s.ballast.retryIfFull(c, func() error {
 		return s.file.update(func(tx *bolt.Tx) (bool, error) {
 			t := txn{tx: tx}
 			t.fail(fn(&t))
@@ -83,7 +83,7 @@ func (s *store) update(c claim, fn func(*txn) error) error {
 	})
 	// After a failed sync, nobody knows which of the two states is on the disk.
 	if errors.Is(err, errCorrupt) || err != nil && committing && !errors.Is(err, ErrNoRoom) {
-		return s.giveUp(err)
+		return s.disable(err)
 	}
 	return err
 }
@@ -96,8 +96,8 @@ func (s *store) checkInPlace() error {
 	}
 	info, err := os.Stat(s.path())
 	switch {
-	case lost(err), err == nil && (!os.SameFile(info, s.info) || info.Size() < s.info.Size()):
-		return s.giveUp(fmt.Errorf("%w: it was removed, replaced or truncated", errCorrupt))
+	case isDataLoss(err), err == nil && (!os.SameFile(info, s.info) || info.Size() < s.info.Size()):
+		return s.disable(fmt.Errorf("%w: it was removed, replaced or truncated", errCorrupt))
 	case err == nil:
 		s.info = info
 	}
@@ -110,16 +110,16 @@ func (s *store) audit() error {
 	return s.checkInPlace()
 }
 
-// tight reports whether the disk is nearly full, or will not say.
-func (s *store) tight() bool {
+// lowOnSpace reports whether the disk is nearly full, or will not say.
+func (s *store) lowOnSpace() bool {
 	free, err := diskFree(s.dir)
-	return err != nil || free < tightDisk
+	return err != nil || free < lowSpace
 }
 
-// step is how many scattered keys one commit should change. Each may cost a
+// keysPerCommit is how many scattered keys one commit should change. Each may cost a
 // new page, and on a full disk those come out of the ballast.
-func (s *store) step() int {
-	if s.tight() {
+func (s *store) keysPerCommit() int {
+	if s.lowOnSpace() {
 		return 64
 	}
 	return 2048

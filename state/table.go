@@ -49,8 +49,8 @@ func checksum(nameSum uint32, key, value []byte) uint32 {
 	return crc32.Update(crc32.Update(nameSum, castagnoli, key), castagnoli, value)
 }
 
-// unseal takes the checksum off a stored value, and says whether it was right.
-func unseal(nameSum uint32, key, stored []byte) ([]byte, bool) {
+// stripChecksum takes the checksum off a stored value, and says whether it was right.
+func stripChecksum(nameSum uint32, key, stored []byte) ([]byte, bool) {
 	n := len(stored) - crc32.Size
 	if n < 0 || be.Uint32(stored[n:]) != checksum(nameSum, key, stored[:n]) {
 		return nil, false
@@ -86,8 +86,8 @@ func (t *txn) table(name tableName) *table {
 	return &table{txn: t, name: b, nameSum: crc32.Checksum(b, castagnoli), bucket: t.tx.Bucket(b)}
 }
 
-func (t *table) open(key, stored []byte) []byte {
-	value, ok := unseal(t.nameSum, key, stored)
+func (t *table) verify(key, stored []byte) []byte {
+	value, ok := stripChecksum(t.nameSum, key, stored)
 	if !ok {
 		t.txn.fail(fmt.Errorf("%w: a value in the table %q fails its checksum", errCorrupt, t.name))
 	}
@@ -100,7 +100,7 @@ func (t *table) get(key []byte) []byte {
 		return nil
 	}
 	if stored := t.bucket.Get(key); stored != nil {
-		return t.open(key, stored)
+		return t.verify(key, stored)
 	}
 	return nil
 }
@@ -145,7 +145,7 @@ func (t *table) each(from []byte, visit func(key, value []byte) bool) {
 	}
 	c := t.bucket.Cursor()
 	for key, stored := c.Seek(from); key != nil; key, stored = c.Next() {
-		if value := t.open(key, stored); value == nil || !visit(key, value) {
+		if value := t.verify(key, stored); value == nil || !visit(key, value) {
 			return
 		}
 	}

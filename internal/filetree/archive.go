@@ -23,7 +23,7 @@ const (
 // job is an item on its way into the tree, or else a directory to close.
 type job struct {
 	path  string
-	at    place
+	at    location
 	entry snapshot.Entry
 	// previous is the parent snapshot's entry, if the file is unchanged.
 	previous *snapshot.Entry
@@ -38,7 +38,7 @@ type job struct {
 // them are compared with the parent and then read by workers in any order, and
 // the tree is built from the queue.
 type archiver struct {
-	tally   *tally
+	tracker *tracker
 	reader  *reader
 	parent  *parent
 	volumes map[uint64]uint32
@@ -54,13 +54,13 @@ func Archive(ctx context.Context, sink snapshot.Sink, o ArchiveOptions) (Summary
 	if o.Keys == nil {
 		return Summary{}, errors.New("a backup needs the member's keys")
 	}
-	t := new(tally)
+	t := new(tracker)
 	workers := min(runtime.GOMAXPROCS(0), maxWorkers)
 	r := newReader(sink, o.Keys, workers, t)
 	var sum Summary
 	var err error
 	if o.Stream != nil {
-		stop := t.show(ctx, o.Progress, func(context.Context) int64 { return 0 })
+		stop := t.startProgress(ctx, o.Progress, func(context.Context) int64 { return 0 })
 		sum, err = archiveStream(ctx, r, o)
 		stop(err == nil)
 	} else {
@@ -69,10 +69,10 @@ func Archive(ctx context.Context, sink snapshot.Sink, o ArchiveOptions) (Summary
 			return Summary{}, err
 		}
 		a := archiver{
-			tally: t, reader: r, parent: newParent(o, t), volumes: make(map[uint64]uint32),
+			tracker: t, reader: r, parent: newParent(o, t), volumes: make(map[uint64]uint32),
 			queue: make(chan *job, queueLength), files: make(chan *job, queueLength), work: make(chan *job, queueLength),
 		}
-		stop := t.show(ctx, o.Progress, s.measure)
+		stop := t.startProgress(ctx, o.Progress, s.measure)
 		// Two more than can be in Put, so that some wait for the disk meanwhile.
 		sum, err = a.run(ctx, &s, workers+2)
 		stop(err == nil)
@@ -81,7 +81,7 @@ func Archive(ctx context.Context, sink snapshot.Sink, o ArchiveOptions) (Summary
 		return Summary{}, err
 	}
 	sum.BytesRead = r.bytesRead.Load()
-	sum.Problems, sum.ProblemCount, sum.Notices = t.findings()
+	sum.Problems, sum.ProblemCount, sum.Notices = t.results()
 	return sum, nil
 }
 
@@ -93,7 +93,7 @@ func archiveStream(ctx context.Context, r *reader, o ArchiveOptions) (sum Summar
 	if e.Content, e.Size, err = r.stream(ctx, o.Stream); err != nil {
 		return sum, err
 	}
-	r.tally.files.Add(1)
+	r.tracker.files.Add(1)
 	b := snapshot.NewBuilder(r.sink)
 	if err := b.Add(ctx, "", e); err != nil {
 		return sum, err
@@ -110,8 +110,8 @@ func (a *archiver) run(ctx context.Context, s *scope, workers int) (sum Summary,
 	group.Go(func() error {
 		defer close(a.queue)
 		defer close(a.files)
-		w := walker{scope: s, tally: a.tally}
-		w.visit = func(path string, at place, st status) error { return a.visit(running, path, at, st) }
+		w := walker{scope: s, tracker: a.tracker}
+		w.visit = func(path string, at location, st status) error { return a.visit(running, path, at, st) }
 		w.leave = func(d directory) {
 			if running.Err() != nil || send(running, a.queue, &job{leave: &d}) != nil {
 				unclosed = append(unclosed, d)
@@ -131,7 +131,7 @@ func (a *archiver) run(ctx context.Context, s *scope, workers int) (sum Summary,
 		}
 	}
 	for _, d := range unclosed {
-		closeDirectory(a.tally, d)
+		closeDirectory(a.tracker, d)
 	}
 	if err == nil {
 		sum.Root, err = b.Finish(ctx)
@@ -139,7 +139,7 @@ func (a *archiver) run(ctx context.Context, s *scope, workers int) (sum Summary,
 	return sum, err
 }
 
-func (a *archiver) visit(ctx context.Context, path string, at place, st status) (err error) {
+func (a *archiver) visit(ctx context.Context, path string, at location, st status) (err error) {
 	j := &job{path: path, at: at, entry: st.entry}
 	e := &j.entry
 	if e.Type != snapshot.Dir {
@@ -151,7 +151,7 @@ func (a *archiver) visit(ctx context.Context, path string, at place, st status) 
 	switch e.Type {
 	case snapshot.File:
 		if path == "" {
-			a.tally.totalBytes.Store(e.Size)
+			a.tracker.totalBytes.Store(e.Size)
 		}
 		j.done = make(chan bool, 1)
 		if err := send(ctx, a.files, j); err != nil {
@@ -160,14 +160,14 @@ func (a *archiver) visit(ctx context.Context, path string, at place, st status) 
 		return send(ctx, a.queue, j)
 	case snapshot.Symlink:
 		if e.Target, err = at.dir.readlink(at.name); err != nil {
-			return failItem(a.tally, path, at, err)
+			return failItem(a.tracker, path, at, err)
 		}
 		if path == "" {
-			a.tally.notice("%q is a symlink: only the link is stored, not what is at %q", at.path(), e.Target)
+			a.tracker.notice("%q is a symlink: only the link is stored, not what is at %q", at.path(), e.Target)
 		}
 	}
 	if e.Xattrs, err = readXattrs(at); err != nil {
-		a.tally.problem(at.path(), err)
+		a.tracker.problem(at.path(), err)
 	}
 	return send(ctx, a.queue, j)
 }
@@ -197,7 +197,7 @@ func (a *archiver) readFiles(ctx context.Context) error {
 			if reused {
 				// A change of xattrs would have moved the change time.
 				j.entry.Content, j.entry.Xattrs = j.previous.Content, j.previous.Xattrs
-				a.tally.bytes.Add(j.entry.Size)
+				a.tracker.bytes.Add(j.entry.Size)
 				j.done <- true
 				continue
 			}
@@ -205,7 +205,7 @@ func (a *archiver) readFiles(ctx context.Context) error {
 		err := a.reader.file(ctx, j.at, &j.entry, &buffer)
 		stored := err == nil
 		if unreadable, ok := errors.AsType[*readError](err); ok {
-			err = failItem(a.tally, j.path, j.at, unreadable.err)
+			err = failItem(a.tracker, j.path, j.at, unreadable.err)
 		}
 		if err != nil {
 			return err
@@ -218,7 +218,7 @@ func (a *archiver) readFiles(ctx context.Context) error {
 func (a *archiver) build(ctx context.Context, b *snapshot.Builder, sum *Summary) error {
 	for j := range a.queue {
 		if j.leave != nil {
-			closeDirectory(a.tally, *j.leave)
+			closeDirectory(a.tracker, *j.leave)
 			continue
 		}
 		if j.done != nil {
@@ -237,7 +237,7 @@ func (a *archiver) build(ctx context.Context, b *snapshot.Builder, sum *Summary)
 		if j.entry.Type == snapshot.Dir {
 			sum.Dirs++
 		} else {
-			sum.Files, sum.Bytes = a.tally.files.Add(1), sum.Bytes+j.entry.Size
+			sum.Files, sum.Bytes = a.tracker.files.Add(1), sum.Bytes+j.entry.Size
 		}
 	}
 	return ctx.Err()

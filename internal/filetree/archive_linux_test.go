@@ -44,7 +44,7 @@ func TestChangeThatKeepsSizeAndTimeIsSeen(t *testing.T) {
 	parent := f.snapshot()
 	old, err := parent.Stat(t.Context(), "aaa")
 	f.must(err)
-	dir, name := above(path)
+	dir, name := parentOf(path)
 	for st := (status{entry: old}); unchanged(&st.entry, &old); { // until the clock has ticked
 		f.write(path, "bbb")
 		f.must(os.Chtimes(path, old.ModTime, old.ModTime))
@@ -187,12 +187,12 @@ func TestUnreadableItemsAreNamed(t *testing.T) {
 }
 
 func TestProblemsAreCapped(t *testing.T) {
-	var tally tally
+	var tr tracker
 	for range maxProblems + 5 {
-		tally.problem("path", fs.ErrPermission)
-		tally.notice("notice")
+		tr.problem("path", fs.ErrPermission)
+		tr.notice("notice")
 	}
-	if problems, count, notices := tally.findings(); len(problems) != maxProblems || count != maxProblems+5 || len(notices) != maxNotices+1 {
+	if problems, count, notices := tr.results(); len(problems) != maxProblems || count != maxProblems+5 || len(notices) != maxNotices+1 {
 		t.Errorf("%d problems of %d, and %d notices", len(problems), count, len(notices))
 	}
 }
@@ -222,13 +222,13 @@ func TestWhatIsLeftOut(t *testing.T) {
 func TestOneFileSystemKeepsOnlyTheMountPoint(t *testing.T) {
 	f := newFixture(t)
 	f.files("mount/file")
-	dir, name := above(f.src + "/mount")
+	dir, name := parentOf(f.src + "/mount")
 	st, err := dir.stat(name)
 	f.must(err)
 	var got []string
-	w := walker{scope: &scope{oneFileSystem: true}, tally: new(tally), device: st.device + 1}
-	w.visit = func(path string, _ place, _ status) error { got = append(got, path); return nil }
-	if f.must(w.item(t.Context(), "mount", place{dir: dir, name: name}, st)); !slices.Equal(got, []string{"mount"}) {
+	w := walker{scope: &scope{oneFileSystem: true}, tracker: new(tracker), device: st.device + 1}
+	w.visit = func(path string, _ location, _ status) error { got = append(got, path); return nil }
+	if f.must(w.item(t.Context(), "mount", location{dir: dir, name: name}, st)); !slices.Equal(got, []string{"mount"}) {
 		t.Errorf("visited %q", got)
 	}
 	sum, _ := f.archive(ArchiveOptions{OneFileSystem: true})

@@ -28,8 +28,8 @@ type batch struct {
 	outputs []*output
 	// links are further names of outputs of this batch or an earlier one.
 	links []*output
-	// folders get nothing after this batch. Inner ones come first.
-	folders []*folder
+	// dirs get nothing after this batch. Inner ones come first.
+	dirs []*outputDir
 
 	index                  map[chunker.PieceID]int
 	bytes, weight, handles int64
@@ -43,11 +43,11 @@ type target struct {
 
 // output is an item other than a directory on its way to the disk.
 type output struct {
-	folder *folder
+	parent *outputDir
 	name   string
 	entry  snapshot.Entry
-	// anchor is shared by the names of one inode, and nil if it has only one.
-	anchor *anchor
+	// linkSource is shared by the names of one inode, and nil if it has only one.
+	linkSource *linkSource
 
 	mu sync.Mutex // guards the rest
 	// waiting counts unwritten pieces, and 1 more until all are known.
@@ -75,7 +75,7 @@ func (b *batch) full() bool {
 	return b.bytes >= batchBytes || b.weight >= batchWeight || b.handles >= batchHandles
 }
 
-func (b *batch) weigh(e *snapshot.Entry) {
+func (b *batch) addWeight(e *snapshot.Entry) {
 	b.weight += int64(itemWeight + len(e.Target) + 48*len(e.Content))
 	for _, x := range e.Xattrs {
 		b.weight += int64(len(x.Name) + len(x.Value))
@@ -127,7 +127,7 @@ func addOutput(ctx context.Context, tree snapshot.Tree, out *output, next func()
 		return false, err
 	})
 	b.outputs = append(b.outputs, out)
-	b.weigh(&out.entry)
+	b.addWeight(&out.entry)
 	out.mu.Lock()
 	defer out.mu.Unlock()
 	out.holes = holes

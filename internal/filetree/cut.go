@@ -17,9 +17,9 @@ const (
 	maxUnsized = 256 << 20
 )
 
-// cutting is one file on its way through the cutter. Its pieces are put in
+// fileCutter is one file on its way through the cutter. Its pieces are put in
 // parallel, and their extents taken in order.
-type cutting struct {
+type fileCutter struct {
 	reader  *reader
 	cutter  *chunker.Cutter
 	content *snapshot.ContentBuilder
@@ -32,7 +32,7 @@ type putResult struct {
 }
 
 // cut gives the content and size of what feed passes to the cutting.
-func (r *reader) cut(ctx context.Context, feed func(*cutting) error) ([]snapshot.Extent, int64, error) {
+func (r *reader) cut(ctx context.Context, feed func(*fileCutter) error) ([]snapshot.Extent, int64, error) {
 	cutter, err := receive(ctx, r.cutter)
 	if err != nil {
 		return nil, 0, err
@@ -40,7 +40,7 @@ func (r *reader) cut(ctx context.Context, feed func(*cutting) error) ([]snapshot
 	if cutter == nil {
 		cutter, err = r.keys.NewCutter()
 	}
-	c := &cutting{reader: r, cutter: cutter, content: snapshot.NewContentBuilder(r.sink)}
+	c := &fileCutter{reader: r, cutter: cutter, content: snapshot.NewContentBuilder(r.sink)}
 	if err == nil {
 		err = feed(c)
 	}
@@ -60,7 +60,7 @@ func (r *reader) cut(ctx context.Context, feed func(*cutting) error) ([]snapshot
 }
 
 // take waits for the oldest piece, whose Put ends with ctx.
-func (c *cutting) take(ctx context.Context) error {
+func (c *fileCutter) take(ctx context.Context) error {
 	result := <-c.pending[0]
 	c.pending = c.pending[1:]
 	if result.err != nil {
@@ -70,7 +70,7 @@ func (c *cutting) take(ctx context.Context) error {
 }
 
 // queue takes the results that are in, and makes room for one more.
-func (c *cutting) queue(ctx context.Context) (chan<- putResult, error) {
+func (c *fileCutter) queue(ctx context.Context) (chan<- putResult, error) {
 	for len(c.pending) >= maxPending || len(c.pending) > 0 && len(c.pending[0]) > 0 {
 		if err := c.take(ctx); err != nil {
 			return nil, err
@@ -81,17 +81,17 @@ func (c *cutting) queue(ctx context.Context) (chan<- putResult, error) {
 	return result, nil
 }
 
-func (c *cutting) hole(ctx context.Context, length int64) error {
+func (c *fileCutter) hole(ctx context.Context, length int64) error {
 	result, err := c.queue(ctx)
 	if err != nil {
 		return err
 	}
-	c.reader.tally.bytes.Add(length)
+	c.reader.tracker.bytes.Add(length)
 	result <- putResult{extent: snapshot.Extent{Kind: snapshot.Hole, Length: length}}
 	return nil
 }
 
-func (c *cutting) data(ctx context.Context, from io.Reader) error {
+func (c *fileCutter) data(ctx context.Context, from io.Reader) error {
 	r, source := c.reader, &watchedReader{from: from}
 	c.cutter.Reset(source)
 	for ctx.Err() == nil {
@@ -128,7 +128,7 @@ func (c *cutting) data(ctx context.Context, from io.Reader) error {
 }
 
 // file reads no further than the size in st, or a growing file would never end.
-func (c *cutting) file(ctx context.Context, f *file, st status) error {
+func (c *fileCutter) file(ctx context.Context, f *file, st status) error {
 	for offset, size := int64(0), st.entry.Size; offset < size; {
 		start, end := offset, size
 		if st.sparse {
@@ -148,7 +148,7 @@ func (c *cutting) file(ctx context.Context, f *file, st status) error {
 	return nil
 }
 
-func (c *cutting) unsized(ctx context.Context, f *file) error {
+func (c *fileCutter) unsized(ctx context.Context, f *file) error {
 	s := &section{f, 0, maxUnsized}
 	if err := c.data(ctx, s); err != nil || s.offset < s.end {
 		return err

@@ -20,9 +20,9 @@ type directory struct {
 	path string
 }
 
-// above gives the directory that holds an absolute path, and the name in it. It
+// parentOf gives the directory that holds an absolute path, and the name in it. It
 // opens nothing, because that directory need not be readable.
-func above(path string) (directory, string) {
+func parentOf(path string) (directory, string) {
 	return directory{unix.AT_FDCWD, filepath.Dir(path)}, filepath.Base(path)
 }
 
@@ -167,7 +167,7 @@ func (d directory) makeNode(name string, e *snapshot.Entry) error {
 	return retry(func() error { return d.mknod(name, mode|0o600, int(unix.Mkdev(e.Major, e.Minor))) })
 }
 
-func (d directory) link(name string, to place) error {
+func (d directory) link(name string, to location) error {
 	return retry(func() error { return unix.Linkat(to.dir.fd, to.dir.at(to.name), d.fd, d.at(name), 0) })
 }
 

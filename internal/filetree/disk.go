@@ -29,15 +29,15 @@ func unchanged(a, b *snapshot.Entry) bool {
 		a.Origin.ChangeSecond == b.Origin.ChangeSecond && a.Origin.ChangeNano == b.Origin.ChangeNano
 }
 
-// place is an item on the disk.
-type place struct {
+// location is an item on the disk.
+type location struct {
 	dir  directory
 	name string
 	// open is nil for what must not be opened: a symlink, FIFO or device.
 	open *file
 }
 
-func (p place) path() string { return p.dir.join(p.name) }
+func (p location) path() string { return p.dir.join(p.name) }
 
 // renameIfAbsent is renameNew where the system cannot do that in one step.
 func (d directory) renameIfAbsent(from, to string) error {
@@ -58,7 +58,7 @@ func cause(err error) error {
 	return err
 }
 
-// refused says whether this user or file system cannot do a thing at all.
-func refused(err error) bool {
+// notAllowed says whether this user or file system cannot do a thing at all.
+func notAllowed(err error) bool {
 	return errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported)
 }

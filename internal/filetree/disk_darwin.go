@@ -13,7 +13,7 @@ func (d directory) mknod(name string, mode uint32, device int) error {
 
 func (d directory) renameNew(from, to string) error { return d.renameIfAbsent(from, to) }
 
-func (p place) shortPath() string { return p.path() }
+func (p location) shortPath() string { return p.path() }
 
 // startFlush does nothing, because macOS has no such hint.
 func (f *file) startFlush(_, _ int64) {}

@@ -24,7 +24,7 @@ func (d directory) renameNew(from, to string) error {
 }
 
 // shortPath is a path to the item for calls that take no directory.
-func (p place) shortPath() string {
+func (p location) shortPath() string {
 	if path := p.path(); len(path) < unix.PathMax {
 		return path
 	}

@@ -20,7 +20,7 @@ import (
 
 type directory struct{ path string }
 
-func above(path string) (directory, string) {
+func parentOf(path string) (directory, string) {
 	dir, name := filepath.Split(path)
 	return directory{dir}, name
 }
@@ -87,7 +87,7 @@ func (d directory) readlink(name string) (string, error)   { return os.Readlink(
 func (d directory) mkdir(name string) error                { return os.Mkdir(d.join(name), 0o700) }
 func (d directory) symlink(name, target string) error      { return os.Symlink(target, d.join(name)) }
 func (d directory) makeNode(string, *snapshot.Entry) error { return errors.ErrUnsupported }
-func (d directory) link(name string, to place) error       { return os.Link(to.path(), d.join(name)) }
+func (d directory) link(name string, to location) error    { return os.Link(to.path(), d.join(name)) }
 func (d directory) rename(from, to string) error           { return os.Rename(d.join(from), d.join(to)) }
 func (d directory) renameNew(from, to string) error        { return d.renameIfAbsent(from, to) }
 func (d directory) remove(name string) error               { return os.Remove(d.join(name)) }
@@ -122,7 +122,7 @@ type volume struct{}
 func (volume) sync() error  { return nil }
 func (volume) close() error { return nil }
 
-func (p place) chown(uid, gid uint32) error {
+func (p location) chown(uid, gid uint32) error {
 	if uid == 0 && gid == 0 {
 		// That is what a backup made here records.
 		return nil
@@ -130,7 +130,7 @@ func (p place) chown(uid, gid uint32) error {
 	return errors.ErrUnsupported
 }
 
-func (p place) setModTime(t time.Time) error {
+func (p location) setModTime(t time.Time) error {
 	if st, err := p.dir.stat(p.name); err != nil {
 		return err
 	} else if st.entry.Type == snapshot.Symlink {
@@ -140,8 +140,8 @@ func (p place) setModTime(t time.Time) error {
 	return os.Chtimes(p.path(), time.Time{}, t)
 }
 
-func (p place) chmod(mode fs.FileMode) error  { return os.Chmod(p.path(), mode) }
-func (p place) xattrNames() ([]string, error) { return nil, nil }
-func (p place) xattr(string) ([]byte, error)  { return nil, errors.ErrUnsupported }
-func (p place) setXattr(snapshot.Xattr) error { return errors.ErrUnsupported }
-func (p place) removeXattr(string) error      { return errors.ErrUnsupported }
+func (p location) chmod(mode fs.FileMode) error  { return os.Chmod(p.path(), mode) }
+func (p location) xattrNames() ([]string, error) { return nil, nil }
+func (p location) xattr(string) ([]byte, error)  { return nil, errors.ErrUnsupported }
+func (p location) setXattr(snapshot.Xattr) error { return errors.ErrUnsupported }
+func (p location) removeXattr(string) error      { return errors.ErrUnsupported }

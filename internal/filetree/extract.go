@@ -32,16 +32,16 @@ func Extract(ctx context.Context, tree snapshot.Tree, o ExtractOptions) (Report,
 			return Report{}, err
 		}
 	}
-	t := new(tally)
-	w := &writer{tree: tree, tally: t, site: newSite(tree.Root, dest, o.Overwrite, t)}
-	stop := t.show(ctx, o.Progress, func(ctx context.Context) int64 { return measureTree(ctx, tree, o.Inside) })
+	t := new(tracker)
+	w := &writer{tree: tree, tracker: t, dest: newDestination(tree.Root, dest, o.Overwrite, t)}
+	stop := t.startProgress(ctx, o.Progress, func(ctx context.Context) int64 { return measureTree(ctx, tree, o.Inside) })
 	err = restore(ctx, w, o.Inside)
-	err = errors.Join(err, w.site.close(err == nil))
+	err = errors.Join(err, w.dest.close(err == nil))
 	stop(err == nil)
 
 	report := Report{Files: t.files.Load(), Bytes: w.restoredBytes.Load()}
-	report.Problems, report.ProblemCount, report.Notices = t.findings()
-	report.Notices = append(report.Notices, w.site.unset.notices()...)
+	report.Problems, report.ProblemCount, report.Notices = t.results()
+	report.Notices = append(report.Notices, w.dest.unset.notices()...)
 	return report, err
 }
 
@@ -102,12 +102,12 @@ func measureTree(ctx context.Context, tree snapshot.Tree, inside string) (total 
 	return max(total, 0)
 }
 
-// shortfalls counts what this user or file system does not allow. It is safe
+// unsetCounts counts what this user or file system does not allow. It is safe
 // for concurrent use.
-type shortfalls struct{ owners, modes, times, xattrs, links atomic.Int64 }
+type unsetCounts struct{ owners, modes, times, xattrs, links atomic.Int64 }
 
 // notices gives one line, however many items fell short.
-func (s *shortfalls) notices() []string {
+func (s *unsetCounts) notices() []string {
 	line := ""
 	for _, kind := range []struct {
 		what  string

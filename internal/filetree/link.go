@@ -5,9 +5,9 @@ import (
 	"errors"
 )
 
-// anchor is the latest restored name of an inode, or zero while there is none.
-type anchor struct {
-	folder *folder
+// linkSource is the latest restored name of an inode, or zero while there is none.
+type linkSource struct {
+	parent *outputDir
 	name   string
 }
 
@@ -17,21 +17,21 @@ func (w *writer) link(ctx context.Context, out *output) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if source := out.anchor; source.folder != nil {
-		temporary := w.site.temporaryName()
+	if source := out.linkSource; source.parent != nil {
+		temporary := w.dest.temporaryName()
 		linked := false
-		err := source.folder.reach(func(dir directory) error {
-			err := out.folder.dir.link(temporary, place{dir: dir, name: source.name})
+		err := source.parent.withDirectory(func(dir directory) error {
+			err := out.parent.dir.link(temporary, location{dir: dir, name: source.name})
 			linked = err == nil
 			return err
 		})
 		if linked {
 			out.temporary, out.err = temporary, err
-			w.tally.bytes.Add(out.entry.Size)
-			w.place(out)
+			w.tracker.bytes.Add(out.entry.Size)
+			w.moveIntoPlace(out)
 			return nil
 		}
-		w.site.unset.links.Add(1)
+		w.dest.unset.links.Add(1)
 	}
 	return w.copy(ctx, out)
 }
@@ -56,12 +56,12 @@ func (w *writer) copy(ctx context.Context, out *output) error {
 	return err
 }
 
-// reach calls use with the folder's directory, opening it again if it was left.
-func (f *folder) reach(use func(directory) error) error {
+// withDirectory calls use with the folder's directory, opening it again if it was left.
+func (f *outputDir) withDirectory(use func(directory) error) error {
 	if !f.closed {
 		return use(f.dir)
 	}
-	return f.parent.reach(func(in directory) error {
+	return f.parent.withDirectory(func(in directory) error {
 		dir, err := in.openDir(f.currentName())
 		if err != nil {
 			return err

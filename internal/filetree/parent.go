@@ -20,17 +20,17 @@ const (
 type parent struct {
 	tree    snapshot.Tree
 	started time.Time
-	tally   *tally
+	tracker *tracker
 	// cursor is nil if there is nothing (more) to compare with.
 	cursor *snapshot.Cursor
 	warned bool
 }
 
-func newParent(o ArchiveOptions, t *tally) *parent {
+func newParent(o ArchiveOptions, t *tracker) *parent {
 	if o.Parent == nil {
 		return &parent{}
 	}
-	return &parent{tree: *o.Parent, started: o.ParentStarted, tally: t, cursor: o.Parent.Cursor("")}
+	return &parent{tree: *o.Parent, started: o.ParentStarted, tracker: t, cursor: o.Parent.Cursor("")}
 }
 
 // unchanged gives the parent's entry, if the file is surely as it was then. It
@@ -39,14 +39,14 @@ func (p *parent) unchanged(ctx context.Context, path string, now *snapshot.Entry
 	for p.cursor != nil {
 		then, found, err := p.cursor.Find(ctx, path)
 		if err == nil {
-			if found && unchanged(&then, now) && p.settled(then.Origin) {
+			if found && unchanged(&then, now) && p.trustsChangeTime(then.Origin) {
 				return &then
 			}
 			return nil
 		}
 		if !p.warned {
 			p.warned = true
-			p.tally.notice("reading files again, because the previous snapshot cannot be read in full: %v", err)
+			p.tracker.notice("reading files again, because the previous snapshot cannot be read in full: %v", err)
 		}
 		if _, partly := errors.AsType[*snapshot.LostError](err); !partly {
 			p.cursor = nil
@@ -55,7 +55,7 @@ func (p *parent) unchanged(ctx context.Context, path string, now *snapshot.Entry
 	return nil
 }
 
-func (p *parent) settled(o snapshot.Origin) bool {
+func (p *parent) trustsChangeTime(o snapshot.Origin) bool {
 	tick := fineTick
 	if o.ChangeNano == 0 {
 		tick = coarseTick

@@ -13,7 +13,7 @@ import (
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
 
-func (p place) chown(uid, gid uint32) error {
+func (p location) chown(uid, gid uint32) error {
 	err := retry(func() error {
 		if p.open != nil {
 			return unix.Fchown(p.open.fd, int(uid), int(gid))
@@ -27,7 +27,7 @@ func (p place) chown(uid, gid uint32) error {
 	return err
 }
 
-func (p place) chmod(mode fs.FileMode) error {
+func (p location) chmod(mode fs.FileMode) error {
 	bits := snapshot.UnixMode(mode)
 	return retry(func() error {
 		if p.open != nil {
@@ -45,7 +45,7 @@ func (p place) chmod(mode fs.FileMode) error {
 	})
 }
 
-func (p place) setModTime(t time.Time) error {
+func (p location) setModTime(t time.Time) error {
 	modified, err := unix.TimeToTimespec(t)
 	if err != nil {
 		return err
@@ -54,8 +54,8 @@ func (p place) setModTime(t time.Time) error {
 	return retry(func() error { return unix.UtimesNanoAt(p.dir.fd, p.dir.at(p.name), times, unix.AT_SYMLINK_NOFOLLOW) })
 }
 
-// sized reads a value whose length must be asked first, and may grow meanwhile.
-func sized(read func([]byte) (int, error)) ([]byte, error) {
+// readWithLength reads a value whose length must be asked first, and may grow meanwhile.
+func readWithLength(read func([]byte) (int, error)) ([]byte, error) {
 	var err error
 	for range 8 {
 		var n int
@@ -72,8 +72,8 @@ func sized(read func([]byte) (int, error)) ([]byte, error) {
 	return nil, err
 }
 
-func (p place) xattrNames() ([]string, error) {
-	list, err := sized(func(buf []byte) (int, error) {
+func (p location) xattrNames() ([]string, error) {
+	list, err := readWithLength(func(buf []byte) (int, error) {
 		if p.open != nil {
 			return unix.Flistxattr(p.open.fd, buf)
 		}
@@ -85,8 +85,8 @@ func (p place) xattrNames() ([]string, error) {
 	return strings.FieldsFunc(string(list), func(r rune) bool { return r == 0 }), err
 }
 
-func (p place) xattr(name string) ([]byte, error) {
-	return sized(func(buf []byte) (int, error) {
+func (p location) xattr(name string) ([]byte, error) {
+	return readWithLength(func(buf []byte) (int, error) {
 		if p.open != nil {
 			return unix.Fgetxattr(p.open.fd, name, buf)
 		}
@@ -94,7 +94,7 @@ func (p place) xattr(name string) ([]byte, error) {
 	})
 }
 
-func (p place) setXattr(x snapshot.Xattr) error {
+func (p location) setXattr(x snapshot.Xattr) error {
 	return retry(func() error {
 		if p.open != nil {
 			return unix.Fsetxattr(p.open.fd, x.Name, x.Value, 0)
@@ -103,7 +103,7 @@ func (p place) setXattr(x snapshot.Xattr) error {
 	})
 }
 
-func (p place) removeXattr(name string) error {
+func (p location) removeXattr(name string) error {
 	return retry(func() error {
 		if p.open != nil {
 			return unix.Fremovexattr(p.open.fd, name)

@@ -12,27 +12,27 @@ import (
 
 // planner reads the tree, makes the directories, and sorts all else into batches.
 type planner struct {
-	site    *site
-	tally   *tally
+	dest    *destination
+	tracker *tracker
 	tree    snapshot.Tree
 	inside  string
 	batches chan<- *batch
 	batch   *batch
-	links   snapshot.Links[*anchor]
+	links   snapshot.Links[*linkSource]
 
 	// top is the folder above the destination, which has the name topName in it.
 	// It is nil until there is something to restore.
-	top     *folder
+	top     *outputDir
 	topName string
 	// open are the folders from the destination down to the current entry.
-	open []*folder
+	open []*outputDir
 	// blocked is the latest directory that could not be made, and why.
 	blocked    string
 	blockedErr error
 }
 
 func newPlanner(w *writer, inside string, batches chan<- *batch) *planner {
-	return &planner{site: w.site, tally: w.tally, tree: w.tree, inside: inside, batches: batches, batch: newBatch()}
+	return &planner{dest: w.dest, tracker: w.tracker, tree: w.tree, inside: inside, batches: batches, batch: newBatch()}
 }
 
 func (p *planner) plan(ctx context.Context) error {
@@ -41,7 +41,7 @@ func (p *planner) plan(ctx context.Context) error {
 		return p.entry(ctx, path, e)
 	}, func(lost *snapshot.LostError) error {
 		nothing = lost
-		p.tally.problem(p.site.dest, lost)
+		p.tracker.problem(p.dest.path, lost)
 		return nil
 	})
 	if err != nil {
@@ -63,7 +63,7 @@ func (p *planner) rest() *batch {
 
 func (p *planner) pop() {
 	last := len(p.open) - 1
-	p.batch.folders, p.open = append(p.batch.folders, p.open[last]), p.open[:last]
+	p.batch.dirs, p.open = append(p.batch.dirs, p.open[last]), p.open[:last]
 	p.batch.handles++
 }
 
@@ -84,39 +84,39 @@ func (p *planner) sendIfFull(ctx context.Context) error {
 
 func (p *planner) entry(ctx context.Context, path string, e snapshot.Entry) (err error) {
 	if p.top == nil {
-		if p.top, p.topName, err = p.site.top(); err != nil {
+		if p.top, p.topName, err = p.dest.top(); err != nil {
 			return err
 		}
 	}
 	in, name, err := p.locate(path)
 	if err == nil && e.Type == snapshot.Dir {
-		err = p.enter(&folder{parent: in, path: path, name: name, entry: &e})
+		err = p.enter(&outputDir{parent: in, path: path, name: name, entry: &e})
 	}
 	if err != nil {
 		if len(p.open) == 0 && (path == p.inside || p.blockedErr != nil) {
-			return fmt.Errorf("cannot restore to %q: %w", p.site.dest, cause(err))
+			return fmt.Errorf("cannot restore to %q: %w", p.dest.path, cause(err))
 		}
 		rest, _ := snapshot.Below(p.inside, path)
-		p.tally.problem(filepath.Join(p.site.dest, filepath.FromSlash(rest)), err)
+		p.tracker.problem(filepath.Join(p.dest.path, filepath.FromSlash(rest)), err)
 		return nil
 	}
 	if e.Type == snapshot.Dir {
-		p.batch.weigh(&e)
+		p.batch.addWeight(&e)
 		return p.sendIfFull(ctx)
 	}
 	if path == p.inside {
-		p.tally.totalBytes.Store(e.Size)
+		p.tracker.totalBytes.Store(e.Size)
 	}
 	// Only a malformed tree has entries beneath this one.
 	p.blocked, p.blockedErr = path, errors.New("the snapshot puts it beneath what is no directory")
-	out := &output{folder: in, name: name, entry: e}
+	out := &output{parent: in, name: name, entry: e}
 	further := false
 	if e.Origin.Links > 1 {
-		out.anchor, further = p.links.Earlier(e.Origin, new(anchor))
+		out.linkSource, further = p.links.Earlier(e.Origin, new(linkSource))
 	}
 	if further {
 		p.batch.links = append(p.batch.links, out)
-		p.batch.weigh(&e)
+		p.batch.addWeight(&e)
 	} else if err := addOutput(ctx, p.tree, out, func() (*batch, error) {
 		err := p.sendIfFull(ctx)
 		return p.batch, err
@@ -127,7 +127,7 @@ func (p *planner) entry(ctx context.Context, path string, e snapshot.Entry) (err
 }
 
 // locate gives the open folder that path belongs in, and its name there.
-func (p *planner) locate(path string) (*folder, string, error) {
+func (p *planner) locate(path string) (*outputDir, string, error) {
 	if path == p.inside {
 		return p.top, p.topName, nil
 	}
@@ -149,7 +149,7 @@ func (p *planner) locate(path string) (*folder, string, error) {
 		}
 	}
 	for _, d := range slices.Backward(missing) {
-		f := &folder{parent: p.top, path: d, name: p.topName}
+		f := &outputDir{parent: p.top, path: d, name: p.topName}
 		if d != p.inside {
 			f.parent = p.open[len(p.open)-1]
 			_, f.name = snapshot.Split(d)
@@ -164,8 +164,8 @@ func (p *planner) locate(path string) (*folder, string, error) {
 	return p.open[len(p.open)-1], name, checkName(name)
 }
 
-func (p *planner) enter(f *folder) error {
-	if err := p.site.enter(f); err != nil {
+func (p *planner) enter(f *outputDir) error {
+	if err := p.dest.enter(f); err != nil {
 		p.blocked, p.blockedErr = f.path, fmt.Errorf("a directory above it cannot be made: %w", cause(err))
 		return err
 	}

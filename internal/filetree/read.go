@@ -28,20 +28,20 @@ type smallBuffer [chunker.MinPiece]byte
 type reader struct {
 	sink      snapshot.Sink
 	keys      *chunker.Keys
-	tally     *tally
+	tracker   *tracker
 	bytesRead atomic.Int64
 
-	// turns bounds the calls of Put that are under way.
-	turns chan struct{}
+	// putSlots bounds the calls of Put that are under way.
+	putSlots chan struct{}
 	// cutter and buffers are pools, whose members are nil until first used. One
 	// cutter is enough, for cutting is much faster than sealing.
 	cutter  chan *chunker.Cutter
 	buffers chan []byte
 }
 
-func newReader(sink snapshot.Sink, keys *chunker.Keys, workers int, t *tally) *reader {
+func newReader(sink snapshot.Sink, keys *chunker.Keys, workers int, t *tracker) *reader {
 	r := &reader{
-		sink: sink, keys: keys, tally: t, turns: make(chan struct{}, workers),
+		sink: sink, keys: keys, tracker: t, putSlots: make(chan struct{}, workers),
 		cutter: make(chan *chunker.Cutter, 1), buffers: make(chan []byte, workers+2),
 	}
 	r.cutter <- nil
@@ -52,16 +52,16 @@ func newReader(sink snapshot.Sink, keys *chunker.Keys, workers int, t *tally) *r
 }
 
 func (r *reader) put(ctx context.Context, data []byte) (snapshot.Extent, error) {
-	if err := send(ctx, r.turns, struct{}{}); err != nil {
+	if err := send(ctx, r.putSlots, struct{}{}); err != nil {
 		return snapshot.Extent{}, err
 	}
-	defer func() { <-r.turns }()
+	defer func() { <-r.putSlots }()
 	id, err := r.sink.Put(ctx, snapshot.Data, data)
 	return snapshot.Extent{Kind: snapshot.Bytes, Length: int64(len(data)), ID: id}, err
 }
 
 // file fills in e from the file that is now at this place.
-func (r *reader) file(ctx context.Context, at place, e *snapshot.Entry, buffer *smallBuffer) (err error) {
+func (r *reader) file(ctx context.Context, at location, e *snapshot.Entry, buffer *smallBuffer) (err error) {
 	if at.open, err = at.dir.open(at.name); err != nil {
 		return &readError{err}
 	}
@@ -92,18 +92,18 @@ func (r *reader) file(ctx context.Context, at place, e *snapshot.Entry, buffer *
 		}
 		steady := unchanged(&before.entry, &after.entry)
 		if !steady && attempt < readAttempts {
-			r.tally.bytes.Add(-e.Size)
+			r.tracker.bytes.Add(-e.Size)
 			before = after
 			continue
 		}
 		if !steady {
 			// Without an origin it is read again next time, and linked to nothing.
 			e.Origin = snapshot.Origin{}
-			r.tally.problem(at.path(), errors.New("it kept changing while it was read, so what is stored may be inconsistent"))
+			r.tracker.problem(at.path(), errors.New("it kept changing while it was read, so what is stored may be inconsistent"))
 		}
 		if xattrErr != nil {
 			e.Origin.ChangeSecond = 0
-			r.tally.problem(at.path(), xattrErr)
+			r.tracker.problem(at.path(), xattrErr)
 		}
 		return nil
 	}
@@ -112,7 +112,7 @@ func (r *reader) file(ctx context.Context, at place, e *snapshot.Entry, buffer *
 func (r *reader) content(ctx context.Context, f *file, st status, buffer *smallBuffer) ([]snapshot.Extent, int64, error) {
 	size := st.entry.Size
 	if size >= int64(len(buffer)) || st.sparse {
-		return r.cut(ctx, func(c *cutting) error { return c.file(ctx, f, st) })
+		return r.cut(ctx, func(c *fileCutter) error { return c.file(ctx, f, st) })
 	}
 	// Files such as those of /proc claim to be empty, and are not.
 	n := 0
@@ -129,7 +129,7 @@ func (r *reader) content(ctx context.Context, f *file, st status, buffer *smallB
 		return nil, 0, nil
 	}
 	if n == len(buffer) && size == 0 {
-		return r.cut(ctx, func(c *cutting) error { return c.unsized(ctx, f) })
+		return r.cut(ctx, func(c *fileCutter) error { return c.unsized(ctx, f) })
 	}
 	x, err := r.put(ctx, buffer[:n])
 	r.count(x.Length)
@@ -138,11 +138,11 @@ func (r *reader) content(ctx context.Context, f *file, st status, buffer *smallB
 
 func (r *reader) count(n int64) {
 	r.bytesRead.Add(n)
-	r.tally.bytes.Add(n)
+	r.tracker.bytes.Add(n)
 }
 
 func (r *reader) stream(ctx context.Context, from io.Reader) ([]snapshot.Extent, int64, error) {
-	content, size, err := r.cut(ctx, func(c *cutting) error { return c.data(ctx, from) })
+	content, size, err := r.cut(ctx, func(c *fileCutter) error { return c.data(ctx, from) })
 	if _, ok := errors.AsType[*readError](err); ok {
 		err = fmt.Errorf("cannot read the stream to back up: %w", err)
 	}
@@ -150,7 +150,7 @@ func (r *reader) stream(ctx context.Context, from io.Reader) ([]snapshot.Extent,
 }
 
 // readXattrs gives the attributes that it can read, also with an error.
-func readXattrs(at place) (list []snapshot.Xattr, err error) {
+func readXattrs(at location) (list []snapshot.Xattr, err error) {
 	names, err := at.xattrNames()
 	if err != nil {
 		return nil, fmt.Errorf("cannot list its extended attributes: %w", err)

@@ -58,12 +58,12 @@ func findHome(path string) (home, error) {
 	if path, err = filepath.EvalSymlinks(path); err != nil {
 		return home{}, err
 	}
-	dir, name := above(path)
+	dir, name := parentOf(path)
 	st, err := dir.stat(name)
 	return home{path, st.device, st.inode}, err
 }
 
-func (s *scope) isHome(at place, st status) bool {
+func (s *scope) isHome(at location, st status) bool {
 	return st.entry.Type == snapshot.Dir && slices.ContainsFunc(s.homes, func(h home) bool {
 		return h.inode != 0 && h.inode == st.inode && h.device == st.device || h.path == at.path()
 	})
@@ -72,9 +72,9 @@ func (s *scope) isHome(at place, st status) bool {
 // walker visits a scope in the order of a snapshot.
 type walker struct {
 	*scope
-	tally *tally
+	tracker *tracker
 	// visit is given each item. A directory comes open, unless it is on another file system.
-	visit func(path string, at place, st status) error
+	visit func(path string, at location, st status) error
 	// leave must close the directory, once the items in it are dealt with.
 	leave func(directory)
 
@@ -83,8 +83,8 @@ type walker struct {
 }
 
 func (w *walker) walk(ctx context.Context) error {
-	dir, name := above(w.root)
-	at := place{dir: dir, name: name}
+	dir, name := parentOf(w.root)
+	at := location{dir: dir, name: name}
 	st, err := dir.stat(name)
 	switch {
 	case err != nil:
@@ -100,11 +100,11 @@ func (w *walker) walk(ctx context.Context) error {
 }
 
 // fail notes an item that cannot be read, which is fatal only for the root.
-func (w *walker) fail(path string, at place, err error) error {
-	return failItem(w.tally, path, at, err)
+func (w *walker) fail(path string, at location, err error) error {
+	return failItem(w.tracker, path, at, err)
 }
 
-func failItem(t *tally, path string, at place, err error) error {
+func failItem(t *tracker, path string, at location, err error) error {
 	if path == "" {
 		return cause(err)
 	}
@@ -115,12 +115,12 @@ func failItem(t *tally, path string, at place, err error) error {
 	return nil
 }
 
-func (w *walker) item(ctx context.Context, path string, at place, st status) error {
+func (w *walker) item(ctx context.Context, path string, at location, st status) error {
 	if st.entry.Type != snapshot.Dir {
 		return w.visit(path, at, st)
 	}
 	if w.oneFileSystem && st.device != w.device {
-		w.tally.notice("left out what is in %q: it is another file system", at.path())
+		w.tracker.notice("left out what is in %q: it is another file system", at.path())
 		return w.visit(path, at, st)
 	}
 	dir, err := at.dir.openDir(at.name)
@@ -141,13 +141,13 @@ func (w *walker) item(ctx context.Context, path string, at place, st status) err
 	}
 	// A cache that is asked for by name is wanted.
 	if path != "" && slices.Contains(names, cacheTagName) && hasCacheTag(dir) {
-		w.tally.notice("left out what is in %q: its %s marks it as a cache", dir.path, cacheTagName)
+		w.tracker.notice("left out what is in %q: its %s marks it as a cache", dir.path, cacheTagName)
 		names = []string{cacheTagName}
 	}
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
 		w.names = append(w.names, name)
-		if err := w.child(ctx, snapshot.Join(path, name), place{dir: dir, name: name}); err != nil {
+		if err := w.child(ctx, snapshot.Join(path, name), location{dir: dir, name: name}); err != nil {
 			return err
 		}
 		w.names = w.names[:len(w.names)-1]
@@ -155,7 +155,7 @@ func (w *walker) item(ctx context.Context, path string, at place, st status) err
 	return nil
 }
 
-func (w *walker) child(ctx context.Context, path string, at place) error {
+func (w *walker) child(ctx context.Context, path string, at location) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -168,10 +168,10 @@ func (w *walker) child(ctx context.Context, path string, at place) error {
 	case len(path) > snapshot.MaxPath:
 		return w.fail(path, at, fmt.Errorf("its path is longer than %d bytes", snapshot.MaxPath))
 	case st.entry.Type == 0:
-		w.tally.notice("passed over %q: it is a socket, or of a type that cannot be stored", at.path())
+		w.tracker.notice("passed over %q: it is a socket, or of a type that cannot be stored", at.path())
 		return nil
 	case w.isHome(at, st):
-		w.tally.notice("left out %q: it is the peers' own home", at.path())
+		w.tracker.notice("left out %q: it is the peers' own home", at.path())
 		return nil
 	}
 	return w.item(ctx, path, at, st)
@@ -193,9 +193,9 @@ func hasCacheTag(dir directory) bool {
 
 // measure adds up the sizes in the scope, or gives 0 if it cannot.
 func (s *scope) measure(ctx context.Context) (total int64) {
-	w := walker{scope: s, tally: new(tally)}
-	w.leave = func(d directory) { closeDirectory(w.tally, d) }
-	w.visit = func(_ string, _ place, st status) error {
+	w := walker{scope: s, tracker: new(tracker)}
+	w.leave = func(d directory) { closeDirectory(w.tracker, d) }
+	w.visit = func(_ string, _ location, st status) error {
 		total += st.entry.Size
 		return nil
 	}
@@ -205,7 +205,7 @@ func (s *scope) measure(ctx context.Context) (total int64) {
 	return total
 }
 
-func closeDirectory(t *tally, d directory) {
+func closeDirectory(t *tracker, d directory) {
 	if err := d.close(); err != nil {
 		t.problem(d.path, err)
 	}

@@ -15,8 +15,8 @@ import (
 // writer puts batches on the disk, one at a time.
 type writer struct {
 	tree          snapshot.Tree
-	site          *site
-	tally         *tally
+	dest          *destination
+	tracker       *tracker
 	restoredBytes atomic.Int64
 }
 
@@ -44,8 +44,8 @@ func (w *writer) write(ctx context.Context, b *batch) error {
 			return err
 		}
 	}
-	for _, f := range b.folders {
-		w.site.leave(f)
+	for _, f := range b.dirs {
+		w.dest.leave(f)
 	}
 	return nil
 }
@@ -71,14 +71,14 @@ func (w *writer) piece(t target, data []byte, err error) {
 	if out.err == nil {
 		out.err = err
 	}
-	w.tally.bytes.Add(t.extent.Length)
+	w.tracker.bytes.Add(t.extent.Length)
 	if out.waiting--; out.waiting == 0 {
 		w.complete(out)
 	}
 }
 
 func (w *writer) create(out *output) (err error) {
-	dir, name, e := out.folder.dir, w.site.temporaryName(), &out.entry
+	dir, name, e := out.parent.dir, w.dest.temporaryName(), &out.entry
 	switch e.Type {
 	case snapshot.File:
 		var f *file
@@ -105,21 +105,21 @@ func (w *writer) complete(out *output) {
 		out.err = out.open.truncate(out.entry.Size)
 	}
 	if out.err == nil {
-		at := place{out.folder.dir, out.temporary, out.open}
-		if out.folder.parent == nil {
-			w.site.prune(at, func(name string) bool { return name == accessACL })
+		at := location{out.parent.dir, out.temporary, out.open}
+		if out.parent.parent == nil {
+			w.dest.removeXattrs(at, func(name string) bool { return name == accessACL })
 		}
-		if err := w.site.apply(at, &out.entry); err != nil {
-			w.tally.problem(out.folder.final(out.name), err)
+		if err := w.dest.setMetadata(at, &out.entry); err != nil {
+			w.tracker.problem(out.parent.finalPath(out.name), err)
 		}
 		if out.open != nil {
 			out.err, out.open = errors.Join(out.open.flush(), out.open.close()), nil
 		}
 	}
-	w.tally.bytes.Add(out.holes)
+	w.tracker.bytes.Add(out.holes)
 	out.state = complete
-	if out.err != nil || !out.folder.existed {
-		w.place(out)
+	if out.err != nil || !out.parent.existed {
+		w.moveIntoPlace(out)
 	}
 }
 
@@ -138,42 +138,42 @@ func (w *writer) finishOutputs(ctx context.Context, b *batch) error {
 		}
 	}
 	if slices.ContainsFunc(b.outputs, (*output).replaces) || slices.ContainsFunc(b.links, (*output).replaces) {
-		if err := w.site.sync(); err != nil {
+		if err := w.dest.sync(); err != nil {
 			return err
 		}
 	}
 	for _, out := range b.outputs {
 		if out.state == complete {
-			w.place(out)
+			w.moveIntoPlace(out)
 		}
 	}
 	return nil
 }
 
 func (out *output) replaces() bool {
-	if !out.folder.existed || out.state == failed {
+	if !out.parent.existed || out.state == failed {
 		return false
 	}
-	_, err := out.folder.dir.stat(out.name)
+	_, err := out.parent.dir.stat(out.name)
 	return err == nil
 }
 
-// place renames a complete output, or removes and reports a failed one.
-func (w *writer) place(out *output) {
+// moveIntoPlace renames a complete output, or removes and reports a failed one.
+func (w *writer) moveIntoPlace(out *output) {
 	if out.err == nil {
-		out.err = w.site.rename(out.folder, out.temporary, out.name)
+		out.err = w.dest.rename(out.parent, out.temporary, out.name)
 	}
 	if out.err != nil {
-		w.tally.problem(out.folder.final(out.name), out.err)
+		w.tracker.problem(out.parent.finalPath(out.name), out.err)
 		w.discard(out)
 		return
 	}
 	out.state, out.temporary = placed, ""
-	if out.anchor != nil {
+	if out.linkSource != nil {
 		// The clone lets go of the whole path, as an anchor may stay to the end.
-		*out.anchor = anchor{out.folder, strings.Clone(out.name)}
+		*out.linkSource = linkSource{out.parent, strings.Clone(out.name)}
 	}
-	w.tally.files.Add(1)
+	w.tracker.files.Add(1)
 	w.restoredBytes.Add(out.entry.Size)
 }
 
@@ -183,8 +183,8 @@ func (w *writer) discard(out *output) {
 		err = out.open.close()
 	}
 	if out.temporary != "" {
-		if err = errors.Join(err, out.folder.dir.remove(out.temporary)); err != nil {
-			w.tally.problem(out.folder.final(out.temporary), fmt.Errorf("cannot remove this incomplete file: %w", err))
+		if err = errors.Join(err, out.parent.dir.remove(out.temporary)); err != nil {
+			w.tracker.problem(out.parent.finalPath(out.temporary), fmt.Errorf("cannot remove this incomplete file: %w", err))
 		}
 	}
 	out.state, out.open, out.temporary = failed, nil, ""
@@ -198,8 +198,8 @@ func (w *writer) abandon(batches ...*batch) {
 		w.discardUnplaced(b)
 	}
 	for _, b := range batches {
-		for _, f := range b.folders {
-			w.site.abandon(f)
+		for _, f := range b.dirs {
+			w.dest.abandon(f)
 		}
 	}
 }

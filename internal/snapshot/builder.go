@@ -19,13 +19,13 @@ const (
 // for concurrent use, nor to be used after an error.
 type Builder struct {
 	sink   Sink
-	levels []*draft
+	levels []*openNode
 	record []byte
 	last   string
 }
 
-// draft is a node being written.
-type draft struct {
+// openNode is a node being written.
+type openNode struct {
 	body               []byte
 	first, previous    string
 	records, pathBytes int
@@ -59,7 +59,7 @@ func (b *Builder) Add(ctx context.Context, path string, e Entry) error {
 
 func (b *Builder) append(ctx context.Context, level int, path string, record []byte) error {
 	if level == len(b.levels) {
-		b.levels = append(b.levels, &draft{})
+		b.levels = append(b.levels, &openNode{})
 	}
 	d := b.levels[level]
 	if d.records == 0 {
@@ -101,7 +101,7 @@ func (b *Builder) cut(ctx context.Context, level int) error {
 		return err
 	}
 	first := d.first
-	*d = draft{body: d.body[:0]}
+	*d = openNode{body: d.body[:0]}
 	return b.append(ctx, level+1, first, id[:])
 }
 

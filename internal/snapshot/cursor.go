@@ -30,7 +30,7 @@ type frame struct {
 
 // Cursor starts at the item inside, and ends after all that is beneath it.
 func (t Tree) Cursor(inside string) *Cursor {
-	return t.cursor(inside, func(c child) (bool, error) { return c.touches(inside), nil })
+	return t.cursor(inside, func(c child) (bool, error) { return c.overlaps(inside), nil })
 }
 
 func (t Tree) cursor(inside string, want func(child) (bool, error)) *Cursor {

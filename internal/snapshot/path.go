@@ -77,14 +77,14 @@ func (s span) endsAfter(path string) bool { return s.next == "" || comparePaths(
 
 func (s span) holds(path string) bool { return comparePaths(s.first, path) <= 0 && s.endsAfter(path) }
 
-// touches says whether the span may hold dir or anything beneath it.
-func (s span) touches(dir string) bool {
+// overlaps says whether the span may hold dir or anything beneath it.
+func (s span) overlaps(dir string) bool {
 	_, beneath := Below(dir, s.first)
 	return beneath || s.holds(dir)
 }
 
-// buried says whether all of the span lies beneath one child of dir.
-func (s span) buried(dir string) bool {
+// withinOneChild says whether all of the span lies beneath one child of dir.
+func (s span) withinOneChild(dir string) bool {
 	rest, ok := Below(dir, s.first)
 	child, _, deep := strings.Cut(rest, "/")
 	if !ok || !deep {

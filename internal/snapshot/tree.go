@@ -34,7 +34,7 @@ func (t Tree) Stat(ctx context.Context, inside string) (Entry, error) {
 // tree are lost, it lists the rest and then returns the first *LostError.
 func (t Tree) List(ctx context.Context, inside string, recursive bool, each func(path string, e Entry) error) error {
 	c := t.cursor(inside, func(c child) (bool, error) {
-		return c.touches(inside) && (recursive || !c.buried(inside)), nil
+		return c.overlaps(inside) && (recursive || !c.withinOneChild(inside)), nil
 	})
 	missing := notFound(inside)
 	var firstLost error

@@ -11,10 +11,10 @@ import (
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
 
-// folder is a directory that is being restored into.
-type folder struct {
-	parent *folder // nil for the one above the destination
-	path   string  // in the snapshot
+// outputDir is a directory that is being restored into.
+type outputDir struct {
+	parent *outputDir // nil for the one above the destination
+	path   string     // in the snapshot
 	name   string
 	// temporary is its name for now, if it is to replace what is no directory.
 	temporary string
@@ -27,23 +27,23 @@ type folder struct {
 	closed  bool
 }
 
-func (f *folder) currentName() string {
+func (f *outputDir) currentName() string {
 	if f.temporary != "" {
 		return f.temporary
 	}
 	return f.name
 }
 
-// final is where name in this folder will be in the end.
-func (f *folder) final(name string) string {
+// finalPath is where name in this folder will be in the end.
+func (f *outputDir) finalPath(name string) string {
 	if f.parent == nil {
 		return f.dir.join(name)
 	}
-	return filepath.Join(f.parent.final(f.name), name)
+	return filepath.Join(f.parent.finalPath(f.name), name)
 }
 
 // enter makes or opens the directory f, which stays private until it is left.
-func (s *site) enter(f *folder) error {
+func (d *destination) enter(f *outputDir) error {
 	in := f.parent.dir
 	err := in.mkdir(f.name)
 	if err != nil {
@@ -52,11 +52,11 @@ func (s *site) enter(f *folder) error {
 		case statErr != nil:
 			return err
 		case st.entry.Type == snapshot.Dir:
-			return s.reenter(f, st)
-		case f.entry == nil || !s.overwrite || !f.parent.existed:
+			return d.enterExisting(f, st)
+		case f.entry == nil || !d.overwrite || !f.parent.existed:
 			return errors.New("something that is no directory is in the way")
 		}
-		f.temporary = s.temporaryName()
+		f.temporary = d.temporaryName()
 		if err := in.mkdir(f.temporary); err != nil {
 			return err
 		}
@@ -65,40 +65,40 @@ func (s *site) enter(f *folder) error {
 		return err
 	}
 	if f.parent.parent == nil {
-		s.disinherit(f)
+		d.removeDefaultACL(f)
 	}
 	return nil
 }
 
-func (s *site) reenter(f *folder, st status) (err error) {
+func (d *destination) enterExisting(f *outputDir, st status) (err error) {
 	f.existed, f.oldMode = true, st.entry.Mode
 	if f.oldMode&0o700 != 0o700 {
 		// If it is someone else's, what cannot be done in it is named in turn.
-		if err := (place{dir: f.parent.dir, name: f.name}).chmod(f.oldMode | 0o700); err != nil && !refused(err) {
+		if err := (location{dir: f.parent.dir, name: f.name}).chmod(f.oldMode | 0o700); err != nil && !notAllowed(err) {
 			return err
 		}
 	}
 	if f.dir, err = f.parent.dir.openDir(f.name); err != nil {
 		return err
 	}
-	if err := s.addVolume(f.dir, st.device); err != nil {
+	if err := d.addVolume(f.dir, st.device); err != nil {
 		return errors.Join(err, f.dir.close())
 	}
-	s.sweep(f.dir)
-	s.disinherit(f)
+	d.removeLeftovers(f.dir)
+	d.removeDefaultACL(f)
 	return nil
 }
 
-func (f *folder) place() place { return place{f.parent.dir, f.currentName(), f.dir.self()} }
+func (f *outputDir) location() location { return location{f.parent.dir, f.currentName(), f.dir.self()} }
 
-// disinherit keeps a default ACL from passing to items that had none.
-func (s *site) disinherit(f *folder) {
+// removeDefaultACL keeps a default ACL from passing to items that had none.
+func (d *destination) removeDefaultACL(f *outputDir) {
 	if f.entry != nil {
-		s.prune(f.place(), func(name string) bool { return name == defaultACL })
+		d.removeXattrs(f.location(), func(name string) bool { return name == defaultACL })
 	}
 }
 
-func (s *site) prune(at place, unwanted func(name string) bool) {
+func (d *destination) removeXattrs(at location, unwanted func(name string) bool) {
 	names, err := at.xattrNames()
 	for _, name := range names {
 		if unwanted(name) {
@@ -106,50 +106,50 @@ func (s *site) prune(at place, unwanted func(name string) bool) {
 		}
 	}
 	if err != nil {
-		s.unset.xattrs.Add(1)
+		d.unset.xattrs.Add(1)
 	}
 }
 
 // leave gives f its metadata, now that nothing more is written to it.
-func (s *site) leave(f *folder) {
+func (d *destination) leave(f *outputDir) {
 	var err error
 	if f.entry != nil {
 		if f.existed || f.parent.parent == nil {
-			s.prune(f.place(), func(name string) bool { return strings.HasPrefix(name, "user.") || name == accessACL })
+			d.removeXattrs(f.location(), func(name string) bool { return strings.HasPrefix(name, "user.") || name == accessACL })
 		}
-		err = s.apply(f.place(), f.entry)
+		err = d.setMetadata(f.location(), f.entry)
 	} else {
 		err = f.putBackMode()
 	}
 	f.closed = true
 	if err = errors.Join(err, f.dir.close()); err != nil {
-		s.tally.problem(f.parent.final(f.name), err)
+		d.tracker.problem(f.parent.finalPath(f.name), err)
 	}
 	if f.temporary == "" {
 		return
 	}
-	if err = s.sync(); err == nil {
+	if err = d.sync(); err == nil {
 		err = f.parent.dir.remove(f.name)
 	}
 	if err == nil {
 		err = f.parent.dir.rename(f.temporary, f.name)
 	}
 	if err != nil {
-		s.tally.problem(f.parent.final(f.name), fmt.Errorf("it was restored as %q, and cannot take its name: %w", f.temporary, err))
+		d.tracker.problem(f.parent.finalPath(f.name), fmt.Errorf("it was restored as %q, and cannot take its name: %w", f.temporary, err))
 		return
 	}
 	f.temporary = ""
 }
 
-func (f *folder) putBackMode() error {
+func (f *outputDir) putBackMode() error {
 	if f.existed && f.oldMode&0o700 != 0o700 {
-		return f.place().chmod(f.oldMode)
+		return f.location().chmod(f.oldMode)
 	}
 	return nil
 }
 
 // abandon closes f after the restore broke off.
-func (s *site) abandon(f *folder) {
+func (d *destination) abandon(f *outputDir) {
 	if f.closed {
 		return
 	}
@@ -159,6 +159,6 @@ func (s *site) abandon(f *folder) {
 		err = errors.Join(err, os.RemoveAll(f.parent.dir.join(f.temporary)))
 	}
 	if err != nil {
-		s.tally.problem(f.parent.final(f.name), err)
+		d.tracker.problem(f.parent.finalPath(f.name), err)
 	}
 }

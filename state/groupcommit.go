@@ -2,11 +2,11 @@ package state
 
 import "sync"
 
-// group lets concurrent callers share commits. A caller that finds it idle
+// groupCommit lets concurrent callers share commits. A caller that finds it idle
 // commits at once; those who arrive meanwhile make up the next commit, which
 // the first of them runs. So there is no timer and no goroutine, and the queue
 // is no longer than the number of callers.
-type group[T any] struct {
+type groupCommit[T any] struct {
 	limit  int64     // of a commit's weight, unless it has one job only
 	commit func([]T) // leaves each job's outcome in the job
 
@@ -21,7 +21,7 @@ type waiter[T any] struct {
 }
 
 // do returns once a commit has dealt with job.
-func (g *group[T]) do(job T, weight int64) {
+func (g *groupCommit[T]) do(job T, weight int64) {
 	w := &waiter[T]{job: job, weight: weight, lead: make(chan bool, 1)}
 	g.mu.Lock()
 	g.queue = append(g.queue, w)
@@ -44,7 +44,7 @@ func (g *group[T]) do(job T, weight int64) {
 	}
 }
 
-func (g *group[T]) next() []T {
+func (g *groupCommit[T]) next() []T {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	var jobs []T

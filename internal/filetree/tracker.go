@@ -19,8 +19,8 @@ const (
 	measureAfter = 500 * time.Millisecond
 )
 
-// tally is what a backup or restore has to tell. It is safe for concurrent use.
-type tally struct {
+// tracker is what a backup or restore has to tell. It is safe for concurrent use.
+type tracker struct {
 	bytes, totalBytes, files atomic.Int64
 
 	mu                        sync.Mutex // guards the rest
@@ -29,7 +29,7 @@ type tally struct {
 	problemCount, noticeCount int64
 }
 
-func (t *tally) problem(path string, err error) {
+func (t *tracker) problem(path string, err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.problemCount++; t.problemCount <= maxProblems {
@@ -37,7 +37,7 @@ func (t *tally) problem(path string, err error) {
 	}
 }
 
-func (t *tally) notice(format string, args ...any) {
+func (t *tracker) notice(format string, args ...any) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.noticeCount++; t.noticeCount <= maxNotices {
@@ -45,7 +45,7 @@ func (t *tally) notice(format string, args ...any) {
 	}
 }
 
-func (t *tally) findings() (problems []Problem, count int64, notices []string) {
+func (t *tracker) results() (problems []Problem, count int64, notices []string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	slices.SortStableFunc(t.problems, func(a, b Problem) int { return strings.Compare(a.Path, b.Path) })
@@ -56,9 +56,9 @@ func (t *tally) findings() (problems []Problem, count int64, notices []string) {
 	return t.problems, t.problemCount, notices
 }
 
-// show reports progress until stop is called. measure gives the total, or 0 if
+// startProgress reports progress until stop is called. measure gives the total, or 0 if
 // it cannot tell.
-func (t *tally) show(ctx context.Context, report func(Progress), measure func(context.Context) int64) (stop func(done bool)) {
+func (t *tracker) startProgress(ctx context.Context, report func(Progress), measure func(context.Context) int64) (stop func(done bool)) {
 	if report == nil {
 		return func(bool) {}
 	}

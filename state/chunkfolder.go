@@ -64,8 +64,8 @@ func (d chunkFolder) read(n fileNumber, read func(*os.File) error) error {
 	return asDamage(withFile(d.path(n), os.O_RDONLY, read))
 }
 
-// parcel is a body on its way into a chunk file.
-type parcel struct {
+// pendingFrame is a body on its way into a chunk file.
+type pendingFrame struct {
 	label label
 	body  []byte
 }
@@ -97,12 +97,12 @@ func newAppender(folder chunkFolder, n fileNumber) (*appender, error) {
 }
 
 // append writes the parcels in one synced commit.
-func (a *appender) append(parcels []parcel) ([]entry, error) {
-	entries := make([]entry, len(parcels))
+func (a *appender) append(batch []pendingFrame) ([]entry, error) {
+	entries := make([]entry, len(batch))
 	first := a.frames + 1
-	a.frames += uint32(len(parcels))
+	a.frames += uint32(len(batch))
 	err := a.file.update(func(tx *bolt.Tx) (bool, error) {
-		for i, p := range parcels {
+		for i, p := range batch {
 			p.label.ordinal = first + uint32(i)
 			about, err := p.label.encode()
 			if err != nil {
@@ -115,7 +115,7 @@ func (a *appender) append(parcels []parcel) ([]entry, error) {
 			if err := errors.Join(b.Put([]byte(aboutKey), about), b.Put([]byte(bodyKey), p.body)); err != nil {
 				return false, err
 			}
-			entries[i] = entry{Copy: p.label.copy(), at: spot{file: a.number, label: uint16(len(about))}}
+			entries[i] = entry{Copy: p.label.copy(), at: location{file: a.number, label: uint16(len(about))}}
 		}
 		return true, nil
 	})
