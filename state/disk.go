@@ -42,3 +42,7 @@ func withFile(path string, flag int, use func(*os.File) error) error {
 	}
 	return errors.Join(use(f), f.Close())
 }
+
+// crashPoint is called between the steps of a write. Tests replace it, to see
+// what a crash there would leave behind.
+var crashPoint = func(string) {}
