@@ -139,7 +139,7 @@ func (cf *chunkFiles) indexNewFrames() error {
 	}
 	for _, n := range files {
 		row := cf.index.rows[n]
-		if row != nil && row.finished || cf.newest != nil && cf.newest.number == n {
+		if row != nil && row.finished || cf.isNewest(n) {
 			continue
 		}
 		var after uint32
@@ -193,8 +193,5 @@ func (cf *chunkFiles) indexFrames(n fileNumber, found []entry) error {
 	cf.index.add(fresh)
 	cf.index.setIndexed(n, 0, true)
 	cf.markDropped(duplicates)
-	if len(cf.index.pending) < pendingLimit {
-		return nil
-	}
-	return cf.index.commit(freeingWrite, nil, nil)
+	return cf.index.flushIfFull(freeingWrite)
 }

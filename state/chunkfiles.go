@@ -132,8 +132,10 @@ func (cf *chunkFiles) finishNewest() error {
 	return nil
 }
 
+func (cf *chunkFiles) isNewest(n fileNumber) bool { return cf.newest != nil && cf.newest.number == n }
+
 func (cf *chunkFiles) finishIfNewest(n fileNumber) error {
-	if cf.newest != nil && cf.newest.number == n {
+	if cf.isNewest(n) {
 		return cf.finishNewest()
 	}
 	return nil

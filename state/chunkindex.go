@@ -93,7 +93,7 @@ type chunkIndex struct {
 func loadChunkIndex(s *store) (*chunkIndex, error) {
 	l := &chunkIndex{store: s, rows: map[fileNumber]*fileRow{}, dirty: map[fileNumber]bool{}, pending: map[chord.ID]entry{}, nextFile: 1}
 	l.generation.Store(1)
-	return l, s.view(func(t *txn) error {
+	return l, s.view(func(t *txn) {
 		if next := t.table(metaTable).get(nextFileKey); next != nil {
 			l.nextFile = fileNumber(be.Uint32(next))
 		}
@@ -107,7 +107,6 @@ func loadChunkIndex(s *store) (*chunkIndex, error) {
 			l.countInTotals(e, 1)
 			return true
 		})
-		return nil
 	})
 }
 
@@ -158,11 +157,11 @@ func (x *chunkIndex) add(entries []entry) {
 	}
 }
 
-func (x *chunkIndex) flushIfFull() error {
+func (x *chunkIndex) flushIfFull(a allowance) error {
 	if len(x.pending) < pendingLimit {
 		return nil
 	}
-	return x.commit(ordinaryWrite, nil, nil)
+	return x.commit(a, nil, nil)
 }
 
 // commit syncs what waits, and replaces the entries in old, which are as get
@@ -170,7 +169,7 @@ func (x *chunkIndex) flushIfFull() error {
 // of each.
 func (x *chunkIndex) commit(c allowance, old, next []entry) error {
 	waiting := x.sortedPending()
-	err := x.store.update(c, func(t *txn) error {
+	err := x.store.update(c, func(t *txn) {
 		copies, files := t.table(copiesTable), t.table(filesTable)
 		for _, e := range slices.Concat(waiting, next) {
 			copies.put(e.ID[:], e.encode())
@@ -188,7 +187,6 @@ func (x *chunkIndex) commit(c allowance, old, next []entry) error {
 		if len(x.dirty) > 0 {
 			t.table(metaTable).put(nextFileKey, key32(uint32(x.nextFile)))
 		}
-		return nil
 	})
 	if err != nil {
 		return err
@@ -228,11 +226,10 @@ func (x *chunkIndex) get(id chord.ID) (e entry, held bool, err error) {
 	if held {
 		return e, true, x.store.healthy()
 	}
-	err = x.store.view(func(t *txn) error {
+	err = x.store.view(func(t *txn) {
 		if value := t.table(copiesTable).get(id[:]); value != nil {
 			e, held = decodeEntry(id[:], value), true
 		}
-		return nil
 	})
 	return e, held, err
 }
@@ -252,7 +249,7 @@ func (x *chunkIndex) getAll(ids []chord.ID) ([]entry, error) {
 
 // scan visits a range in order, and reports whether visit let it get to the end.
 func (x *chunkIndex) scan(keys keyRange, visit func(entry) bool) (bool, error) {
-	waiting := slices.DeleteFunc(x.sortedPending(), func(e entry) bool { return !keys.has(e.ID[:]) })
+	waiting := slices.DeleteFunc(x.sortedPending(), func(e entry) bool { return !between(e.ID[:], keys.low, keys.high) })
 	more, err := x.store.walk(copiesTable, keys, wholeValues, func(key, value []byte) bool {
 		for ; len(waiting) > 0; waiting = waiting[1:] {
 			order := bytes.Compare(waiting[0].ID[:], key)

@@ -71,7 +71,7 @@ func (cf *chunkFiles) candidates(thorough bool) []fileNumber {
 	rows := cf.index.rows
 	files := slices.DeleteFunc(slices.Sorted(maps.Keys(rows)), func(n fileNumber) bool {
 		// Any other unsealed file may have frames that are yet to be entered.
-		entered := rows[n].finished || cf.newest != nil && cf.newest.number == n
+		entered := rows[n].finished || cf.isNewest(n)
 		return !entered || !rows[n].worthCompacting(thorough)
 	})
 	slices.SortStableFunc(files, func(a, b fileNumber) int { return cmp.Compare(rows[a].live, rows[b].live) })

@@ -312,9 +312,8 @@ func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	t.Parallel()
 	for name, upgrade := range map[string]func(*DB, string) error{
 		stateName: func(db *DB, _ string) error {
-			return db.store.update(ordinaryWrite, func(t *txn) error {
+			return db.store.update(ordinaryWrite, func(t *txn) {
 				t.table(metaTable).put(formatKey, key32(format+1))
-				return nil
 			})
 		},
 		"v2-00000009.db": func(_ *DB, dir string) error {

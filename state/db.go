@@ -95,9 +95,8 @@ func (db *DB) load(dir string, opts Options) (err error) {
 			err = errors.Join(err, db.store.close())
 		}
 	}()
-	err = db.store.view(func(t *txn) error {
+	err = db.store.view(func(t *txn) {
 		db.rebuilt = t.table(metaTable).get(rebuiltKey) != nil
-		return nil
 	})
 	if err != nil {
 		return err
@@ -126,18 +125,15 @@ func (db *DB) AcknowledgeRebuild() error {
 	if !db.rebuilt {
 		return nil
 	}
-	return db.store.update(freeingWrite, func(t *txn) error {
+	return db.store.update(freeingWrite, func(t *txn) {
 		t.table(metaTable).delete(rebuiltKey)
-		return nil
 	})
 }
 
 // Failure says why state.db is out of use, or gives nil. Only closing and
 // opening the folder again, which rebuilds the file if need be, ends that.
 func (db *DB) Failure() error {
-	db.store.writing.Lock()
-	defer db.store.writing.Unlock()
-	if db.store.checkInPlace() == nil {
+	if db.store.audit() == nil {
 		return nil
 	}
 	return db.store.healthy()

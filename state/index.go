@@ -93,7 +93,7 @@ type addJob struct {
 func loadIndex(s *store) (*Index, error) {
 	x := &Index{store: s, byID: map[chord.ID]Serial{}}
 	x.adds.limit, x.adds.commit = addWeight, x.commit
-	err := s.view(func(t *txn) error {
+	err := s.view(func(t *txn) {
 		if last := t.table(metaTable).get(serialKey); last != nil {
 			x.last = Serial(be.Uint32(last))
 		}
@@ -105,7 +105,6 @@ func loadIndex(s *store) (*Index, error) {
 			return true
 		})
 		x.lookup.load(t, pieces)
-		return nil
 	})
 	return x, err
 }
@@ -157,7 +156,7 @@ func (x *Index) add(jobs []*addJob) error {
 	if err != nil {
 		return err
 	}
-	err = x.store.update(ordinaryWrite, func(t *txn) error {
+	err = x.store.update(ordinaryWrite, func(t *txn) {
 		own := t.table(ownTable)
 		for _, c := range changed {
 			own.putLast(c.Serial.key(), c.encode())
@@ -170,7 +169,6 @@ func (x *Index) add(jobs []*addJob) error {
 		if last != x.last {
 			t.table(metaTable).put(serialKey, last.key())
 		}
-		return nil
 	})
 	if err != nil {
 		return err
@@ -276,12 +274,11 @@ func (x *Index) Update(serials []Serial, change func(i int, c *OwnChunk)) error 
 	if len(rows) == 0 {
 		return nil
 	}
-	err := x.store.update(ordinaryWrite, func(t *txn) error {
+	err := x.store.update(ordinaryWrite, func(t *txn) {
 		own := t.table(ownTable)
 		for _, c := range rows {
 			own.putLast(c.Serial.key(), c.encode())
 		}
-		return nil
 	})
 	if err == nil {
 		x.remember(rows)
@@ -303,13 +300,12 @@ func (x *Index) Remove(serials ...Serial) error {
 				pieces += int(c.Pieces)
 			}
 		}
-		err := x.store.update(freeingWrite, func(t *txn) error {
+		err := x.store.update(freeingWrite, func(t *txn) {
 			own := t.table(ownTable)
 			for s := range gone {
 				own.delete(s.key())
 				deletePieces(t, s)
 			}
-			return nil
 		})
 		if err != nil {
 			return err

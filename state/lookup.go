@@ -127,21 +127,19 @@ func (l *lookup) merge(s *store, known func(Serial) bool) error {
 	}
 	for next := 0; next < bins; {
 		from := next
-		err := s.update(ordinaryWrite, func(t *txn) error {
+		err := s.update(ordinaryWrite, func(t *txn) {
 			next = l.mergeBins(t.table(lookupTable), from, known)
-			return nil
 		})
 		if err != nil {
 			return err
 		}
 		crashPoint("bins merged")
 	}
-	err := s.update(ordinaryWrite, func(t *txn) error {
+	err := s.update(ordinaryWrite, func(t *txn) {
 		unmerged := t.table(unmergedTable)
 		for _, serial := range slices.Sorted(maps.Keys(l.unmerged)) {
 			unmerged.delete(serial.key())
 		}
-		return nil
 	})
 	if err != nil {
 		return err

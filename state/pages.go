@@ -70,12 +70,12 @@ type pageCheck struct {
 	file  *os.File
 	seen  []bool
 	bufs  [maxDepth][]byte
-	value func(table, key, value []byte) error
+	value func(table, key, value []byte)
 }
 
 // checkPages gives errCorrupt unless the file is a tree of tables in key order,
 // with no page used twice. It passes every stored value to value.
-func checkPages(f *os.File, m boltMeta, value func(table, key, value []byte) error) error {
+func checkPages(f *os.File, m boltMeta, value func(table, key, value []byte)) error {
 	info, err := f.Stat()
 	if err != nil {
 		return err
@@ -188,7 +188,7 @@ func (c *pageCheck) leaf(page uint64, b []byte, depth int, table, low, high []by
 		var err error
 		switch {
 		case table != nil && flags == 0:
-			err = c.value(table, key, value)
+			c.value(table, key, value)
 		case table != nil || flags != 1 || len(value) < bucketHead:
 			err = badPage(page, "confuses a table with a value")
 		case native.Uint64(value) != 0:

@@ -76,9 +76,8 @@ func deletePieces(t *txn, s Serial) {
 func (x *Index) Pieces(s Serial) ([]Piece, error) {
 	c, _ := x.Chunk(s)
 	pieces := slices.Grow([]Piece(nil), int(c.Pieces))
-	err := x.store.view(func(t *txn) error {
+	err := x.store.view(func(t *txn) {
 		pieces = appendPieces(pieces, t.table(listsTable), s)
-		return nil
 	})
 	if err != nil {
 		return nil, err
@@ -92,9 +91,9 @@ func (x *Index) Places(id [32]byte, buf []Place) ([]Place, error) {
 	fp := fingerprintOf(id)
 	// The tier is read first: what leaves it is in the table by then.
 	places := x.lookup.fromMemtable(fp, buf[:0])
-	err := x.store.view(func(t *txn) error {
+	err := x.store.view(func(t *txn) {
 		if places = fromTable(t, fp, places); len(places) == 0 {
-			return nil
+			return
 		}
 		slices.SortFunc(places, func(a, b Place) int {
 			return cmp.Or(cmp.Compare(a.Chunk, b.Chunk), cmp.Compare(a.Ordinal, b.Ordinal))
@@ -109,7 +108,6 @@ func (x *Index) Places(id [32]byte, buf []Place) ([]Place, error) {
 				places = append(places, Place{c.Chunk, c.Ordinal, p.Offset, p.Length})
 			}
 		}
-		return nil
 	})
 	if err != nil {
 		return nil, err

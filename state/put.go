@@ -58,7 +58,7 @@ func (c *Chunks) Put(d protocol.Descriptor, shard protocol.Shard, body []byte, s
 func (c *Chunks) commit(jobs []*putJob) {
 	undecided := jobs
 	err := c.write(func() error {
-		if err := c.index.flushIfFull(); err != nil {
+		if err := c.index.flushIfFull(ordinaryWrite); err != nil {
 			return err
 		}
 		room, err := c.diskRoom()

@@ -116,7 +116,7 @@ func (r *Records) Merge(recs ...protocol.Record) (changed []protocol.Record, err
 
 func (r *Records) commit(jobs []*mergeJob) {
 	wrote := false
-	err := r.store.update(ordinaryWrite, func(t *txn) error {
+	err := r.store.update(ordinaryWrite, func(t *txn) {
 		tables := map[bool]*table{false: t.table(recordsTable), true: t.table(rosterTable)}
 		for _, job := range jobs {
 			job.changed = nil
@@ -128,7 +128,6 @@ func (r *Records) commit(jobs []*mergeJob) {
 			}
 		}
 		wrote = t.changed
-		return nil
 	})
 	if errors.Is(err, ErrNoRoom) && len(jobs) > 1 {
 		// Alone, each may fit in the pages that the one before has freed.
@@ -147,7 +146,7 @@ func (r *Records) commit(jobs []*mergeJob) {
 
 // At gives the ring's records at one key. The roster is not among them.
 func (r *Records) At(key chord.ID) (recs []protocol.Record, err error) {
-	err = r.store.view(func(t *txn) error {
+	err = r.store.view(func(t *txn) {
 		t.table(recordsTable).each(key[:], func(slot, value []byte) bool {
 			if !bytes.HasPrefix(slot, key[:]) {
 				return false
@@ -157,7 +156,6 @@ func (r *Records) At(key chord.ID) (recs []protocol.Record, err error) {
 			recs = append(recs, rec)
 			return err == nil
 		})
-		return nil
 	})
 	if err != nil {
 		return nil, err
@@ -167,18 +165,18 @@ func (r *Records) At(key chord.ID) (recs []protocol.Record, err error) {
 
 // Fetch gives the records in the slots, in that order, passing over empty slots.
 func (r *Records) Fetch(roster bool, slots []protocol.Slot) (recs []protocol.Record, err error) {
-	err = r.store.view(func(t *txn) error {
+	err = r.store.view(func(t *txn) {
 		tbl := t.table(tableOf(roster))
 		for _, slot := range slots {
 			if value := tbl.get(slotKey(slot)); value != nil {
 				rec, err := decodeRecord(value)
 				if err != nil {
-					return err
+					t.fail(err)
+					return
 				}
 				recs = append(recs, rec)
 			}
 		}
-		return nil
 	})
 	if err != nil {
 		return nil, err
@@ -227,7 +225,7 @@ func (r *Records) Remove(stamps ...protocol.Stamp) error {
 	slices.SortFunc(stamps, func(a, b protocol.Stamp) int { return compareIDs(a.Slot.Key, b.Slot.Key) })
 	for batch := range slices.Chunk(stamps, r.store.keysPerCommit()) {
 		wrote := false
-		err := r.store.update(freeingWrite, func(t *txn) error {
+		err := r.store.update(freeingWrite, func(t *txn) {
 			for _, tbl := range []*table{t.table(recordsTable), t.table(rosterTable)} {
 				for _, s := range batch {
 					if key := slotKey(s.Slot); bytes.HasPrefix(tbl.get(key), s.Sum[:]) {
@@ -236,7 +234,6 @@ func (r *Records) Remove(stamps ...protocol.Stamp) error {
 				}
 			}
 			wrote = t.changed
-			return nil
 		})
 		if err != nil {
 			return err

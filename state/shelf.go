@@ -25,9 +25,8 @@ func shelfKey(key []byte) []byte { return append([]byte{0}, key...) }
 
 // Get gives a copy of the key's value, or nil if the key is absent.
 func (s *Shelf) Get(key []byte) (value []byte, err error) {
-	err = s.store.view(func(t *txn) error {
+	err = s.store.view(func(t *txn) {
 		value = bytes.Clone(t.table(s.table).get(shelfKey(key)))
-		return nil
 	})
 	return value, err
 }
@@ -40,23 +39,21 @@ func (s *Shelf) Put(key, value []byte) error {
 			s.table, len(key), len(value), maxShelfKey, maxShelfValue)
 	}
 	key = shelfKey(key)
-	return s.store.update(ordinaryWrite, func(t *txn) error {
+	return s.store.update(ordinaryWrite, func(t *txn) {
 		shelf := t.table(s.table)
 		if old := shelf.get(key); old == nil || !bytes.Equal(old, value) {
 			shelf.put(key, value)
 		}
-		return nil
 	})
 }
 
 // Delete removes all the keys in one commit, passing over absent ones.
 func (s *Shelf) Delete(keys ...[]byte) error {
-	return s.store.update(ordinaryWrite, func(t *txn) error {
+	return s.store.update(ordinaryWrite, func(t *txn) {
 		shelf := t.table(s.table)
 		for _, key := range keys {
 			shelf.delete(shelfKey(key))
 		}
-		return nil
 	})
 }
 

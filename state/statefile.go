@@ -72,7 +72,7 @@ func checkState(f *os.File) error {
 	}
 	var found uint32
 	var bad error
-	err = checkPages(f, m, func(table, key, stored []byte) error {
+	err = checkPages(f, m, func(table, key, stored []byte) {
 		value, ok := stripChecksum(crc32.Checksum(table, castagnoli), key, stored)
 		if !ok && bad == nil {
 			// The walk goes on: a newer format may seal its other values in another way.
@@ -81,7 +81,6 @@ func checkState(f *os.File) error {
 		if tableName(table) == metaTable && bytes.Equal(key, formatKey) && len(value) == 4 {
 			found = be.Uint32(value)
 		}
-		return nil
 	})
 	switch {
 	case found > format:
@@ -138,10 +137,9 @@ func (s *store) shrink(ctx context.Context) error {
 		return err
 	}
 	var needed int64
-	err := s.view(func(t *txn) error {
+	err := s.view(func(t *txn) {
 		stats := t.tx.Cursor().Bucket().Stats()
 		needed = int64(stats.BranchAlloc + stats.LeafAlloc)
-		return nil
 	})
 	if spare := s.info.Size() - needed; err != nil || spare < 256<<10 || spare < needed/4 {
 		return err
@@ -175,8 +173,8 @@ func (s *store) shrink(ctx context.Context) error {
 // copyTables checks each value as it copies it, which bbolt's Compact would not.
 func copyTables(ctx context.Context, from *store, to boltFile) error {
 	to.db.NoSync = true
-	err := from.view(func(src *txn) error {
-		return src.tx.ForEach(func(name []byte, _ *bolt.Bucket) error {
+	err := from.view(func(src *txn) {
+		src.fail(src.tx.ForEach(func(name []byte, _ *bolt.Bucket) error {
 			var err error
 			for next := []byte{}; next != nil && err == nil; {
 				err = to.update(func(tx *bolt.Tx) (bool, error) {
@@ -186,7 +184,7 @@ func copyTables(ctx context.Context, from *store, to boltFile) error {
 				})
 			}
 			return err
-		})
+		}))
 	})
 	if err != nil {
 		return err

@@ -47,7 +47,7 @@ func (s *store) disable(cause error) error {
 	return err
 }
 
-func (s *store) view(fn func(*txn) error) error {
+func (s *store) view(fn func(*txn)) error {
 	s.swap.RLock()
 	defer s.swap.RUnlock()
 	if err := s.healthy(); err != nil {
@@ -55,7 +55,7 @@ func (s *store) view(fn func(*txn) error) error {
 	}
 	err := s.file.view(func(tx *bolt.Tx) error {
 		t := txn{tx: tx}
-		t.fail(fn(&t))
+		fn(&t)
 		return t.err
 	})
 	if errors.Is(err, errCorrupt) {
@@ -66,7 +66,7 @@ func (s *store) view(fn func(*txn) error) error {
 
 // update returns once fn's changes, if it made any, are synced. On a full disk
 // it runs fn again, so fn must set its results afresh each time.
-func (s *store) update(c allowance, fn func(*txn) error) error {
+func (s *store) update(c allowance, fn func(*txn)) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if err := s.checkInPlace(); err != nil {
@@ -76,7 +76,7 @@ func (s *store) update(c allowance, fn func(*txn) error) error {
 	err := s.ballast.retryIfFull(c, func() error {
 		return s.file.update(func(tx *bolt.Tx) (bool, error) {
 			t := txn{tx: tx}
-			t.fail(fn(&t))
+			fn(&t)
 			committing = t.err == nil && t.changed
 			return committing, t.err
 		})

@@ -13,8 +13,6 @@ const walkBytes = 128 << 10
 // keyRange is the keys in [low, high). A nil high has no bound.
 type keyRange struct{ low, high []byte }
 
-func (r keyRange) has(key []byte) bool { return between(key, r.low, r.high) }
-
 // arcRanges gives, in ring order, the keys that begin with an ID in (from, to].
 func arcRanges(from, to chord.ID) []keyRange {
 	// Nothing follows an ID in a key but a record's tag, which this outranks.
@@ -37,7 +35,7 @@ func (s *store) walk(name tableName, r keyRange, keep int, visit func(key, value
 	var sizes [][2]int
 	for more := true; more; {
 		buf, sizes, more = buf[:0], sizes[:0], false
-		err := s.view(func(t *txn) error {
+		err := s.view(func(t *txn) {
 			t.table(name).each(r.low, func(key, value []byte) bool {
 				if r.high != nil && bytes.Compare(key, r.high) >= 0 {
 					return false
@@ -51,7 +49,6 @@ func (s *store) walk(name tableName, r keyRange, keep int, visit func(key, value
 				sizes = append(sizes, [2]int{len(key), len(key) + len(value)})
 				return true
 			})
-			return nil
 		})
 		if err != nil {
 			return false, err

@@ -160,7 +160,7 @@ func (a *archiver) visit(ctx context.Context, path string, at location, st statu
 		return send(ctx, a.queue, j)
 	case snapshot.Symlink:
 		if e.Target, err = at.dir.readlink(at.name); err != nil {
-			return failItem(a.tracker, path, at, err)
+			return a.tracker.failItem(path, at, err)
 		}
 		if path == "" {
 			a.tracker.notice("%q is a symlink: only the link is stored, not what is at %q", at.path(), e.Target)
@@ -205,7 +205,7 @@ func (a *archiver) readFiles(ctx context.Context) error {
 		err := a.reader.file(ctx, j.at, &j.entry, &buffer)
 		stored := err == nil
 		if unreadable, ok := errors.AsType[*readError](err); ok {
-			err = failItem(a.tracker, j.path, j.at, unreadable.err)
+			err = a.tracker.failItem(j.path, j.at, unreadable.err)
 		}
 		if err != nil {
 			return err

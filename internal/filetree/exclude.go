@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"slices"
 	"strings"
 )
 
@@ -131,8 +132,8 @@ func translate(part string) (string, error) {
 
 // match says whether the item with these names, from the root down, is excluded.
 func (x excludes) match(names []string, isDir bool) bool {
-	for i := len(x) - 1; i >= 0; i-- {
-		if r := x[i]; (isDir || !r.dirOnly) && r.match(names) {
+	for _, r := range slices.Backward(x) {
+		if (isDir || !r.dirOnly) && r.match(names) {
 			return !r.include
 		}
 	}

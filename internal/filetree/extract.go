@@ -68,7 +68,7 @@ func checkVacant(dest string) error {
 // restore has the next batch planned while one is written.
 func restore(ctx context.Context, w *writer, inside string) error {
 	batches := make(chan *batch)
-	p := newPlanner(w, inside, batches)
+	p := &planner{dest: w.dest, tracker: w.tracker, tree: w.tree, inside: inside, batches: batches, batch: newBatch()}
 	var broken *batch
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error {

@@ -1,6 +1,7 @@
 package filetree
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -27,12 +28,7 @@ type outputDir struct {
 	closed  bool
 }
 
-func (f *outputDir) currentName() string {
-	if f.temporary != "" {
-		return f.temporary
-	}
-	return f.name
-}
+func (f *outputDir) currentName() string { return cmp.Or(f.temporary, f.name) }
 
 // finalPath is where name in this folder will be in the end.
 func (f *outputDir) finalPath(name string) string {

@@ -31,10 +31,6 @@ type planner struct {
 	blockedErr error
 }
 
-func newPlanner(w *writer, inside string, batches chan<- *batch) *planner {
-	return &planner{dest: w.dest, tracker: w.tracker, tree: w.tree, inside: inside, batches: batches, batch: newBatch()}
-}
-
 func (p *planner) plan(ctx context.Context) error {
 	nothing := fmt.Errorf("%q is %w", p.inside, snapshot.ErrNotFound)
 	err := p.tree.Cursor(p.inside).Each(ctx, func(path string, e snapshot.Entry) error {

@@ -96,15 +96,11 @@ func (w *walker) walk(ctx context.Context) error {
 		w.device = st.device
 		return w.item(ctx, "", at, st)
 	}
-	return w.fail("", at, err)
+	return w.tracker.failItem("", at, err)
 }
 
-// fail notes an item that cannot be read, which is fatal only for the root.
-func (w *walker) fail(path string, at location, err error) error {
-	return failItem(w.tracker, path, at, err)
-}
-
-func failItem(t *tracker, path string, at location, err error) error {
+// failItem notes an item that cannot be read, which is fatal only for the root.
+func (t *tracker) failItem(path string, at location, err error) error {
 	if path == "" {
 		return cause(err)
 	}
@@ -126,12 +122,12 @@ func (w *walker) item(ctx context.Context, path string, at location, st status) 
 	dir, err := at.dir.openDir(at.name)
 	if err != nil {
 		// It is left out, as an unreadable file is. Stored, it would pass for an empty one.
-		return w.fail(path, at, err)
+		return w.tracker.failItem(path, at, err)
 	}
 	defer w.leave(dir)
 	names, err := dir.names()
 	if err != nil {
-		if err := w.fail(path, at, err); err != nil {
+		if err := w.tracker.failItem(path, at, err); err != nil {
 			return err
 		}
 	}
@@ -164,9 +160,9 @@ func (w *walker) child(ctx context.Context, path string, at location) error {
 	case w.excludes.match(w.names, err == nil && st.entry.Type == snapshot.Dir):
 		return nil
 	case err != nil:
-		return w.fail(path, at, err)
+		return w.tracker.failItem(path, at, err)
 	case len(path) > snapshot.MaxPath:
-		return w.fail(path, at, fmt.Errorf("its path is longer than %d bytes", snapshot.MaxPath))
+		return w.tracker.failItem(path, at, fmt.Errorf("its path is longer than %d bytes", snapshot.MaxPath))
 	case st.entry.Type == 0:
 		w.tracker.notice("passed over %q: it is a socket, or of a type that cannot be stored", at.path())
 		return nil

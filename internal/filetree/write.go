@@ -195,20 +195,16 @@ func (w *writer) discard(out *output) {
 func (w *writer) abandon(batches ...*batch) {
 	batches = slices.DeleteFunc(batches, func(b *batch) bool { return b == nil })
 	for _, b := range batches {
-		w.discardUnplaced(b)
+		// An output that began in an earlier batch ends in one of these.
+		for _, out := range b.outputs {
+			if out.state != placed {
+				w.discard(out)
+			}
+		}
 	}
 	for _, b := range batches {
 		for _, f := range b.dirs {
 			w.dest.abandon(f)
-		}
-	}
-}
-
-func (w *writer) discardUnplaced(b *batch) {
-	// An output that began in an earlier batch ends in one of these.
-	for _, out := range b.outputs {
-		if out.state != placed {
-			w.discard(out)
 		}
 	}
 }

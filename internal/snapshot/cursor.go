@@ -38,17 +38,6 @@ func (t Tree) cursor(inside string, want func(child) (bool, error)) *Cursor {
 	return &Cursor{tree: t, inside: inside, want: want, stack: []frame{{unasked: []child{root}}}}
 }
 
-// next gives the next entry and its path from the snapshot's root, or io.EOF.
-// After a *LostError it can go on, with the entries that follow the lost ones.
-func (c *Cursor) next(ctx context.Context) (string, Entry, error) {
-	it, err := c.peek(ctx)
-	if err != nil {
-		return "", Entry{}, err
-	}
-	c.items = c.items[1:]
-	return it.path, it.entry, nil
-}
-
 // Find moves on to path, which must not come before any asked for earlier, and
 // gives its entry if there is one. After a *LostError it can be asked again.
 func (c *Cursor) Find(ctx context.Context, path string) (Entry, bool, error) {
@@ -145,9 +134,10 @@ func (c *Cursor) fill(ctx context.Context, f *frame) error {
 // cannot be read. If lost is nil, such a range ends the walk.
 func (c *Cursor) Each(ctx context.Context, entry func(path string, e Entry) error, lost func(*LostError) error) error {
 	for {
-		path, e, err := c.next(ctx)
+		it, err := c.peek(ctx)
 		if err == nil {
-			err = entry(path, e)
+			c.items = c.items[1:]
+			err = entry(it.path, it.entry)
 		} else if atEnd(err) {
 			return nil
 		} else if gap, ok := errors.AsType[*LostError](err); ok && lost != nil {

@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,13 +51,7 @@ func (t Tree) List(ctx context.Context, inside string, recursive bool, each func
 		}
 		return nil
 	})
-	switch {
-	case err != nil:
-		return err
-	case firstLost != nil:
-		return firstLost
-	}
-	return missing
+	return cmp.Or(err, firstLost, missing)
 }
 
 // Pieces names every piece that the snapshot needs, some perhaps more than
