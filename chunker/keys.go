@@ -20,7 +20,9 @@ type PieceID [32]byte
 // String gives the ID in hexadecimal.
 func (p PieceID) String() string { return hex.EncodeToString(p[:]) }
 
-// Keys are what a member's one secret derives. They are safe for concurrent use.
+// Keys holds the keys that are derived from a member's one secret, each for one purpose. The same
+// secret always gives the same keys, so it is all that is needed to read a backup. Keys never
+// change, and are safe for concurrent use.
 type Keys struct {
 	signing, ring ed25519.PrivateKey
 	cutting       [32]byte
@@ -55,12 +57,13 @@ func (k *Keys) Ring() ed25519.PrivateKey { return k.ring }
 // Name gives the ID of the piece with this content.
 func (k *Keys) Name(data []byte) PieceID { return k.naming.sum(data) }
 
-// NamePath gives the public stand-in for a backed-up path.
+// NamePath gives a keyed hash of a backed-up path, which names the path to others without revealing
+// it.
 func (k *Keys) NamePath(path string) [32]byte { return k.paths.sum([]byte(path)) }
 
-// aead gives AES-256-GCM with random nonces under a key of its own for each
-// subject. A key thus seals a handful of messages at most, and no counter has
-// to survive a crash or a recovery to keep nonces apart.
+// aead gives AES-256-GCM with random nonces, under a key derived for this purpose and subject. Each
+// key thus seals only a handful of messages, so random nonces are safe, and no counter has to
+// survive a crash or a recovery.
 func (k *Keys) aead(purpose byte, subject [32]byte) cipher.AEAD {
 	key := k.sealing.sum(append([]byte{purpose}, subject[:]...))
 	return must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher(key[:]))))

@@ -67,8 +67,8 @@ func (p *Pack) Finish(k *Keys) Chunk {
 
 func tableLength(pieces int) int { return noteOverhead + 1 + tableRow*pieces }
 
-// padded rounds a chunk's length up. An exact length would tell a holder the
-// size of a lone file, and sizes of known content give away the cutting key.
+// padded rounds a chunk's length up. An exact length would tell a holder the size of a file that is
+// alone in its chunk, and the piece sizes of known content would give away the cutting key.
 func padded(n int) int {
 	step := 32 << 10
 	if n < MinPiece {

@@ -17,7 +17,7 @@ const (
 	encodingZstd = 1
 )
 
-// What a key is derived for.
+// The purposes for which a sealing key is derived. Stored data depends on the values.
 const (
 	purposePiece = iota + 1
 	purposeTable
@@ -47,8 +47,8 @@ var (
 	})
 )
 
-// Sealer seals and opens pieces in buffers of its own. What it returns is
-// valid until its next call. It is not safe for concurrent use.
+// Sealer compresses, encrypts and authenticates pieces, and opens them again. It reuses its
+// buffers, so a result is valid only until the next call. It is not safe for concurrent use.
 type Sealer struct {
 	keys                  *Keys
 	plain, sealed, opened []byte
@@ -138,9 +138,9 @@ func (k *Keys) openSalted(purpose byte, label, sealed []byte) ([]byte, error) {
 	return plain, nil
 }
 
-// mayShrink is false for a large piece that looks like noise throughout, as
-// media, archives and ciphertext do, so that no time goes into compressing it.
-// It samples every stretch of the piece, and one that is uneven is enough.
+// mayShrink reports whether data is worth compressing. It is false for a large piece that looks
+// random throughout, as media, archives and ciphertext do. It samples 1 KiB in every 16, and one
+// sample with unevenly distributed bytes makes it true.
 func mayShrink(data []byte) bool {
 	const stretch, sample = 16 << 10, 1 << 10
 	if len(data) < MinPiece {

@@ -7,12 +7,12 @@ import (
 	"github.com/klauspost/reedsolomon"
 )
 
-// encoders has an encoder for each pair of shard counts seen, which the limit of
-// 32 shards bounds.
+// encoders caches an encoder for each pair of shard counts. The limit of 32 shards bounds its size.
 var encoders sync.Map
 
-// encoderFor is the library's default: GF(2^8) with a systematic Vandermonde matrix.
-// Its other matrices and fields give other shards, so none may be switched on.
+// encoderFor gives the library's default code: GF(2^8) with a systematic Vandermonde matrix. Its
+// other matrices and fields give different shards, so switching one on would change the stored
+// format.
 func encoderFor(data, parity int) (reedsolomon.Encoder, error) {
 	key := [2]int{data, parity}
 	if enc, ok := encoders.Load(key); ok {

@@ -9,11 +9,10 @@ import (
 	"github.com/ringvault/ringvault/chord"
 )
 
-// Audit notices chunk files that went missing, or were truncated, replaced or
-// written to by something else, and drops the copies that are no longer in
-// them. It returns those, and the ones that Open, Compact, Descriptors or Put
-// found damaged since the last Audit, even along with an error. A chunk file
-// that comes back is taken in again. While all is well, Audit reads no file.
+// Audit notices chunk files that went missing, or were truncated, replaced or written to from
+// outside, and drops the copies that are no longer in them. It returns those copies, and the ones
+// that Open, Compact, Descriptors or Put found damaged since the last Audit, even along with an
+// error. A chunk file that comes back is indexed again. While all is well, Audit reads no file.
 func (c *Chunks) Audit() (lost []Copy, err error) {
 	c.writing.Lock()
 	defer c.writing.Unlock()
@@ -35,14 +34,15 @@ func (c *Chunks) Audit() (lost []Copy, err error) {
 	}), errors.Join(errs...)
 }
 
-// recover brings the ledger up to date at Open. Losses come first, so that a
-// second frame of a lost chunk, which a compaction may have left, can stand in.
+// recover brings the index up to date with the chunk files at Open. It drops lost copies before it
+// indexes new frames, so that a duplicate left by an interrupted compaction can replace a lost one.
 func (cf *chunkFiles) recover(lastCommit time.Time) error {
 	for n, row := range cf.index.rows {
 		if _, err := cf.stat(n); err != nil {
 			return err
 		}
-		// Equal times count, since a file system's clock is coarse.
+		// A file modified since the last commit to state.db is suspect. Equal times count too,
+		// because a file system's clock is coarse.
 		row.suspect = row.info == nil || row.damaged || !row.info.ModTime().Before(lastCommit)
 	}
 	_, err := cf.index.scan(keyRange{}, func(e entry) bool {
@@ -76,8 +76,8 @@ func (cf *chunkFiles) checkSuspects() error {
 	return cf.check(suspects)
 }
 
-// check drops the copies whose label is not in its place, or whose file ends
-// too soon. Rot within a body is for Read to find.
+// check drops those copies of the suspect files whose label is not in its place, or whose file ends
+// too soon. It reads no bodies: Read finds the damage in those.
 func (cf *chunkFiles) check(suspects []fileNumber) error {
 	entries, err := cf.index.filter(func(e entry) bool { return cf.index.row(e.at.file).suspect })
 	if err != nil {
@@ -100,7 +100,7 @@ func (cf *chunkFiles) check(suspects []fileNumber) error {
 		if row.suspect = false; row.info == nil && row.copies == 0 {
 			cf.index.forgetFile(n)
 		} else if row.finished && row.info != nil {
-			// It may be a good copy of a damaged file, with frames that were given up.
+			// The file may have been repaired, so indexNewFrames is to search all of it again.
 			cf.index.setIndexed(n, 0, false)
 		}
 	}
@@ -126,9 +126,8 @@ func (cf *chunkFiles) missingFrom(n fileNumber, entries []entry) (gone []entry, 
 	return gone, err
 }
 
-// indexNewFrames enters the frames that the ledger has not heard of: the last ones
-// before a crash, and all those of a file that has no row. After the loss of
-// state.db, that is every file.
+// indexNewFrames indexes the frames that the index does not know: the last ones before a crash, and
+// all those of a file that has no row. After the loss of state.db, that is every file.
 func (cf *chunkFiles) indexNewFrames() error {
 	files, err := cf.folder.list()
 	if err != nil {
@@ -148,7 +147,7 @@ func (cf *chunkFiles) indexNewFrames() error {
 		}
 		found, err := cf.unindexedFrames(n, after)
 		if err != nil {
-			// The file stays as it is, unsealed, so that Compact spares it and the next Audit tries again.
+			// The file stays unfinished, so that Compact spares it and the next Audit tries again.
 			cf.log.Warn("cannot read a chunk file now", "error", err)
 			continue
 		}
@@ -173,6 +172,9 @@ func (cf *chunkFiles) unindexedFrames(n fileNumber, after uint32) (found []entry
 	return found, syncDir(string(cf.folder))
 }
 
+// indexFrames indexes the frames found in a file, and marks the file as finished. Of several frames
+// of one chunk, the one already indexed or else the last is kept, and the others are marked as
+// dropped.
 func (cf *chunkFiles) indexFrames(n fileNumber, found []entry) error {
 	var fresh, duplicates []entry
 	seen := map[chord.ID]bool{}

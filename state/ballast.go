@@ -11,25 +11,26 @@ import (
 )
 
 const (
-	// fullBallast has room to move the largest body, and for state.db to note it.
+	// fullBallast is enough for a compaction to move the largest body and note that in state.db.
 	fullBallast = 8 << 20
 	// idleBallast is enough while there is no body to move.
 	idleBallast = 1 << 20
 	ballastStep = 512 << 10
 )
 
-// A claim is how many bytes of the ballast a kind of write may use up.
+// An allowance is how many bytes of the ballast a kind of write may use up.
 type allowance int64
 
 const (
-	// ordinaryWrite writes, tombstones among them, leave enough for a compaction.
+	// ordinaryWrite is for writes that add data, such as records. It leaves enough for a
+	// compaction.
 	ordinaryWrite allowance = 2 << 20
-	// freeingWrite writes are on the way to giving space back.
+	// freeingWrite is for writes that lead to space being freed, which may use the whole ballast.
 	freeingWrite allowance = fullBallast
 )
 
-// ballast is a file that takes up space so that a full disk still has some:
-// freeing space needs writes of its own.
+// ballast is a file that reserves disk space. Freeing space takes writes of its own, so without a
+// reserve a full disk would stay full. It is safe for concurrent use.
 type ballast struct {
 	path string
 
@@ -73,25 +74,26 @@ func (b *ballast) resize(target int64) error {
 	return err
 }
 
-// retryIfFull runs write, and again with more space for as long as the disk is full
-// and the claim lasts. Small steps leave little for other programs to snatch.
-func (b *ballast) retryIfFull(c allowance, write func() error) error {
+// retryIfFull runs write. While that fails for a full disk and the allowance lasts, it shrinks the
+// ballast and tries again. It shrinks in small steps, so that other programs can take little of the
+// space.
+func (b *ballast) retryIfFull(a allowance, write func() error) error {
 	for {
 		err := write()
 		if !diskFull(err) {
 			return err
 		}
-		if shrunk, shrinkErr := b.shrink(c); !shrunk {
+		if shrunk, shrinkErr := b.shrink(a); !shrunk {
 			return errors.Join(fmt.Errorf("%w: %w", ErrNoRoom, err), shrinkErr)
 		}
 	}
 }
 
-func (b *ballast) shrink(c allowance) (bool, error) {
+func (b *ballast) shrink(a allowance) (bool, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	size, err := b.size()
-	floor := max(0, b.target-int64(c))
+	floor := max(0, b.target-int64(a))
 	if err != nil || size <= floor {
 		return false, err
 	}

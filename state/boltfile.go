@@ -15,8 +15,8 @@ import (
 // pageSize is fixed, so that a folder can move between machines.
 const pageSize = 4096
 
-// boltFile is a bbolt database whose panics and memory faults come back as
-// errCorrupt. Its user runs one update at a time.
+// boltFile is a bbolt database whose panics and memory faults come back as errCorrupt, so that a
+// damaged file does not end the process. The caller must run only one update at a time.
 type boltFile struct{ db *bolt.DB }
 
 // openBolt opens path with the given extra flags of os.OpenFile.
@@ -73,7 +73,7 @@ func (b boltFile) view(fn func(*bolt.Tx) error) error {
 	return err
 }
 
-// update commits if fn asks for it.
+// update runs fn in a write transaction, and commits it if fn returns true.
 func (b boltFile) update(fn func(*bolt.Tx) (commit bool, err error)) error {
 	err := catchPanic(func() error {
 		tx, err := b.db.Begin(true)

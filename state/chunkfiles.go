@@ -9,8 +9,9 @@ import (
 	"slices"
 )
 
-// chunkFiles makes every change to the chunk files, and keeps the ledger in step.
-// It is for the one writer that Chunks admits.
+// chunkFiles makes every change to the chunk files, and keeps the chunkIndex in step with them. It
+// orders the steps so that a crash loses no acknowledged copy: a frame is synced before it is
+// indexed, and its entry is gone before its space is freed. Its methods need Chunks.writing.
 type chunkFiles struct {
 	folder chunkFolder
 	index  *chunkIndex
@@ -20,7 +21,8 @@ type chunkFiles struct {
 	lost   []Copy    // dropped for damage, and not yet reported
 }
 
-// stat notes how a file is now, and reports whether that is not as it was last seen.
+// stat updates a file's row from the disk, and reports whether the file is missing or differs from
+// when it was last seen.
 func (cf *chunkFiles) stat(n fileNumber) (changed bool, err error) {
 	info, err := os.Stat(cf.folder.path(n))
 	if err != nil && !isDataLoss(err) {
@@ -33,7 +35,7 @@ func (cf *chunkFiles) stat(n fileNumber) (changed bool, err error) {
 	return changed, nil
 }
 
-// detectChange marks a file as suspect if something else has changed it, and then writes no more to it.
+// detectChange marks a file as suspect if it was changed from outside, and stops appending to it.
 func (cf *chunkFiles) detectChange(n fileNumber) error {
 	changed, err := cf.stat(n)
 	if changed {
@@ -43,7 +45,8 @@ func (cf *chunkFiles) detectChange(n fileNumber) error {
 	return err
 }
 
-// modify runs a change of our own, so that it is not taken for someone else's and hides none.
+// modify applies change to a file. It looks at the file before, so that this change hides none from
+// outside, and after, so that this change is not mistaken for one.
 func (cf *chunkFiles) modify(n fileNumber, change func(*os.File) error) error {
 	if err := cf.detectChange(n); err != nil {
 		return err
@@ -53,8 +56,8 @@ func (cf *chunkFiles) modify(n fileNumber, change func(*os.File) error) error {
 	return errors.Join(changeErr, err)
 }
 
-// append syncs the parcels to the newest file. The caller enters them in the
-// ledger before that next commits.
+// append writes a batch to the newest file and syncs it. The caller must add the entries to the
+// index before the index next commits, or the frames count as dead.
 func (cf *chunkFiles) append(batch []pendingFrame) ([]entry, error) {
 	if err := cf.ensureNewest(); err != nil {
 		return nil, err
@@ -64,22 +67,22 @@ func (cf *chunkFiles) append(batch []pendingFrame) ([]entry, error) {
 	before := row.info
 	entries, err := cf.newest.append(batch)
 	cf.index.setIndexed(n, cf.newest.frames, false)
-	_, lookErr := cf.stat(n)
-	if err = cmp.Or(err, lookErr); err == nil && (row.info == nil || !os.SameFile(before, row.info)) {
+	_, statErr := cf.stat(n)
+	if err = cmp.Or(err, statErr); err == nil && (row.info == nil || !os.SameFile(before, row.info)) {
 		err = errors.New("it was removed or replaced")
 	}
 	if err == nil {
 		crashPoint("frames appended")
 		return entries, nil
 	}
-	// The cause is a chunk file's, so it must not read as damage to state.db.
+	// errCorrupt is stripped, because callers would take it for damage to state.db.
 	if errors.Is(err, errCorrupt) {
 		err = errors.New(err.Error())
 	}
 	return nil, errors.Join(fmt.Errorf("cannot write to %s: %w", cf.folder.path(n), err), cf.undoAppend(n, before))
 }
 
-// ensureNewest sees to it that the newest file is sound and has room.
+// ensureNewest starts a new file, unless the newest one is unchanged from outside and has room.
 func (cf *chunkFiles) ensureNewest() error {
 	if cf.newest != nil {
 		if err := cf.detectChange(cf.newest.number); err != nil {
@@ -105,7 +108,7 @@ func (cf *chunkFiles) ensureNewest() error {
 	return err
 }
 
-// undoAppend gives back the space that a failed commit took.
+// undoAppend finishes a file after a failed append, and frees the space that the append took.
 func (cf *chunkFiles) undoAppend(n fileNumber, before os.FileInfo) error {
 	row := cf.index.row(n)
 	row.suspect = true
@@ -118,6 +121,7 @@ func (cf *chunkFiles) undoAppend(n fileNumber, before os.FileInfo) error {
 	return cf.truncate(n, before.Size())
 }
 
+// finishNewest closes the newest file, if there is one. The next append starts another.
 func (cf *chunkFiles) finishNewest() error {
 	if cf.newest == nil {
 		return nil
@@ -141,7 +145,7 @@ func (cf *chunkFiles) finishIfNewest(n fileNumber) error {
 	return nil
 }
 
-// truncate cuts a sealed file down to size, if it is longer.
+// truncate cuts a finished file down to size, if it is longer.
 func (cf *chunkFiles) truncate(n fileNumber, size int64) error {
 	return cf.modify(n, func(f *os.File) error {
 		if cf.index.row(n).size() <= size {
@@ -151,8 +155,8 @@ func (cf *chunkFiles) truncate(n fileNumber, size int64) error {
 	})
 }
 
-// remove deletes a sealed file that has no copies. Its row goes last: a file
-// without a row would be taken for one to recover.
+// remove deletes a finished file that has no copies. The row is deleted last, because after a crash
+// the frames of a file without a row would be indexed again.
 func (cf *chunkFiles) remove(n fileNumber) error {
 	if err := removeFile(cf.folder.path(n)); err != nil {
 		return err
@@ -162,7 +166,7 @@ func (cf *chunkFiles) remove(n fileNumber) error {
 	return nil
 }
 
-// drop removes entries from the ledger, for good.
+// drop durably removes entries from the index, and then marks their frames as dropped.
 func (cf *chunkFiles) drop(entries []entry) error {
 	if len(entries) == 0 {
 		return nil

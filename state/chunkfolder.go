@@ -16,13 +16,14 @@ import (
 // fileLimit is the size at which a chunk file takes no further commit.
 var fileLimit int64 = 64 << 20
 
-// fileNumber names a chunk file. Numbers rise, so a spot never comes to mean another frame.
+// fileNumber names a chunk file. Numbers only rise, so a location never comes to mean another
+// frame.
 type fileNumber uint32
 
 // chunkFolder is the path of the folder of chunk files.
 type chunkFolder string
 
-// The format is in the name, where damage to the file cannot change it.
+// A chunk file's format version is in its name, where damage to the content cannot change it.
 var chunkFileName = regexp.MustCompile(`^v([0-9]{1,9})-([0-9]{8,9})\.db$`)
 
 func (d chunkFolder) path(n fileNumber) string {
@@ -58,7 +59,7 @@ func (d chunkFolder) list() ([]fileNumber, error) {
 	return files, nil
 }
 
-// read opens a file for one read. That costs microseconds, and in return no
+// read opens a file, calls read and closes it. Opening costs microseconds, and in return no
 // descriptor or mapping is kept, however many files there are.
 func (d chunkFolder) read(n fileNumber, read func(*os.File) error) error {
 	return asDamage(withFile(d.path(n), os.O_RDONLY, read))
@@ -96,7 +97,7 @@ func newAppender(folder chunkFolder, n fileNumber) (*appender, error) {
 	return nil, errors.Join(err, removeFile(folder.path(n)))
 }
 
-// append writes the parcels in one synced commit.
+// append writes a batch in one synced commit, and gives the frames' entries.
 func (a *appender) append(batch []pendingFrame) ([]entry, error) {
 	entries := make([]entry, len(batch))
 	first := a.frames + 1

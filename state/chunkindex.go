@@ -12,7 +12,7 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// pendingLimit is the number of entries at which they go into state.db.
+// pendingLimit is the number of pending entries at which they are written to state.db.
 const pendingLimit = 256
 
 var nextFileKey = []byte("file")
@@ -51,16 +51,16 @@ func decodeEntry(key, b []byte) entry {
 
 func compareIDs(a, b chord.ID) int { return bytes.Compare(a[:], b[:]) }
 
-// fileRow is what is known of one chunk file. Only indexed and sealed are stored.
+// fileRow is what is known of one chunk file. Only the first three fields are stored.
 type fileRow struct {
-	indexed  uint32 // frames up to this ordinal were entered; those without an entry are dead
-	finished bool   // no frame follows them
-	damaged  bool   // it has lost copies, and may be put right while the peer is stopped
+	indexed  uint32 // frames up to this ordinal are indexed, or dead if they have no entry
+	finished bool   // all of the file's frames are indexed, and it takes no more
+	damaged  bool   // it has lost copies, so each Open checks whether it was repaired
 
 	copies  int
-	live    int64       // the extents of the copies
+	live    int64       // the bytes that the copies' frames take
 	info    os.FileInfo // as the file was last seen; nil before that
-	suspect bool        // something else has changed it
+	suspect bool        // it may have been changed from outside, and is yet to be checked
 }
 
 func (r *fileRow) size() int64 {
@@ -70,17 +70,17 @@ func (r *fileRow) size() int64 {
 	return r.info.Size()
 }
 
-// chunkIndex is the holder's index. New entries wait in memory, since their frames
-// are synced and Open finds them again: so a Put syncs one file, not two.
-// Every commit takes along all that waits, with the rows that say how far each
-// file is entered.
+// chunkIndex maps each held chunk to its frame, and has a row for each chunk file. It owns the
+// tables "copies" and "files". New entries are pending in memory at first, so that a Put syncs only
+// the chunk file; after a crash, Open finds their frames again. Every commit writes all pending
+// entries together with the rows that say how far each file is indexed, so the two always agree.
 //
-// Anyone may read entries. All else is for the one writer that Chunks admits.
+// Any goroutine may read entries and the atomic counters. Everything else needs Chunks.writing.
 type chunkIndex struct {
 	store *store
 
 	rows     map[fileNumber]*fileRow
-	dirty    map[fileNumber]bool // rows to write, or to delete if not in files
+	dirty    map[fileNumber]bool // rows that the next commit writes, or deletes if they are gone
 	nextFile fileNumber
 
 	used, count atomic.Int64
@@ -91,26 +91,26 @@ type chunkIndex struct {
 }
 
 func loadChunkIndex(s *store) (*chunkIndex, error) {
-	l := &chunkIndex{store: s, rows: map[fileNumber]*fileRow{}, dirty: map[fileNumber]bool{}, pending: map[chord.ID]entry{}, nextFile: 1}
-	l.generation.Store(1)
-	return l, s.view(func(t *txn) {
+	x := &chunkIndex{store: s, rows: map[fileNumber]*fileRow{}, dirty: map[fileNumber]bool{}, pending: map[chord.ID]entry{}, nextFile: 1}
+	x.generation.Store(1)
+	return x, s.view(func(t *txn) {
 		if next := t.table(metaTable).get(nextFileKey); next != nil {
-			l.nextFile = fileNumber(be.Uint32(next))
+			x.nextFile = fileNumber(be.Uint32(next))
 		}
 		t.table(filesTable).each(nil, func(key, value []byte) bool {
-			l.rows[fileNumber(be.Uint32(key))] = &fileRow{indexed: be.Uint32(value), finished: value[4]&1 != 0, damaged: value[4]&2 != 0}
+			x.rows[fileNumber(be.Uint32(key))] = &fileRow{indexed: be.Uint32(value), finished: value[4]&1 != 0, damaged: value[4]&2 != 0}
 			return true
 		})
 		t.table(copiesTable).each(nil, func(key, value []byte) bool {
 			e := decodeEntry(key, value)
-			l.countInFile(e, 1)
-			l.countInTotals(e, 1)
+			x.countInFile(e, 1)
+			x.countInTotals(e, 1)
 			return true
 		})
 	})
 }
 
-// row gives a file's row, which is new if need be.
+// row gives a file's row, creating it if need be.
 func (x *chunkIndex) row(n fileNumber) *fileRow {
 	if x.rows[n] == nil {
 		x.rows[n] = &fileRow{}
@@ -119,7 +119,8 @@ func (x *chunkIndex) row(n fileNumber) *fileRow {
 	return x.rows[n]
 }
 
-// setIndexed notes how far a file is entered.
+// setIndexed notes, for the next commit, the last indexed ordinal of a file and whether it is
+// finished.
 func (x *chunkIndex) setIndexed(n fileNumber, indexed uint32, finished bool) {
 	row := x.row(n)
 	row.indexed, row.finished, x.dirty[n] = indexed, finished, true
@@ -145,7 +146,7 @@ func (x *chunkIndex) countInTotals(e entry, sign int64) {
 	x.count.Add(sign)
 }
 
-// add enters chunks that are not held yet.
+// add makes pending entries for chunks that are not held yet.
 func (x *chunkIndex) add(entries []entry) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
@@ -164,12 +165,11 @@ func (x *chunkIndex) flushIfFull(a allowance) error {
 	return x.commit(a, nil, nil)
 }
 
-// commit syncs what waits, and replaces the entries in old, which are as get
-// gave them. Either next is empty, which removes them, or it has the new entry
-// of each.
-func (x *chunkIndex) commit(c allowance, old, next []entry) error {
+// commit writes the pending entries and changed rows to state.db, and also changes the entries in
+// old, which must be current. If next is empty they are removed; otherwise next[i] replaces old[i].
+func (x *chunkIndex) commit(a allowance, old, next []entry) error {
 	waiting := x.sortedPending()
-	err := x.store.update(c, func(t *txn) {
+	err := x.store.update(a, func(t *txn) {
 		copies, files := t.table(copiesTable), t.table(filesTable)
 		for _, e := range slices.Concat(waiting, next) {
 			copies.put(e.ID[:], e.encode())
@@ -209,7 +209,6 @@ func (x *chunkIndex) commit(c allowance, old, next []entry) error {
 	return nil
 }
 
-// sortedPending gives the pending entries in order of ID.
 func (x *chunkIndex) sortedPending() []entry {
 	x.mu.RLock()
 	entries := slices.Collect(maps.Values(x.pending))
@@ -219,7 +218,8 @@ func (x *chunkIndex) sortedPending() []entry {
 }
 
 func (x *chunkIndex) get(id chord.ID) (e entry, held bool, err error) {
-	// Pending entries come first: what leaves them is in the table by then.
+	// Pending entries are checked first: one that a commit removes meanwhile is in the table by
+	// then.
 	x.mu.RLock()
 	e, held = x.pending[id]
 	x.mu.RUnlock()
@@ -247,7 +247,8 @@ func (x *chunkIndex) getAll(ids []chord.ID) ([]entry, error) {
 	return entries, nil
 }
 
-// scan visits a range in order, and reports whether visit let it get to the end.
+// scan visits the stored and pending entries of a range in order of ID, and reports whether it
+// reached the end.
 func (x *chunkIndex) scan(keys keyRange, visit func(entry) bool) (bool, error) {
 	waiting := slices.DeleteFunc(x.sortedPending(), func(e entry) bool { return !between(e.ID[:], keys.low, keys.high) })
 	more, err := x.store.walk(copiesTable, keys, wholeValues, func(key, value []byte) bool {

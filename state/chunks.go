@@ -26,8 +26,11 @@ type Copy struct {
 	Standing protocol.Standing
 }
 
-// Chunks holds other members' data: at most one body of each chunk. Changes
-// are synced before they return.
+// Chunks stores the bodies that this peer holds for other members, at most one of each chunk. It
+// owns the chunk files and their index. Changes are synced before they return, and a copy that
+// proves damaged is dropped.
+//
+// Writers take turns under one mutex. Reads take it only to confirm damage.
 type Chunks struct {
 	store          *store
 	reserve        int64
@@ -36,20 +39,20 @@ type Chunks struct {
 	compacting     chan struct{} // admits one Compact
 	dropStaleHints func() error
 
-	writing sync.Mutex // admits one writer to ledger and series
+	writing sync.Mutex // admits one writer to index and files, and guards closed
 	index   *chunkIndex
 	files   *chunkFiles
 	closed  bool
 }
 
 func loadChunks(s *store, folder chunkFolder, opts Options, dropStaleHints func() error) (*Chunks, error) {
-	l, err := loadChunkIndex(s)
+	index, err := loadChunkIndex(s)
 	if err != nil {
 		return nil, err
 	}
 	c := &Chunks{
 		store: s, reserve: max(0, opts.Reserve), compacting: make(chan struct{}, 1), dropStaleHints: dropStaleHints,
-		index: l, files: &chunkFiles{folder: folder, index: l, log: opts.Log},
+		index: index, files: &chunkFiles{folder: folder, index: index, log: opts.Log},
 	}
 	c.capacity.Store(-1)
 	c.puts.limit, c.puts.commit = commitBytes, c.commit
@@ -66,7 +69,7 @@ func (c *Chunks) close() error {
 	return errors.Join(c.files.finishNewest(), c.index.commit(freeingWrite, nil, nil))
 }
 
-// write runs fn as the one writer.
+// write runs fn with the writer's lock held, unless the storage is closed or out of use.
 func (c *Chunks) write(fn func() error) error {
 	c.writing.Lock()
 	defer c.writing.Unlock()
@@ -121,7 +124,8 @@ func (c *Chunks) Room() int64 {
 	return max(0, room)
 }
 
-// diskRoom leaves what the ballast lacks: no body is taken without the means to free it.
+// diskRoom is the disk space that new frames may take. It sets aside what the ballast is short of
+// its full size, so that no body is accepted without the space to compact it away again.
 func (c *Chunks) diskRoom() (int64, error) {
 	free, err := diskFree(c.store.dir)
 	if err != nil {
@@ -152,7 +156,8 @@ func (c *Chunks) Scan(from, to chord.ID, each func(Copy) bool) error {
 	return nil
 }
 
-// SetStandings passes over chunks that are not held, and writes nothing if nothing changes.
+// SetStandings stores the standings of copies, passing over chunks that are not held. It writes
+// nothing if nothing changes.
 func (c *Chunks) SetStandings(standings map[chord.ID]protocol.Standing) error {
 	return c.inBatches(slices.Collect(maps.Keys(standings)), func(entries []entry) error {
 		entries = slices.DeleteFunc(entries, func(e entry) bool { return e.Standing == standings[e.ID] })
@@ -171,8 +176,8 @@ func (c *Chunks) SetStandings(standings map[chord.ID]protocol.Standing) error {
 // returns to the file system at a Compact. Very many go in several commits.
 func (c *Chunks) Drop(ids ...chord.ID) error { return c.inBatches(slices.Clone(ids), c.files.drop) }
 
-// inBatches passes change the entries of ids, a commit's worth at a time. It
-// sorts ids, since neighbours share pages.
+// inBatches calls change with the entries of ids, as many at a time as one commit should take. It
+// sorts ids in place, because neighbouring keys share pages of state.db.
 func (c *Chunks) inBatches(ids []chord.ID, change func([]entry) error) error {
 	slices.SortFunc(ids, compareIDs)
 	for batch := range slices.Chunk(slices.Compact(ids), c.store.keysPerCommit()) {

@@ -11,11 +11,10 @@ import (
 	"slices"
 )
 
-// moveBytes bounds the frames that one step of a compaction moves. Puts get
-// their turn between steps.
+// moveBytes bounds the frames that one step of a compaction moves. Puts can run between steps.
 const moveBytes = 8 << 20
 
-// dead is the bytes of a file that neither its copies nor bbolt's own pages explain.
+// dead estimates the bytes of a file that hold neither a copy nor bbolt's own pages.
 func (r *fileRow) dead() int64 { return r.size() - r.live - 64<<10 - 128*int64(r.copies) }
 
 func (r *fileRow) worthCompacting(thorough bool) bool {
@@ -70,9 +69,9 @@ func (c *Chunks) Compact(ctx context.Context, thorough bool) error {
 func (cf *chunkFiles) candidates(thorough bool) []fileNumber {
 	rows := cf.index.rows
 	files := slices.DeleteFunc(slices.Sorted(maps.Keys(rows)), func(n fileNumber) bool {
-		// Any other unsealed file may have frames that are yet to be entered.
-		entered := rows[n].finished || cf.isNewest(n)
-		return !entered || !rows[n].worthCompacting(thorough)
+		// An unfinished file other than the newest may have frames that are not indexed yet.
+		indexed := rows[n].finished || cf.isNewest(n)
+		return !indexed || !rows[n].worthCompacting(thorough)
 	})
 	slices.SortStableFunc(files, func(a, b fileNumber) int { return cmp.Compare(rows[a].live, rows[b].live) })
 	return files
@@ -84,7 +83,8 @@ func (cf *chunkFiles) candidates(thorough bool) []fileNumber {
 func (c *Chunks) compactFile(ctx context.Context, n fileNumber, buf *[]byte) error {
 	var row *fileRow
 	var copies int
-	// An Audit may find the file gone, or gone and back, between two steps.
+	// Each step is skipped if the file's row was replaced, because between two steps an Audit may
+	// find the file gone, or gone and back.
 	step := func(fn func() error) error {
 		return c.write(func() error {
 			if row == nil || c.index.rows[n] != row {
@@ -131,8 +131,9 @@ func (c *Chunks) compactFile(ctx context.Context, n fileNumber, buf *[]byte) err
 	})
 }
 
-// prepareCompaction seals a file, with all that something else has put in it entered.
-// A file that is missing is left for Audit.
+// prepareCompaction stops appending to a file. If the file was changed from outside, it also checks
+// and indexes it again, so that the compaction discards no frame that the index should have. A
+// missing file is left for Audit.
 func (cf *chunkFiles) prepareCompaction(n fileNumber) error {
 	if err := cf.detectChange(n); err != nil {
 		return err
@@ -170,8 +171,8 @@ func stepLength(frames []entry, lowOnSpace bool) int {
 	return len(frames)
 }
 
-// move takes the last frames of a file. The old frames go only after the new
-// ones, and then the entries that lead to them, are synced.
+// move copies the last frames of a file to the newest file. It syncs the new frames, then their
+// entries, and only then truncates the old file, so a crash at any point loses nothing.
 func (c *Chunks) move(n fileNumber, frames []entry, buf *[]byte) error {
 	*buf = withLength(*buf, moveBytes)
 	old, batch, err := c.readLive(frames, *buf)
@@ -202,7 +203,7 @@ func (c *Chunks) move(n fileNumber, frames []entry, buf *[]byte) error {
 	return nil
 }
 
-// readLive reads those frames that are still live into arena, and drops the damaged ones.
+// readLive reads those frames that are still live into buf, and drops the damaged ones.
 func (c *Chunks) readLive(frames []entry, buf []byte) (live []entry, batch []pendingFrame, err error) {
 	var damaged []entry
 	for _, frame := range frames {
@@ -214,11 +215,11 @@ func (c *Chunks) readLive(frames []entry, buf []byte) (live []entry, batch []pen
 		}
 		l, body, err := c.readFrame(e, buf)
 		if errors.Is(err, ErrDamaged) {
-			// As in Read, one bad read does not condemn a copy.
+			// As in Read, a copy is dropped only after two failed reads.
 			l, body, err = c.readFrame(e, buf)
 		}
 		if errors.Is(err, fs.ErrNotExist) {
-			// That is for Audit, which takes the file in again if it comes back.
+			// A missing file is left for Audit, which indexes it again if it comes back.
 			return nil, nil, fs.ErrNotExist
 		}
 		if errors.Is(err, ErrDamaged) {

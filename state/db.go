@@ -1,8 +1,12 @@
-// Package state keeps everything that a peer has on disk in bbolt: the bodies
-// it holds for others, records, the owner's index and a few small tables.
+// Package state keeps everything that a peer has on disk: the bodies that it holds for others
+// (Chunks), the ring's records (Records), the owner's own chunks and pieces (Index) and a few small
+// tables (Shelf). Bodies are in append-only chunk files, and all else is in state.db; both are
+// bbolt files. A write is synced before it returns, and damage is detected instead of being passed
+// on. docs/storage.md gives the formats.
 //
-// All of it is safe for concurrent use. No callback runs inside a transaction,
-// so a callback may be slow and may call back into the package.
+// All methods are safe for concurrent use. No callback runs inside a transaction, and only
+// that of Index.Update runs under a lock. The others may be slow and may call back into the
+// package.
 package state
 
 import (
@@ -34,7 +38,8 @@ type Options struct {
 	Reserve int64
 }
 
-// DB is one peer's folder, opened.
+// DB is one peer's open folder. It owns the files in it, and holds a file lock that keeps other
+// processes out until Close.
 type DB struct {
 	lock    *flock.Flock
 	store   *store
@@ -115,12 +120,13 @@ func (db *DB) Close() error {
 	return db.closeErr
 }
 
-// Rebuilt reports that state.db was lost, so that the records, the owner's
-// index and the shelves must come back from the ring. It stays true each time
-// the folder is opened, until the opening after AcknowledgeRebuild.
+// Rebuilt reports that state.db was lost, so that the records, the owner's index and the shelves
+// must come back from the ring. It stays true across restarts, up to the first Open after
+// AcknowledgeRebuild.
 func (db *DB) Rebuilt() bool { return db.rebuilt }
 
-// AcknowledgeRebuild says that all who must know of the loss have noted it for good.
+// AcknowledgeRebuild clears the mark that Rebuilt reports. Call it once everything that has to
+// react to the loss of state.db has durably noted it.
 func (db *DB) AcknowledgeRebuild() error {
 	if !db.rebuilt {
 		return nil
@@ -167,6 +173,6 @@ var (
 
 var errClosed = errors.New("the storage is closed")
 
-// errCorrupt marks a bbolt file whose structure or checksums are wrong. It is
-// apart from ErrDamaged because a bad state.db says nothing about any copy.
+// errCorrupt marks a bbolt file whose structure or checksums are wrong. It is distinct from
+// ErrDamaged because a bad state.db says nothing about any copy.
 var errCorrupt = errors.New("the file is damaged")

@@ -23,7 +23,7 @@ func makeDir(dir string) error {
 	return syncDir(parent)
 }
 
-// removeFile removes path, if it exists, for good.
+// removeFile removes path, if it exists, so that the removal outlasts a power cut.
 func removeFile(path string) error {
 	err := os.Remove(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -34,7 +34,7 @@ func removeFile(path string) error {
 	return syncDir(filepath.Dir(path))
 }
 
-// withFile opens path for the length of use.
+// withFile opens path, calls use, and closes the file.
 func withFile(path string, flag int, use func(*os.File) error) error {
 	f, err := os.OpenFile(path, flag, 0o600)
 	if err != nil {

@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// chunkMapping covers the largest chunk file. bbolt copies every pending body
-// once more each time that it outgrows its mapping.
+// chunkMapping is the initial size of a chunk file's memory mapping. It covers the largest file,
+// because bbolt copies every uncommitted body each time that it has to grow the mapping.
 const chunkMapping = 128 << 20
 
 // renamesOpenFiles says whether a file can be renamed while it is open.

@@ -7,7 +7,8 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// chunkMapping is left to bbolt, which on Windows grows a file to the size of its mapping.
+// chunkMapping is 0, for bbolt's default, because on Windows bbolt grows a file to the size of its
+// mapping.
 const chunkMapping = 0
 
 // renamesOpenFiles says whether a file can be renamed while it is open.

@@ -48,7 +48,7 @@ func extent(label, body int) int64 {
 	return int64(labelOffset+label+len(bodyKey)+body+pageSize-1) / pageSize * pageSize
 }
 
-// label is all that is needed to index a body again.
+// label is stored in front of each body, and has all that is needed to index the body again.
 type label struct {
 	descriptor protocol.Descriptor
 	shard      protocol.Shard
@@ -99,7 +99,8 @@ func decodeLabel(b []byte) (l label, size int, ok bool) {
 // droppedMark is many bits from 0, so that rot is unlikely to write it.
 const droppedMark = 0xDD
 
-// asDamage tells the failures of a read that condemn a copy from those that pass.
+// asDamage wraps a read error in ErrDamaged if it means that the data is gone. Transient errors
+// stay as they are, so that they drop no copy.
 func asDamage(err error) error {
 	if isDataLoss(err) && !errors.Is(err, ErrDamaged) {
 		return fmt.Errorf("%w: %w", ErrDamaged, err)
@@ -119,14 +120,14 @@ func readLabel(f *os.File, id chord.ID, at location) (label, error) {
 	return l, nil
 }
 
-// readBody reads into buf if it fits, and checks the hash.
+// readBody reads a body, into buf if it fits, and checks its hash.
 func readBody(f *os.File, l label, at location, buf []byte) ([]byte, error) {
 	body := withLength(buf, l.descriptor.BodyLength())
 	if _, err := f.ReadAt(body, at.bodyStart()); err != nil {
 		return nil, asDamage(err)
 	}
 	if err := l.descriptor.Check(l.shard, body); err != nil {
-		// Not wrapped: to callers, protocol.ErrWrongBody blames a sender.
+		// err is not wrapped, because callers take protocol.ErrWrongBody for the fault of a sender.
 		return nil, fmt.Errorf("%w: it fails its hash", ErrDamaged)
 	}
 	return body, nil
@@ -144,8 +145,8 @@ func readFrame(f *os.File, e entry, buf []byte) (label, []byte, error) {
 	return l, body, err
 }
 
-// markDropped keeps a rebuild from bringing back a frame. It is not synced and
-// nothing rests on it: while state.db lasts, that alone says what is held.
+// markDropped marks a frame so that a rebuild of state.db does not index it again. The mark is not
+// synced: as long as state.db lasts, it alone says what is held.
 func markDropped(f *os.File, e entry) error {
 	if _, err := readLabel(f, e.ID, e.at); errors.Is(err, ErrDamaged) {
 		return nil
@@ -185,8 +186,8 @@ func findFrames(f *os.File, file fileNumber, after uint32) ([]entry, error) {
 		e := entry{Copy: l.copy(), at: at}
 		pages := uint32(e.extent() / pageSize)
 		good := !l.dropped && l.ordinal > after && e.end() <= info.Size()
-		// A commit that was cut short can have left part of a frame: past the
-		// end of the last whole commit or, if it is small, in a page freed earlier.
+		// The body is checked wherever an interrupted commit can have left part of a frame: past
+		// the end of the last whole commit or, for a small frame, in pages freed earlier.
 		if good && (uint64(at.page+pages) > meta.pages || pages <= 16) {
 			body = withLength(body, int(e.Size))
 			_, err := readBody(f, l, at, body)

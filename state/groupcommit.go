@@ -2,12 +2,12 @@ package state
 
 import "sync"
 
-// groupCommit lets concurrent callers share commits. A caller that finds it idle
-// commits at once; those who arrive meanwhile make up the next commit, which
-// the first of them runs. So there is no timer and no goroutine, and the queue
-// is no longer than the number of callers.
+// groupCommit lets concurrent callers share one commit, and so one sync. A caller that finds it
+// idle commits at once. Callers that arrive meanwhile queue up, and the first of them runs the next
+// commit for all. It therefore needs no timer or goroutine, and the queue is no longer than the
+// number of callers.
 type groupCommit[T any] struct {
-	limit  int64     // of a commit's weight, unless it has one job only
+	limit  int64     // bounds the weight of a commit that has more than one job
 	commit func([]T) // leaves each job's outcome in the job
 
 	mu    sync.Mutex // guards queue

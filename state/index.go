@@ -30,8 +30,8 @@ const (
 	Doomed
 )
 
-// OwnChunk is what the owner remembers of one of its chunks. The index sets
-// Serial and Pieces, and only keeps the rest.
+// OwnChunk is what the owner remembers of one of its chunks. The index sets Serial and Pieces, and
+// stores the other fields as they are given.
 type OwnChunk struct {
 	Serial              Serial
 	ID                  chord.ID
@@ -64,11 +64,15 @@ func decodeOwnChunk(key, b []byte) OwnChunk {
 
 func (s Serial) key() []byte { return key32(uint32(s)) }
 
-// addWeight bounds a commit of Add, in pieces. A chunk counts as a few.
+// addWeight bounds the pieces in one commit of Add. Each chunk counts as 8 more.
 const addWeight = 64 << 10
 
-// Index is the owner's chunks, all in memory, and their pieces, on disk.
-// Writes are synced before they return.
+// Index records which chunks the owner has made and which pieces each holds, so that a backup can
+// reuse a piece and a restore can find it. The chunks are all in memory as well as on disk; the
+// pieces are read from disk. Writes are synced before they return or show in a read of chunks.
+//
+// Writers take turns under writing, and take mu only to publish a commit, so readers of chunks
+// never wait for the disk.
 type Index struct {
 	store *store
 	adds  groupCommit[*addJob]
@@ -86,7 +90,7 @@ type addJob struct {
 	chunk       OwnChunk
 	pieces      []Piece
 	serial      Serial
-	storePieces bool // the pieces were stored
+	storePieces bool // the chunk had no pieces, and this job brings some
 	err         error
 }
 
@@ -146,7 +150,7 @@ func (x *Index) commit(jobs []*addJob) {
 }
 
 func (x *Index) add(jobs []*addJob) error {
-	// Merging first means that a failure leaves the tier within its bound.
+	// The merge comes first, so that the memtable does not grow past its bound while merges fail.
 	if x.lookup.full() {
 		if err := x.lookup.merge(x.store, x.known); err != nil {
 			return err
@@ -211,25 +215,27 @@ func (x *Index) assign(jobs []*addJob) (changed []OwnChunk, last Serial, err err
 	return changed, last, nil
 }
 
+// find gives the position of a serial in chunks. The caller holds mu or writing.
 func (x *Index) find(s Serial) (int, bool) {
 	n := int64(len(x.chunks))
 	if n == 0 {
 		return 0, false
 	}
-	// Serials rise by at least one, so only those of removed chunks leave room for a search.
+	// Serials are consecutive but for removed chunks, so the distance of s from the first and the
+	// last serial narrows the search.
 	high := min(max(int64(s)-int64(x.chunks[0].Serial)+1, 0), n)
 	low := min(max(n-1-int64(x.chunks[n-1].Serial)+int64(s), 0), high)
 	i, ok := slices.BinarySearchFunc(x.chunks[low:high], s, func(c OwnChunk, s Serial) int { return cmp.Compare(c.Serial, s) })
 	return int(low) + i, ok
 }
 
-// known is for holders of writing.
+// known reports whether a chunk has that serial. The caller holds writing.
 func (x *Index) known(s Serial) bool {
 	_, ok := x.find(s)
 	return ok
 }
 
-// remember takes rows that are known, or else newer than all and in order.
+// remember publishes committed rows. Rows of new chunks must come in order of serial.
 func (x *Index) remember(rows []OwnChunk) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
@@ -341,7 +347,7 @@ func (x *Index) dropStaleHints() error {
 	return x.mergeIfRoom()
 }
 
-// mergeIfRoom is for merges that only tidy up, and so can wait for a better day.
+// mergeIfRoom merges only to drop stale hints. That can wait, so a full disk is no error.
 func (x *Index) mergeIfRoom() error {
 	err := x.lookup.merge(x.store, x.known)
 	if errors.Is(err, ErrNoRoom) {

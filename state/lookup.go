@@ -9,15 +9,15 @@ import (
 )
 
 const (
-	// bins is the number of rows in the lookup table, at most.
+	// bins is the greatest number of rows in the lookup table.
 	bins = 1 << 16
-	// hintSize is a stored hint: the rest of the fingerprint, a serial, an ordinal.
+	// hintSize is the size of a stored hint: the fingerprint's lower half, a serial and an ordinal.
 	hintSize = 2 + 4 + 4
 	// mergeBytes bounds the rows that one commit of a merge rewrites.
 	mergeBytes = 1 << 20
 )
 
-// memtableLimit is the number of hints, of 16 bytes each, at which the tier is merged.
+// memtableLimit is the number of hints, of 16 bytes each, at which the memtable is merged.
 var memtableLimit = 1 << 19
 
 // fingerprint is a short hash of a piece's ID. Its upper half is its bin.
@@ -37,22 +37,22 @@ type hint struct {
 	next    uint32 // in the same bin, counting from 1; 0 at the end
 }
 
-// lookup leads from a piece's ID to the lists that may have it. IDs are
-// random, so storing each hint as it came would rewrite a page for it. Instead
-// new hints gather in a tier in memory, and join the table in one pass in key
-// order. The tier needs no log: Open makes it again from the unmerged lists.
+// lookup is a hash index from a piece's ID to the chunks that may hold the piece. IDs are random,
+// so storing each hint as it came would rewrite a page per hint. Instead new hints gather in a
+// memtable, which is merged into the lookup table in one pass in key order. The memtable needs no
+// log, because Open builds it again from the piece lists that are marked as unmerged.
 //
-// The index runs one writer at a time.
+// Any goroutine may call fromMemtable. The other methods need Index.writing.
 type lookup struct {
 	live, stale int // hints of chunks that exist, and of removed ones
 	unmerged    map[Serial]bool
 
 	mu    sync.RWMutex // guards heads and hints against the writer
-	heads []uint32     // the first hint of each bin; nil while the tier is empty
+	heads []uint32     // the first hint of each bin; nil while the memtable is empty
 	hints []hint
 }
 
-// load needs the number of pieces of all chunks.
+// load builds the memtable and counts the stale hints. pieces is the total over all chunks.
 func (l *lookup) load(t *txn, pieces int) {
 	lists := t.table(listsTable)
 	var list []Piece
@@ -85,7 +85,8 @@ func (l *lookup) add(s Serial, pieces []Piece) {
 	}
 }
 
-// markStale counts the hints of removed chunks. They mislead nobody, and go in the next merge.
+// markStale counts the hints of removed chunks. They can stay until the next merge, because Places
+// checks every hint against the chunk's list.
 func (l *lookup) markStale(pieces int) { l.live, l.stale = l.live-pieces, l.stale+pieces }
 
 func (l *lookup) full() bool { return len(l.hints) >= memtableLimit }
@@ -119,8 +120,8 @@ func fromTable(t *txn, fp fingerprint, places []Place) []Place {
 	return places
 }
 
-// merge moves the tier into the table, and leaves out the hints of chunks that
-// are no longer known. If it is cut short, it can simply be run again.
+// merge moves the memtable into the table, and leaves out the hints of chunks that are no longer
+// known. An interrupted merge can be run again.
 func (l *lookup) merge(s *store, known func(Serial) bool) error {
 	if l.stale == 0 {
 		known = func(Serial) bool { return true }
@@ -150,7 +151,7 @@ func (l *lookup) merge(s *store, known func(Serial) bool) error {
 	return nil
 }
 
-// mergeBins does one commit's share, and gives the bin at which to go on.
+// mergeBins merges as many bins as one commit should take, and gives the bin at which to go on.
 func (l *lookup) mergeBins(rows *table, bin int, known func(Serial) bool) int {
 	var row []byte
 	for size := 0; bin < bins && size < mergeBytes; bin++ {
@@ -158,7 +159,8 @@ func (l *lookup) mergeBins(rows *table, bin int, known func(Serial) bool) int {
 		old := rows.get(key)
 		row = row[:0]
 		for h := range slices.Chunk(old, hintSize) {
-			// Hints of unmerged chunks are left by a merge that was cut short, and are in the tier too.
+			// A stored hint of an unmerged chunk is left from an interrupted merge. It is skipped,
+			// because the memtable has it too.
 			if s := Serial(be.Uint32(h[2:])); !l.unmerged[s] && known(s) {
 				row = append(row, h...)
 			}

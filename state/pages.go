@@ -63,9 +63,9 @@ func isDataLoss(err error) bool {
 	return errors.Is(err, io.EOF) || errors.Is(err, os.ErrNotExist) || unreadable(err)
 }
 
-// pageCheck walks a file before bbolt may. bbolt trusts every page: a cycle
-// overflows its stack, which no recover catches, and a wrong freelist makes it
-// overwrite live data. Its own Check trusts them as much.
+// pageCheck verifies the structure of a file before bbolt opens it. bbolt trusts every page: a
+// cycle overflows its stack, which no recover catches, and a wrong freelist makes it overwrite live
+// data. bbolt's own Check is no help, because it trusts the pages just as much.
 type pageCheck struct {
 	file  *os.File
 	seen  []bool

@@ -20,8 +20,8 @@ type Place struct {
 
 const (
 	pieceSize = 32 + 4 + 4
-	// A list is cut into segments, four of which fill a page. As one value, it
-	// would be written again with each of the next few lists.
+	// segmentPieces is the number of pieces in one value of a chunk's list; four such segments fill
+	// a page. If a list were one value, bbolt would write it again with each of the next few lists.
 	segmentPieces = 24
 	maxPieces     = 1 << 20
 )
@@ -89,7 +89,7 @@ func (x *Index) Pieces(s Serial) ([]Piece, error) {
 // and uses it for the result if that fits.
 func (x *Index) Places(id [32]byte, buf []Place) ([]Place, error) {
 	fp := fingerprintOf(id)
-	// The tier is read first: what leaves it is in the table by then.
+	// The memtable is read first: a hint that a merge removes meanwhile is in the table by then.
 	places := x.lookup.fromMemtable(fp, buf[:0])
 	err := x.store.view(func(t *txn) {
 		if places = fromTable(t, fp, places); len(places) == 0 {

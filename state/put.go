@@ -88,7 +88,8 @@ func (c *Chunks) commit(jobs []*putJob) {
 	}
 }
 
-// admit settles the jobs that need no write. It gives what to write, and the jobs that depend on that.
+// admit decides each job. It sets the outcome of those that need no write or do not fit, and
+// returns the frames to write and the jobs whose outcome depends on that write.
 func (c *Chunks) admit(jobs []*putJob, diskRoom int64) (batch []pendingFrame, waiting []*putJob) {
 	used, capacity := c.Used(), c.capacity.Load()
 	admitted := map[chord.ID]protocol.Shard{}

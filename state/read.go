@@ -10,10 +10,9 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// withCopy runs read on a chunk's entry, without waiting for writers. What
-// looks like damage may be a compaction that has just moved the frame, so it
-// is believed only when it shows again with writers shut out. Then the copy is
-// dropped, and if report is set, the next Audit names it.
+// withCopy runs read on a chunk's entry, without waiting for writers. A compaction that has just
+// moved the frame looks like damage, so on damage it tries again with the writer's lock held. If
+// that fails too, the copy is dropped, and if report is set, the next Audit returns it.
 func (c *Chunks) withCopy(id chord.ID, report bool, read func(entry) error) error {
 	attempt := func() (entry, error) {
 		e, held, err := c.index.get(id)
@@ -33,7 +32,8 @@ func (c *Chunks) withCopy(id chord.ID, report bool, read func(entry) error) erro
 			return damage
 		}
 		if errors.Is(damage, os.ErrNotExist) {
-			// The file is given up whole, as by Audit, so that it is taken in again if it comes back.
+			// The whole file is dropped, as Audit would, so that it is indexed again if it comes
+			// back.
 			if err := cmp.Or(c.files.detectChange(e.at.file), c.files.checkSuspects()); err != nil {
 				return fmt.Errorf("cannot drop the copies of a missing file: %w", err)
 			}

@@ -12,21 +12,22 @@ import (
 )
 
 const (
-	// stampSize is the sum and the copies, which precede a stored record.
+	// stampSize is the size of the sum and the number of copies, which precede each stored record.
 	stampSize = len(protocol.Sum{}) + 1
 	// mergeWeight bounds the bytes of pages that one commit of records dirties.
 	mergeWeight = 8 << 20
 )
 
-// Records keeps the winning record of each slot. The roster is apart from the
-// records of the ring. Signatures are the caller's to check.
+// Records stores signed records, and keeps in each slot the one that supersedes the others. The
+// roster has a table of its own, apart from the ring's records. Changes are synced before they
+// return. Records checks no signature: the caller must. It has no lock beyond those of state.db.
 type Records struct {
 	store      *store
 	merges     groupCommit[*mergeJob]
 	generation atomic.Uint64
 }
 
-// encodedRecord is a record with the form in which it would be stored.
+// encodedRecord is a record with the key and value under which it would be stored.
 type encodedRecord struct {
 	record     protocol.Record
 	key, value []byte
@@ -75,7 +76,7 @@ func encodeRecord(rec protocol.Record) (encodedRecord, error) {
 	return encodedRecord{rec, slotKey(rec.Slot()), slices.Concat(sum[:], []byte{rec.Copies}, b)}, nil
 }
 
-// wins reports whether o is to replace what space has in its slot.
+// wins reports whether o is to replace the record that tbl has in its slot.
 func (o encodedRecord) wins(tbl *table) bool {
 	value := tbl.get(o.key)
 	if value == nil {
@@ -130,7 +131,7 @@ func (r *Records) commit(jobs []*mergeJob) {
 		wrote = t.changed
 	})
 	if errors.Is(err, ErrNoRoom) && len(jobs) > 1 {
-		// Alone, each may fit in the pages that the one before has freed.
+		// Committed one by one, each job may fit in the pages that the one before has freed.
 		for i := range jobs {
 			r.commit(jobs[i : i+1])
 		}

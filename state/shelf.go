@@ -20,7 +20,7 @@ type Shelf struct {
 	table tableName
 }
 
-// shelfKey adds a byte, because bbolt has no empty key.
+// shelfKey prefixes a byte to key, because bbolt does not allow an empty key.
 func shelfKey(key []byte) []byte { return append([]byte{0}, key...) }
 
 // Get gives a copy of the key's value, or nil if the key is absent.

@@ -75,7 +75,7 @@ func checkState(f *os.File) error {
 	err = checkPages(f, m, func(table, key, stored []byte) {
 		value, ok := stripChecksum(crc32.Checksum(table, castagnoli), key, stored)
 		if !ok && bad == nil {
-			// The walk goes on: a newer format may seal its other values in another way.
+			// The walk goes on to find the format, since a newer one may use other checksums.
 			bad = fmt.Errorf("%w: a value in the table %q fails its checksum", errCorrupt, table)
 		}
 		if tableName(table) == metaTable && bytes.Equal(key, formatKey) && len(value) == 4 {
@@ -193,7 +193,7 @@ func copyTables(ctx context.Context, from *store, to boltFile) error {
 	return to.db.Sync()
 }
 
-// copyBatch gives the key at which to go on, or nil at the end.
+// copyBatch copies about 1 MiB, and gives the key at which to go on, or nil at the end.
 func copyBatch(src, dst *table, from []byte) (next []byte) {
 	size := 0
 	src.each(from, func(key, value []byte) bool {
@@ -208,9 +208,8 @@ func copyBatch(src, dst *table, from []byte) (next []byte) {
 	return next
 }
 
-// replace puts a finished draft in the place of state.db. Where it can, it
-// keeps the draft open, so that nothing is left that could fail for want of
-// descriptors or memory.
+// replace renames a finished temporary file to state.db. Where the system allows, the file stays
+// open, so that no step after the rename can fail for want of descriptors or memory.
 func (s *store) replace(temp boltFile, tempPath string) error {
 	s.swap.Lock()
 	defer s.swap.Unlock()

@@ -12,19 +12,22 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// lowSpace is the free space below which writes go in small steps.
+// lowSpace is the free disk space below which writes are split into small commits.
 const lowSpace = 64 << 20
 
-// store is state.db. Once it meets damage it only returns errors, since
-// writing on could spread it. The next Open checks the file from end to end.
+// store owns the open state.db, and runs every transaction on it. Once it meets damage it only
+// returns errors, because further writes could spread the damage. The next Open checks the whole
+// file.
+//
+// Readers run concurrently with each other and with the one writer. Lock writing before swap.
 type store struct {
 	dir     string
 	log     *slog.Logger
 	ballast *ballast
 	failure atomic.Pointer[error]
 
-	writing sync.Mutex   // admits one writer
-	swap    sync.RWMutex // held by readers; with writing, guards file and info
+	writing sync.Mutex   // admits one writer, and guards info
+	swap    sync.RWMutex // held by readers, so that file is not replaced or closed under them
 	file    boltFile     // the zero value when closed
 	info    os.FileInfo
 }
@@ -39,6 +42,7 @@ func (s *store) healthy() error {
 	return nil
 }
 
+// disable takes the store out of use because of cause, and returns an error that says so.
 func (s *store) disable(cause error) error {
 	err := fmt.Errorf("cannot use %s until the peer is restarted: %w", s.path(), cause)
 	if s.failure.CompareAndSwap(nil, &err) {
@@ -64,16 +68,16 @@ func (s *store) view(fn func(*txn)) error {
 	return err
 }
 
-// update returns once fn's changes, if it made any, are synced. On a full disk
-// it runs fn again, so fn must set its results afresh each time.
-func (s *store) update(c allowance, fn func(*txn)) error {
+// update runs fn in a write transaction, and returns once its changes, if any, are synced. On a
+// full disk it frees some ballast and runs fn again, so fn must set its results afresh each time.
+func (s *store) update(a allowance, fn func(*txn)) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if err := s.checkInPlace(); err != nil {
 		return err
 	}
 	committing := false
-	err := s.ballast.retryIfFull(c, func() error {
+	err := s.ballast.retryIfFull(a, func() error {
 		return s.file.update(func(tx *bolt.Tx) (bool, error) {
 			t := txn{tx: tx}
 			fn(&t)
@@ -81,15 +85,16 @@ func (s *store) update(c allowance, fn func(*txn)) error {
 			return committing, t.err
 		})
 	})
-	// After a failed sync, nobody knows which of the two states is on the disk.
+	// After a failed commit, the disk may hold the old state or the new, so neither can be built
+	// on.
 	if errors.Is(err, errCorrupt) || err != nil && committing && !errors.Is(err, ErrNoRoom) {
 		return s.disable(err)
 	}
 	return err
 }
 
-// checkInPlace keeps commits from going to a file that has lost its name or
-// its end. The caller holds writing.
+// checkInPlace disables the store if state.db was removed, replaced or truncated, because the next
+// Open would not find what is committed to the open file. The caller holds writing.
 func (s *store) checkInPlace() error {
 	if err := s.healthy(); err != nil {
 		return err
@@ -110,7 +115,7 @@ func (s *store) audit() error {
 	return s.checkInPlace()
 }
 
-// lowOnSpace reports whether the disk is nearly full, or will not say.
+// lowOnSpace reports whether the disk is nearly full, or its free space is unknown.
 func (s *store) lowOnSpace() bool {
 	free, err := diskFree(s.dir)
 	return err != nil || free < lowSpace

@@ -43,8 +43,8 @@ func flagByte(b bool) byte {
 	return 0
 }
 
-// checksum ends every value, since bbolt checks none. It covers the table's
-// name and the key, so that a value is good in its own place only.
+// checksum is appended to every stored value, because bbolt does not check values. It also covers
+// the table's name and the key, so that a value that turns up in the wrong place fails.
 func checksum(nameSum uint32, key, value []byte) uint32 {
 	return crc32.Update(crc32.Update(nameSum, castagnoli, key), castagnoli, value)
 }
@@ -105,7 +105,7 @@ func (t *table) get(key []byte) []byte {
 	return nil
 }
 
-// put keeps no reference to key or value.
+// put stores a value with its checksum. It keeps no reference to key or value.
 func (t *table) put(key, value []byte) {
 	if t.bucket == nil {
 		var err error
@@ -119,8 +119,8 @@ func (t *table) put(key, value []byte) {
 	t.txn.changed = true
 }
 
-// putLast is put for keys that arrive in rising order. It fills pages, where
-// put leaves room for keys in between.
+// putLast is put for keys that arrive in rising order. It fills pages completely, whereas put
+// leaves room for later keys in between.
 func (t *table) putLast(key, value []byte) {
 	if t.put(key, value); t.bucket != nil {
 		t.bucket.FillPercent = 1

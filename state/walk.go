@@ -15,7 +15,7 @@ type keyRange struct{ low, high []byte }
 
 // arcRanges gives, in ring order, the keys that begin with an ID in (from, to].
 func arcRanges(from, to chord.ID) []keyRange {
-	// Nothing follows an ID in a key but a record's tag, which this outranks.
+	// A key is an ID and at most a record's tag, so this suffix sorts after every key with that ID.
 	past := bytes.Repeat([]byte{0xFF}, 17)
 	low, high := append(from[:], past...), append(to[:], past...)
 	if bytes.Compare(low, high) < 0 {

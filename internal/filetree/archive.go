@@ -34,9 +34,10 @@ type job struct {
 	leave *directory
 }
 
-// archiver is a pipeline: the walk queues items in order, the files among
-// them are compared with the parent and then read by workers in any order, and
-// the tree is built from the queue.
+// archiver runs one backup as a pipeline. The walk queues items in path order. One goroutine
+// compares the files among them with the parent snapshot, workers read them in any order, and a
+// last goroutine builds the tree in the order of the queue. The stages hand jobs over through
+// channels.
 type archiver struct {
 	tracker *tracker
 	reader  *reader
@@ -73,7 +74,8 @@ func Archive(ctx context.Context, sink snapshot.Sink, o ArchiveOptions) (Summary
 			queue: make(chan *job, queueLength), files: make(chan *job, queueLength), work: make(chan *job, queueLength),
 		}
 		stop := t.startProgress(ctx, o.Progress, s.measure)
-		// Two more than can be in Put, so that some wait for the disk meanwhile.
+		// There are two more readers than Put slots, so that some can wait for the disk while all
+		// slots are busy.
 		sum, err = a.run(ctx, &s, workers+2)
 		stop(err == nil)
 	}
@@ -195,7 +197,7 @@ func (a *archiver) readFiles(ctx context.Context) error {
 				return err
 			}
 			if reused {
-				// A change of xattrs would have moved the change time.
+				// The xattrs are reused too, since changing them would have moved the change time.
 				j.entry.Content, j.entry.Xattrs = j.previous.Content, j.previous.Xattrs
 				a.tracker.bytes.Add(j.entry.Size)
 				j.done <- true

@@ -9,7 +9,7 @@ import (
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
 
-// Bounds of a batch. Two exist at most: one planned, one written.
+// These bound a batch. At most two exist: one being planned and one being written.
 const (
 	batchBytes = 512 << 20
 	// batchWeight is roughly the memory of a batch.
@@ -19,7 +19,8 @@ const (
 	batchHandles = 400
 )
 
-// batch is what is restored with one Fetch, in the order of its fields.
+// batch is the part of a restore that one Fetch serves. The writer deals with its fields in order:
+// pieces, outputs, links, directories.
 type batch struct {
 	ids []chunker.PieceID
 	// targets says, for each of ids, where the piece goes.
@@ -28,7 +29,7 @@ type batch struct {
 	outputs []*output
 	// links are further names of outputs of this batch or an earlier one.
 	links []*output
-	// dirs get nothing after this batch. Inner ones come first.
+	// dirs are the directories that no later batch writes to. Inner ones come first.
 	dirs []*outputDir
 
 	index                  map[chunker.PieceID]int
@@ -41,12 +42,13 @@ type target struct {
 	extent snapshot.Extent
 }
 
-// output is an item other than a directory on its way to the disk.
+// output is an item other than a directory that is being restored. It is written under a temporary
+// name, and renamed when it is complete.
 type output struct {
 	parent *outputDir
 	name   string
 	entry  snapshot.Entry
-	// linkSource is shared by the names of one inode, and nil if it has only one.
+	// linkSource is shared by the hard links to one inode, and nil if the inode has only one name.
 	linkSource *linkSource
 
 	mu sync.Mutex // guards the rest
@@ -92,8 +94,8 @@ func (b *batch) add(t target) {
 	b.bytes, b.weight = b.bytes+t.extent.Length, b.weight+itemWeight/2
 }
 
-// addOutput spreads an output over batches. next gives one that has room, and
-// with an error the one that is still unsent.
+// addOutput adds an output's pieces to as many batches as they need. next gives a batch that has
+// room; along with an error, it gives the batch that it could not send.
 func addOutput(ctx context.Context, tree snapshot.Tree, out *output, next func() (*batch, error)) error {
 	out.waiting = 1
 	b, err := next()
@@ -112,8 +114,8 @@ func addOutput(ctx context.Context, tree snapshot.Tree, out *output, next func()
 		case snapshot.Hole:
 			holes += x.Length
 		case snapshot.Bytes:
-			// A piece is held back until the next is known. The last takes over
-			// the extra count in waiting, so no earlier batch completes the file.
+			// Each piece is added only once the next is known. The last piece takes over the
+			// initial 1 in waiting, so the count cannot reach 0 in an earlier batch.
 			if last != nil {
 				out.mu.Lock()
 				out.waiting++

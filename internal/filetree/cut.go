@@ -17,8 +17,8 @@ const (
 	maxUnsized = 256 << 20
 )
 
-// fileCutter is one file on its way through the cutter. Its pieces are put in
-// parallel, and their extents taken in order.
+// fileCutter cuts one file into pieces. It puts them in parallel, and collects their extents in
+// order. One goroutine calls its methods.
 type fileCutter struct {
 	reader  *reader
 	cutter  *chunker.Cutter
@@ -31,7 +31,7 @@ type putResult struct {
 	err    error
 }
 
-// cut gives the content and size of what feed passes to the cutting.
+// cut lends feed a fileCutter, and gives the extents and the size of what feed has passed to it.
 func (r *reader) cut(ctx context.Context, feed func(*fileCutter) error) ([]snapshot.Extent, int64, error) {
 	cutter, err := receive(ctx, r.cutter)
 	if err != nil {
@@ -44,10 +44,10 @@ func (r *reader) cut(ctx context.Context, feed func(*fileCutter) error) ([]snaps
 	if err == nil {
 		err = feed(c)
 	}
-	// The next file is cut while the last pieces of this one are sealed.
+	// The cutter is returned now, so that the next file is cut while this one's last Puts run.
 	r.cutter <- cutter
 	for len(c.pending) > 0 {
-		// A failure of the sink outweighs one of the file.
+		// An error of the sink replaces a readError, because it has to end the backup.
 		_, fileOnly := errors.AsType[*readError](err)
 		if failure := c.take(ctx); failure != nil && (err == nil || fileOnly) {
 			err = failure
@@ -59,7 +59,7 @@ func (r *reader) cut(ctx context.Context, feed func(*fileCutter) error) ([]snaps
 	return c.content.Finish(ctx)
 }
 
-// take waits for the oldest piece, whose Put ends with ctx.
+// take adds the oldest pending piece to the content. The wait ends with ctx, because the Put does.
 func (c *fileCutter) take(ctx context.Context) error {
 	result := <-c.pending[0]
 	c.pending = c.pending[1:]
@@ -69,7 +69,8 @@ func (c *fileCutter) take(ctx context.Context) error {
 	return c.content.Add(ctx, result.extent)
 }
 
-// queue takes the results that are in, and makes room for one more.
+// queue collects the finished Puts, waits if too many are pending, and gives the channel for the
+// next result.
 func (c *fileCutter) queue(ctx context.Context) (chan<- putResult, error) {
 	for len(c.pending) >= maxPending || len(c.pending) > 0 && len(c.pending[0]) > 0 {
 		if err := c.take(ctx); err != nil {
@@ -127,7 +128,7 @@ func (c *fileCutter) data(ctx context.Context, from io.Reader) error {
 	return ctx.Err()
 }
 
-// file reads no further than the size in st, or a growing file would never end.
+// file cuts a file's data and holes. It stops at the size in st, or a growing file would never end.
 func (c *fileCutter) file(ctx context.Context, f *file, st status) error {
 	for offset, size := int64(0), st.entry.Size; offset < size; {
 		start, end := offset, size
@@ -173,8 +174,8 @@ func (s *section) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// watchedReader keeps a reader's failure, which must not pass for its end even
-// if it wraps io.EOF or is not repeated.
+// watchedReader remembers a reader's error, so that a failure is not taken for the end of the data
+// even if it wraps io.EOF or the next Read succeeds.
 type watchedReader struct {
 	from io.Reader
 	err  error

@@ -24,16 +24,18 @@ const (
 	accessACL     = "system.posix_acl_access"
 )
 
-// destination is the destination of one restore.
+// destination is where one restore writes. It gives out temporary names, renames items into place,
+// sets their metadata, and owns the handles by which the file systems are synced. The planner and
+// the writer use it concurrently.
 type destination struct {
 	path      string
 	overwrite bool
 	tracker   *tracker
 	unset     unsetCounts
 
-	// Temporary names start with family, which is the same for every restore of
-	// this snapshot to this name, so that one cleans up after another that was
-	// killed. No snapshot can hold such a name: it depends on the snapshot's root.
+	// Temporary names start with prefix, which is the same for every restore of this snapshot to
+	// this name, so that a restore can clean up after one that was killed. The snapshot cannot hold
+	// such a name, because prefix depends on the snapshot's root.
 	prefix, run string
 	serial      atomic.Uint64
 
@@ -53,9 +55,9 @@ func (d *destination) temporaryName() string {
 	return d.prefix + d.run + strconv.FormatUint(d.serial.Add(1), 10) + partialSuffix
 }
 
-// rename puts an item in place. A directory with something in it is never
-// replaced. Nor is what was not there before: on a file system that folds case,
-// that is another item of the snapshot.
+// rename gives an item its final name. It never replaces a directory that has items. In a directory
+// that this restore made it replaces nothing, because on a file system that ignores case, what is
+// in the way is another item of the snapshot.
 func (d *destination) rename(in *outputDir, temporary, name string) error {
 	rename := in.dir.renameNew
 	if d.overwrite && in.existed {
@@ -87,7 +89,7 @@ func (d *destination) top() (*outputDir, string, error) {
 	if err != nil {
 		return nil, "", fmt.Errorf("cannot restore to %q: %w", d.path, err)
 	}
-	// If it cannot be listed, nothing left over in it can be found.
+	// A directory that cannot be listed is no error: only the search for leftovers is skipped.
 	if listable, err := dir.openDir("."); err == nil {
 		d.removeLeftovers(listable)
 		closeDirectory(d.tracker, listable)
@@ -142,7 +144,8 @@ func (d *destination) close(sync bool) (err error) {
 	return err
 }
 
-// setMetadata sets an item's metadata. What is not allowed here is only counted.
+// setMetadata sets an item's owner, xattrs, mode and time. What is not allowed is counted, and is
+// no error.
 func (d *destination) setMetadata(at location, e *snapshot.Entry) (failure error) {
 	try := func(what string, count *atomic.Int64, err error) {
 		if notAllowed(err) {
@@ -156,11 +159,12 @@ func (d *destination) setMetadata(at location, e *snapshot.Entry) (failure error
 	if err := at.chown(e.UID, e.GID); err != nil {
 		try("owner", &d.unset.owners, err)
 		if e.Type != snapshot.Dir {
-			// These would lend the rights of whoever restores.
+			// Without the right owner, these bits would grant the rights of the user who restores.
 			mode &^= fs.ModeSetuid | fs.ModeSetgid
 		}
 	}
-	// Backwards, "user." comes before an ACL that takes away the right to write.
+	// The xattrs are set in reverse order, so that "user." ones come before an ACL that may take
+	// away the right to write them.
 	for _, x := range slices.Backward(e.Xattrs) {
 		if err := at.setXattr(x); err != nil {
 			try(fmt.Sprintf("extended attribute %q", x.Name), &d.unset.xattrs, err)

@@ -47,7 +47,7 @@ func (d directory) renameIfAbsent(from, to string) error {
 	return d.rename(from, to)
 }
 
-// cause drops the path from an error, for a Problem has its own.
+// cause strips the path from an error, because a Problem names the path itself.
 func cause(err error) error {
 	switch e := err.(type) { //nolint:errorlint // a wrapped one has more to say than its cause
 	case *fs.PathError:
@@ -58,7 +58,7 @@ func cause(err error) error {
 	return err
 }
 
-// notAllowed says whether this user or file system cannot do a thing at all.
+// notAllowed reports whether err means that this user may not do it, or the file system cannot.
 func notAllowed(err error) bool {
 	return errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported)
 }

@@ -31,9 +31,9 @@ func (p location) shortPath() string {
 	return fmt.Sprintf("/proc/self/fd/%d/%s", p.dir.fd, p.name)
 }
 
-// startFlush has the disk work while more is fetched, not all at the last sync.
+// startFlush starts writing a range to the disk, so that little is left for the final sync.
 func (f *file) startFlush(offset, length int64) {
-	// Only a hint: the sync reports what goes wrong.
+	// The error is ignored, because the final sync reports any failed write.
 	_ = unix.SyncFileRange(f.fd, offset, length, unix.SYNC_FILE_RANGE_WRITE)
 	// A large file gives back the pages far behind, so that it does not flush the machine's cache.
 	const step, behind = 16 << 20, 64 << 20
@@ -48,7 +48,8 @@ func (f *file) flush() error { return nil }
 // volume is a file system that a restore writes to.
 type volume struct{ fd int }
 
-// volume must be called before writing: a sync reports only later errors.
+// volume opens the directory's file system for syncing. It must be called before writing, because
+// syncfs reports only the errors that happen after the descriptor was opened.
 func (d directory) volume() (volume, error) {
 	fd, err := d.openAt(".", unix.O_RDONLY|unix.O_DIRECTORY)
 	if errors.Is(err, fs.ErrPermission) {

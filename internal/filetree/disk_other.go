@@ -15,7 +15,7 @@ import (
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
 
-// This is the disk as package os shows it everywhere: by path, and without
+// This file uses only what package os offers on every system. It works by path, and knows no
 // owners, inodes, xattrs, holes or devices.
 
 type directory struct{ path string }
@@ -27,7 +27,7 @@ func parentOf(path string) (directory, string) {
 
 func (d directory) join(name string) string { return filepath.Join(d.path, name) }
 
-// checkName refuses a name that this system would take for more than a name.
+// checkName refuses a name that this system would take for a path, a device or another name.
 func checkName(name string) error {
 	if !filepath.IsLocal(name) || strings.ContainsAny(name, `\:`) || strings.TrimRight(name, ". ") != name {
 		return errors.New("this system does not allow the name")
@@ -124,7 +124,7 @@ func (volume) close() error { return nil }
 
 func (p location) chown(uid, gid uint32) error {
 	if uid == 0 && gid == 0 {
-		// That is what a backup made here records.
+		// A backup made on this system records 0 for both, so there is nothing to set.
 		return nil
 	}
 	return errors.ErrUnsupported

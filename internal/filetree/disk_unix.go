@@ -52,8 +52,8 @@ func retry(call func() error) error {
 	}
 }
 
-// checkName refuses a name that this system would take for more than a name.
-// The format already rules out all such names here.
+// checkName accepts every name, because the snapshot format already rules out those that Unix would
+// take for a path.
 func checkName(string) error { return nil }
 
 func (d directory) stat(name string) (status, error) {
@@ -185,7 +185,7 @@ func (d directory) removeDir(name string) error {
 	return retry(func() error { return unix.Unlinkat(d.fd, d.at(name), unix.AT_REMOVEDIR) })
 }
 
-// file is a bare descriptor: an os.File costs system calls that small files feel.
+// file is a bare descriptor, because the extra system calls of an os.File slow down small files.
 type file struct{ fd int }
 
 func (f *file) close() error { return unix.Close(f.fd) }

@@ -50,7 +50,7 @@ func parseExcludes(lines []string, root string) (excludes, error) {
 	return rules, nil
 }
 
-// trimLine drops what editors add. A space after a backslash stays.
+// trimLine removes a byte order mark and surrounding white space, but keeps an escaped last space.
 func trimLine(line string) string {
 	line = strings.TrimLeft(strings.TrimPrefix(line, "\uFEFF"), " \t")
 	text := strings.TrimRight(line, " \t\r\n")
@@ -140,7 +140,8 @@ func (x excludes) match(names []string, isDir bool) bool {
 	return false
 }
 
-// match goes back only to the latest "**", so it never takes exponential time.
+// match reports whether the rule matches a path. It backtracks only to the latest "**", so it never
+// takes exponential time.
 func (r rule) match(names []string) bool {
 	if !matchName(r.parts[len(r.parts)-1], names[len(names)-1]) {
 		return false

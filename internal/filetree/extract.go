@@ -65,7 +65,7 @@ func checkVacant(dest string) error {
 	return fmt.Errorf("cannot restore to %q: %w", dest, ErrExists)
 }
 
-// restore has the next batch planned while one is written.
+// restore runs the planner and the writer, so that one batch is planned while another is written.
 func restore(ctx context.Context, w *writer, inside string) error {
 	batches := make(chan *batch)
 	p := &planner{dest: w.dest, tracker: w.tracker, tree: w.tree, inside: inside, batches: batches, batch: newBatch()}
@@ -102,11 +102,11 @@ func measureTree(ctx context.Context, tree snapshot.Tree, inside string) (total 
 	return max(total, 0)
 }
 
-// unsetCounts counts what this user or file system does not allow. It is safe
-// for concurrent use.
+// unsetCounts counts the metadata that this user or file system could not set. It is safe for
+// concurrent use.
 type unsetCounts struct{ owners, modes, times, xattrs, links atomic.Int64 }
 
-// notices gives one line, however many items fell short.
+// notices sums up all the counts in one line, or in none if they are 0.
 func (s *unsetCounts) notices() []string {
 	line := ""
 	for _, kind := range []struct {

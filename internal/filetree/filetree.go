@@ -1,4 +1,7 @@
-// Package filetree turns what is on a disk into a snapshot, and back.
+// Package filetree backs up files from a disk into a snapshot (Archive), and restores them
+// (Extract). It reaches stored pieces only through a snapshot.Sink or a snapshot.Source. An item
+// that cannot be read or written is reported as a Problem, and does not stop the others. A restored
+// file gets its name only once it is complete.
 package filetree
 
 import (

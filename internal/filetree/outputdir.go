@@ -12,12 +12,13 @@ import (
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
 
-// outputDir is a directory that is being restored into.
+// outputDir is a directory that is being restored into. The planner opens it with enter. The writer
+// closes it with leave, after the last batch that writes to it.
 type outputDir struct {
 	parent *outputDir // nil for the one above the destination
 	path   string     // in the snapshot
 	name   string
-	// temporary is its name for now, if it is to replace what is no directory.
+	// temporary is its name until leave, if it is to replace an item that is not a directory.
 	temporary string
 	dir       directory
 	// entry is nil if the snapshot's entry for it is lost.
@@ -30,7 +31,7 @@ type outputDir struct {
 
 func (f *outputDir) currentName() string { return cmp.Or(f.temporary, f.name) }
 
-// finalPath is where name in this folder will be in the end.
+// finalPath is the path that name in this directory will have once the restore is done.
 func (f *outputDir) finalPath(name string) string {
 	if f.parent == nil {
 		return f.dir.join(name)
@@ -69,7 +70,7 @@ func (d *destination) enter(f *outputDir) error {
 func (d *destination) enterExisting(f *outputDir, st status) (err error) {
 	f.existed, f.oldMode = true, st.entry.Mode
 	if f.oldMode&0o700 != 0o700 {
-		// If it is someone else's, what cannot be done in it is named in turn.
+		// Another user's directory cannot be made writable. Each item that then fails is reported.
 		if err := (location{dir: f.parent.dir, name: f.name}).chmod(f.oldMode | 0o700); err != nil && !notAllowed(err) {
 			return err
 		}
@@ -87,7 +88,7 @@ func (d *destination) enterExisting(f *outputDir, st status) (err error) {
 
 func (f *outputDir) location() location { return location{f.parent.dir, f.currentName(), f.dir.self()} }
 
-// removeDefaultACL keeps a default ACL from passing to items that had none.
+// removeDefaultACL keeps the restored items from inheriting an ACL that they did not have.
 func (d *destination) removeDefaultACL(f *outputDir) {
 	if f.entry != nil {
 		d.removeXattrs(f.location(), func(name string) bool { return name == defaultACL })

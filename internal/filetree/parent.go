@@ -8,15 +8,17 @@ import (
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
 
-// A file can change twice within one tick of its file system's clock and keep
-// its change time. So a time this close to the parent's start proves nothing.
+// A file can change twice within one tick of its file system's clock and keep its change time. A
+// change time within a tick of the parent backup's start therefore does not prove the file
+// unchanged.
 const (
 	fineTick = 25 * time.Millisecond
 	// coarseTick is for times without a fraction, as FAT and ext3 keep them.
 	coarseTick = 2*time.Second + fineTick
 )
 
-// parent is the earlier snapshot that spares reading unchanged files.
+// parent is the previous snapshot, which lets a backup skip reading the files that have not
+// changed.
 type parent struct {
 	tree    snapshot.Tree
 	started time.Time
@@ -77,6 +79,6 @@ func (p *parent) reuse(ctx context.Context, sink snapshot.Sink, e *snapshot.Entr
 		}
 		return all, sinkErr
 	})
-	// A continuation that cannot be fetched only means reading the file.
+	// A continuation that cannot be fetched is no error: the file is read again.
 	return all && err == nil, sinkErr
 }

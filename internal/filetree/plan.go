@@ -10,7 +10,8 @@ import (
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
 
-// planner reads the tree, makes the directories, and sorts all else into batches.
+// planner is the first stage of a restore. It reads the tree in order, makes the directories, and
+// sorts all other items into batches for the writer. One goroutine runs it.
 type planner struct {
 	dest    *destination
 	tracker *tracker
@@ -20,11 +21,11 @@ type planner struct {
 	batch   *batch
 	links   snapshot.Links[*linkSource]
 
-	// top is the folder above the destination, which has the name topName in it.
+	// top is the directory above the destination, which has the name topName in it.
 	// It is nil until there is something to restore.
 	top     *outputDir
 	topName string
-	// open are the folders from the destination down to the current entry.
+	// open are the directories from the destination down to the current entry.
 	open []*outputDir
 	// blocked is the latest directory that could not be made, and why.
 	blocked    string
@@ -49,7 +50,7 @@ func (p *planner) plan(ctx context.Context) error {
 	return p.send(ctx, p.rest())
 }
 
-// rest gives all that was planned and not sent, with every open folder.
+// rest gives all that was planned and not sent, with every open directory.
 func (p *planner) rest() *batch {
 	for len(p.open) > 0 {
 		p.pop()
@@ -122,7 +123,7 @@ func (p *planner) entry(ctx context.Context, path string, e snapshot.Entry) (err
 	return p.sendIfFull(ctx)
 }
 
-// locate gives the open folder that path belongs in, and its name there.
+// locate gives the open directory that path belongs in, and its name there.
 func (p *planner) locate(path string) (*outputDir, string, error) {
 	if path == p.inside {
 		return p.top, p.topName, nil

@@ -15,7 +15,8 @@ import (
 // readAttempts is how often a file that keeps changing is read.
 const readAttempts = 3
 
-// readError is the fault of one file, where any other error ends the backup.
+// readError is a failure to read one file, which only leaves that file out. Any other error ends
+// the backup.
 type readError struct{ err error }
 
 func (e *readError) Error() string { return e.err.Error() }
@@ -24,14 +25,15 @@ func (e *readError) Unwrap() error { return e.err }
 // smallBuffer holds a file that is too short to be cut.
 type smallBuffer [chunker.MinPiece]byte
 
-// reader turns files into pieces. It is safe for concurrent use.
+// reader turns the files of one backup into pieces, and puts them in the sink. It owns the cutter
+// and the buffers, which bounds the memory. It is safe for concurrent use.
 type reader struct {
 	sink      snapshot.Sink
 	keys      *chunker.Keys
 	tracker   *tracker
 	bytesRead atomic.Int64
 
-	// putSlots bounds the calls of Put that are under way.
+	// putSlots is a semaphore for the calls of Put.
 	putSlots chan struct{}
 	// cutter and buffers are pools, whose members are nil until first used. One
 	// cutter is enough, for cutting is much faster than sealing.
@@ -97,7 +99,7 @@ func (r *reader) file(ctx context.Context, at location, e *snapshot.Entry, buffe
 			continue
 		}
 		if !steady {
-			// Without an origin it is read again next time, and linked to nothing.
+			// Without an origin, the file is read again by the next backup and is no hard link.
 			e.Origin = snapshot.Origin{}
 			r.tracker.problem(at.path(), errors.New("it kept changing while it was read, so what is stored may be inconsistent"))
 		}

@@ -15,11 +15,13 @@ const (
 	maxNotices  = 20
 
 	progressEvery = 100 * time.Millisecond
-	// A run that ends sooner than this is not worth a second walk for its total.
+	// measureAfter delays the second walk that finds the total size, which a short run does not
+	// need.
 	measureAfter = 500 * time.Millisecond
 )
 
-// tracker is what a backup or restore has to tell. It is safe for concurrent use.
+// tracker collects the progress, problems and notices of one backup or restore. It keeps the first
+// problems and notices, and only counts the rest. It is safe for concurrent use.
 type tracker struct {
 	bytes, totalBytes, files atomic.Int64
 

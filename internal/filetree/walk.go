@@ -24,7 +24,7 @@ type scope struct {
 	homes         []home
 }
 
-// home is a directory that is left out, under whatever path it is met.
+// home is a peer's home directory, which is left out under whatever path the walk meets it.
 type home struct {
 	path          string
 	device, inode uint64
@@ -42,7 +42,7 @@ func newScope(o ArchiveOptions) (s scope, err error) {
 		return s, err
 	}
 	for _, path := range o.LeaveOut {
-		// A home that does not exist, or cannot be reached, is not met either.
+		// A home that does not exist or cannot be reached is ignored: the walk will not meet it.
 		if h, err := findHome(path); err == nil {
 			s.homes = append(s.homes, h)
 		}
@@ -121,7 +121,7 @@ func (w *walker) item(ctx context.Context, path string, at location, st status) 
 	}
 	dir, err := at.dir.openDir(at.name)
 	if err != nil {
-		// It is left out, as an unreadable file is. Stored, it would pass for an empty one.
+		// The directory is left out, because stored without its items it would look empty.
 		return w.tracker.failItem(path, at, err)
 	}
 	defer w.leave(dir)
@@ -135,7 +135,7 @@ func (w *walker) item(ctx context.Context, path string, at location, st status) 
 	if err := w.visit(path, at, st); err != nil {
 		return err
 	}
-	// A cache that is asked for by name is wanted.
+	// The root's own tag is ignored, because the user asked for that directory by name.
 	if path != "" && slices.Contains(names, cacheTagName) && hasCacheTag(dir) {
 		w.tracker.notice("left out what is in %q: its %s marks it as a cache", dir.path, cacheTagName)
 		names = []string{cacheTagName}
@@ -173,7 +173,8 @@ func (w *walker) child(ctx context.Context, path string, at location) error {
 	return w.item(ctx, path, at, st)
 }
 
-// hasCacheTag errs towards backing up: a tag that cannot be read is no tag.
+// hasCacheTag reports whether dir is marked as a cache. A tag that cannot be read does not count,
+// so that in doubt the directory is backed up.
 func hasCacheTag(dir directory) bool {
 	if st, err := dir.stat(cacheTagName); err != nil || st.entry.Type != snapshot.File {
 		return false

@@ -12,7 +12,8 @@ import (
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
 
-// writer puts batches on the disk, one at a time.
+// writer is the second stage of a restore. It fetches and writes one batch at a time. A batch's
+// pieces arrive on several goroutines, which lock the output that they write to.
 type writer struct {
 	tree          snapshot.Tree
 	dest          *destination
@@ -23,7 +24,8 @@ type writer struct {
 func (w *writer) write(ctx context.Context, b *batch) error {
 	if len(b.ids) > 0 {
 		err := w.tree.Source.Fetch(ctx, b.ids, func(i int, data []byte, lost error) error {
-			// A piece that a cancelled fetch gave up on is not lost.
+			// A cancelled fetch is an error, so that the pieces it gave up on are not reported as
+			// lost.
 			if err := ctx.Err(); err != nil {
 				return err
 			}
@@ -56,7 +58,7 @@ func (w *writer) piece(t target, data []byte, err error) {
 	if err == nil {
 		err = t.extent.Check(data)
 	}
-	// The disk takes one write to a file at a time anyway.
+	// Locking across the write costs little: a file takes one write at a time anyway.
 	out.mu.Lock()
 	defer out.mu.Unlock()
 	if out.err == nil && err == nil && out.open == nil {
@@ -96,7 +98,8 @@ func (w *writer) create(out *output) (err error) {
 	return err
 }
 
-// complete gives an output its metadata, and its name if that harms nothing.
+// complete gives an output its metadata. In a directory that this restore made, it also renames the
+// output; elsewhere that could replace a file, and is left to finishOutputs.
 func (w *writer) complete(out *output) {
 	if out.err == nil && out.temporary == "" {
 		out.err = w.create(out)
@@ -123,8 +126,9 @@ func (w *writer) complete(out *output) {
 	}
 }
 
-// finishOutputs deals with those that no piece completed, and with those that
-// may replace a file: not even a power cut must cost both the old and the new.
+// finishOutputs completes the outputs that no piece completed, and renames all that are waiting. If
+// any would replace a file it syncs first, so that a power cut cannot lose both the old and the
+// new.
 func (w *writer) finishOutputs(ctx context.Context, b *batch) error {
 	for _, out := range b.outputs {
 		if err := ctx.Err(); err != nil {
@@ -170,7 +174,8 @@ func (w *writer) moveIntoPlace(out *output) {
 	}
 	out.state, out.temporary = placed, ""
 	if out.linkSource != nil {
-		// The clone lets go of the whole path, as an anchor may stay to the end.
+		// The name is cloned so that the linkSource, which may last to the end, does not keep the
+		// whole path in memory.
 		*out.linkSource = linkSource{out.parent, strings.Clone(out.name)}
 	}
 	w.tracker.files.Add(1)
@@ -260,7 +265,7 @@ func (w *writer) copy(ctx context.Context, out *output) error {
 	return err
 }
 
-// withDirectory calls use with the folder's directory, opening it again if it was left.
+// withDirectory calls use with the open directory, opening it again if it was closed.
 func (f *outputDir) withDirectory(use func(directory) error) error {
 	if !f.closed {
 		return use(f.dir)

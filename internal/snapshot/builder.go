@@ -15,8 +15,9 @@ const (
 	maxNode    = 256 << 10
 )
 
-// Builder stores a tree, holding one unfinished node per level. It is not safe
-// for concurrent use, nor to be used after an error.
+// Builder turns a stream of entries into a stored tree. It keeps only one unfinished node per level
+// in memory, and refuses any entry that a reader would refuse. It is not safe for concurrent use,
+// and must not be used after an error.
 type Builder struct {
 	sink   Sink
 	levels []*openNode
@@ -47,7 +48,7 @@ func (b *Builder) Add(ctx context.Context, path string, e Entry) error {
 	}
 	b.last = path
 	b.record = appendEntry(b.record[:0], &e)
-	// What a reader would refuse must fail the backup, not the restore.
+	// The entry is decoded again, so that an invalid one fails the backup and not the restore.
 	d := decoder{rest: b.record}
 	if read := d.entry(); d.err != nil {
 		return fmt.Errorf("cannot store %q: %w", path, d.err)
@@ -75,8 +76,8 @@ func (b *Builder) append(ctx context.Context, level int, path string, record []b
 	d.body = append(appendPath(d.body, d.previous, path), record...)
 	d.previous, d.records, d.pathBytes = path, d.records+1, d.pathBytes+len(path)
 
-	// A cut depends on the path and hardly on the entry, so a changed file
-	// seldom moves one. An inner node has two children, or levels never end.
+	// Where a node ends depends on the path and hardly on the entry, so a changed file seldom moves
+	// a boundary. An inner node needs two children, or the tree would gain levels without end.
 	chosen := len(d.body) >= minNode && hashPath(level, path)%(normalNode-minNode) < uint64(len(d.body)-before)
 	full := len(d.body) >= maxNode || d.records == maxRecords || d.pathBytes > maxPathBytes-MaxPath
 	if (chosen || full) && (level == 0 || d.records > 1) {
@@ -85,7 +86,7 @@ func (b *Builder) append(ctx context.Context, level int, path string, record []b
 	return nil
 }
 
-// hashPath is FNV-1a, with a last mix because names differ in their last bytes.
+// hashPath is FNV-1a with a final mixing step, because names often differ only in their last bytes.
 func hashPath(level int, path string) uint64 {
 	h := 0xcbf29ce484222325 + uint64(level)
 	for i := range len(path) {

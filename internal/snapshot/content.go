@@ -12,7 +12,8 @@ import (
 const (
 	// inlineExtents is the most that ContentBuilder leaves in an entry.
 	inlineExtents = 64
-	// One piece in cutOdds ends a continuation.
+	// On average one piece in cutOdds ends a continuation. The piece's ID decides, so that an edit
+	// to a file moves few of the boundaries.
 	cutOdds = 512
 )
 
@@ -134,6 +135,6 @@ func (t Tree) fetch(ctx context.Context, ids []chunker.PieceID) ([]fetched, erro
 	if err != nil {
 		return nil, err
 	}
-	// A piece that a cancelled fetch gave up on is not lost.
+	// A cancelled fetch is an error, so that the pieces it gave up on are not reported as lost.
 	return got, ctx.Err()
 }

@@ -11,17 +11,18 @@ import (
 // readAhead is how many sibling nodes are fetched at once.
 const readAhead = 32
 
-// Cursor reads entries in order. It is not safe for concurrent use.
+// Cursor reads a tree's entries in order, fetching nodes as it comes to them. After a *LostError it
+// can go on with the entries that follow the lost ones. It is not safe for concurrent use.
 type Cursor struct {
 	tree   Tree
 	inside string
-	// want is asked once about each node, some time before it is fetched.
+	// want says whether to read a node. It is called once per node, some time before the fetch.
 	want  func(child) (bool, error)
 	stack []frame
 	items []item
 }
 
-// frame is what is left of an inner node.
+// frame holds the children of an inner node that the cursor has yet to visit.
 type frame struct {
 	unasked []child
 	wanted  []child
@@ -58,9 +59,11 @@ func (c *Cursor) Find(ctx context.Context, path string) (Entry, bool, error) {
 	}
 }
 
-// atEnd does not unwrap: a fetch may well fail with an io.EOF of the network.
+// atEnd reports whether err is the end of the tree. It does not unwrap err, because a failed fetch
+// may wrap an io.EOF from the network.
 func atEnd(err error) bool { return err == io.EOF } //nolint:errorlint // see above
 
+// peek gives the next entry without consuming it, or io.EOF.
 func (c *Cursor) peek(ctx context.Context) (*item, error) {
 	for {
 		for ; len(c.items) > 0; c.items = c.items[1:] {

@@ -113,7 +113,8 @@ func (d *decoder) path() string {
 	if d.records > 0 && comparePaths(d.previous, path) >= 0 {
 		d.fail(malformed("%q comes after %q", path, d.previous))
 	}
-	// Shared prefixes would otherwise let a small piece fill the memory.
+	// The total length of the paths is bounded, or shared prefixes would let a small piece fill the
+	// memory.
 	d.previous, d.records, d.pathBytes = path, d.records+1, d.pathBytes+len(path)
 	if d.records > maxRecords || d.pathBytes > maxPathBytes {
 		d.fail(malformed("a piece holds too many paths"))
@@ -183,8 +184,8 @@ func (d *decoder) extents() (list []Extent, size int64) {
 	return list, size
 }
 
-// decodeNode also checks the node against what its parent says. Since spans
-// never overlap and levels fall, no node is reached twice.
+// decodeNode decodes a node and checks it against what its parent says of it. Spans then never
+// overlap and levels always fall, so not even a forged tree leads to a node twice.
 func decodeNode(data []byte, want child) (node, error) {
 	d := decoder{rest: data}
 	var n node

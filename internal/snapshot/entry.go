@@ -58,9 +58,9 @@ type Xattr struct {
 	Value []byte
 }
 
-// Origin is the inode that an entry was read from, in the state it then had.
-// Entries with equal origins of more than one link are hard links to each
-// other. Each still has all of its content, so that it restores alone.
+// Origin is the inode that an entry was read from, in the state it then had. Entries with equal
+// origins and more than one link are hard links to each other. Each still lists all of its content,
+// so that it can be restored alone.
 type Origin struct {
 	// Volume numbers file systems in the order met, since device numbers
 	// change from one boot to the next.

@@ -69,8 +69,8 @@ func checkPath(path string) error {
 	return nil
 }
 
-// span is the paths from first up to, but without, next. An empty next is the
-// end of the tree: the empty path itself comes after nothing.
+// span is the paths from first up to, but not including, next. An empty next means the end of the
+// tree, which is unambiguous because the empty path sorts first.
 type span struct{ first, next string }
 
 func (s span) endsAfter(path string) bool { return s.next == "" || comparePaths(path, s.next) < 0 }

@@ -10,7 +10,7 @@ import (
 	"github.com/ringvault/ringvault/chunker"
 )
 
-// Bounds of a batch of ordered output. Two are in memory at most.
+// These bound a batch of ordered output. At most two batches are in memory.
 const (
 	orderedBytes = 24 << 20
 	orderedSteps = 4096

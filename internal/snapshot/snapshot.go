@@ -1,6 +1,8 @@
-// Package snapshot writes and reads the tree of a snapshot: a depth-first
-// series of entries, stored as pieces. It uses neither network nor disk, and
-// trusts nothing that it reads. docs/format-tree.md gives the format.
+// Package snapshot writes and reads the tree of a snapshot: its entries in depth-first order,
+// stored as pieces in a tree of nodes much like a B-tree. Unchanged parts give the same pieces, so
+// snapshots share them, and a lost node costs only the entries beneath it. The package reaches
+// pieces only through a Sink or a Source, and validates everything that it reads.
+// docs/format-tree.md gives the format.
 package snapshot
 
 import (

@@ -27,7 +27,8 @@ func (t Tree) WriteTar(ctx context.Context, inside string, w io.Writer) error {
 	found := false
 	err := t.sequence(ctx, out, func(ctx context.Context, s *sequencer) error {
 		return t.Cursor(inside).Each(ctx, func(path string, e Entry) error {
-			// An entry beneath a symlink would lead an unpacker astray.
+			// Every entry must lie in a directory: one beneath a symlink would make an unpacker
+			// write outside its target.
 			for parent, _ := Split(path); path != inside; dirs = dirs[:len(dirs)-1] {
 				if len(dirs) == 0 {
 					return malformed("%q lies in no directory", path)

@@ -9,9 +9,9 @@ import (
 	"github.com/ringvault/ringvault/chunker"
 )
 
-// Tree is a stored snapshot. It is safe for concurrent use. Its paths are raw
-// bytes, separated by slashes and relative to the item that was backed up,
-// which has the empty path.
+// Tree reads a stored snapshot, given its root. It caches nothing, and is safe for concurrent use.
+// Its paths are raw bytes, separated by slashes and relative to the item that was backed up, which
+// has the empty path.
 type Tree struct {
 	Source Source
 	Root   chunker.PieceID
