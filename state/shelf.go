@@ -2,6 +2,7 @@ package state
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 )
 
@@ -65,8 +66,5 @@ func (s *Shelf) Each(visit func(key, value []byte) error) error {
 		visitErr = visit(bytes.Clone(key[1:]), bytes.Clone(value))
 		return visitErr == nil
 	})
-	if err != nil {
-		return err
-	}
-	return visitErr
+	return cmp.Or(err, visitErr)
 }

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
@@ -66,11 +67,7 @@ type txn struct {
 	changed bool
 }
 
-func (t *txn) fail(err error) {
-	if t.err == nil {
-		t.err = err
-	}
-}
+func (t *txn) fail(err error) { t.err = cmp.Or(t.err, err) }
 
 // table is a bucket within a transaction. It is created by the first put.
 // What it returns is valid until the transaction ends.
