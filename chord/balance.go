@@ -42,17 +42,17 @@ func gain(ring []ID, at int, id ID) float64 {
 	member := func(offset int) ID { return ring[(at+offset+balancedDegree*len(ring))%len(ring)] }
 	var before [2*reach + 1]float64
 	for i := range before {
-		before[i] = share(member(i-reach-1), member(i-reach))
+		before[i] = arcFraction(member(i-reach-1), member(i-reach))
 	}
-	split := []float64{share(member(-1), id), share(id, member(0))}
-	return strain(before[:]) - strain(slices.Concat(before[:reach], split, before[reach+1:]))
+	split := []float64{arcFraction(member(-1), id), arcFraction(id, member(0))}
+	return imbalance(before[:]) - imbalance(slices.Concat(before[:reach], split, before[reach+1:]))
 }
 
-// strain is a measure of imbalance over consecutive arcs. A peer holds the
+// imbalance is a measure of imbalance over consecutive arcs. A peer holds the
 // chunks of its own arc and of those just before; the fourth power makes the
 // fullest peers count most. The arcs alone count too, as each is one
 // responsible peer's work.
-func strain(arcs []float64) float64 {
+func imbalance(arcs []float64) float64 {
 	fourth := func(x float64) float64 { return x * x * x * x }
 	var total float64
 	for i, arc := range arcs {
@@ -68,8 +68,8 @@ func strain(arcs []float64) float64 {
 	return total
 }
 
-// share is the fraction of the ring on the arc (from, to].
-func share(from, to ID) float64 {
+// arcFraction is the fraction of the ring on the arc (from, to].
+func arcFraction(from, to ID) float64 {
 	if from == to {
 		return 1
 	}

@@ -14,7 +14,7 @@ const (
 // random sample.
 func (n *Node) Join(via ...Peer) []Message {
 	via = slices.DeleteFunc(slices.Clone(via), func(p Peer) bool {
-		return p.ID == n.cfg.Self.ID || !n.space.admits(p)
+		return p.ID == n.cfg.Self.ID || !n.space.validPeer(p)
 	})
 	n.left = false
 	n.joining = n.joining || n.alone() && len(via) > 0
@@ -23,13 +23,13 @@ func (n *Node) Join(via ...Peer) []Message {
 		via = via[:maxHints]
 	}
 	for _, p := range via {
-		n.memory.welcome(p.ID)
-		a := n.memory.note(p, hinted)
-		if a.standing == lost {
+		n.cache.unforget(p.ID)
+		entry := n.cache.findOrAdd(p, hinted)
+		if entry.status == lost {
 			// The caller's address is as good as one that has failed.
-			a.peer = p
+			entry.peer = p
 		}
-		if a.standing != trusted || a.peer != p || n.alone() {
+		if entry.status != live || entry.peer != p || n.alone() {
 			n.probe(p, false)
 		}
 	}
@@ -58,8 +58,8 @@ func (n *Node) onLeave(m Message) {
 		// The list holds no other successor to fall back on.
 		n.probe(m.Peers[0], true)
 	}
-	if p, heir := n.predecessor.peer, m.Predecessor; p != nil && p.ID == m.From.ID && heir != nil && heir.ID != n.cfg.Self.ID {
-		n.predecessor.challenger = new(*heir)
+	if p, previous := n.predecessor.peer, m.Predecessor; p != nil && p.ID == m.From.ID && previous != nil && previous.ID != n.cfg.Self.ID {
+		n.predecessor.standby = new(*previous)
 	}
 	n.forget(m.From.ID)
 }
@@ -71,14 +71,14 @@ func (n *Node) Forget(id ID) []Message {
 }
 
 func (n *Node) forget(id ID) {
-	n.memory.forget(id, n.now+2*int64(n.cfg.TimeoutTicks+n.cfg.StabilizeTicks))
+	n.cache.forget(id, n.now+2*int64(n.cfg.TimeoutTicks+n.cfg.StabilizeTicks))
 	n.drop(func(p Peer) bool { return p.ID == id })
 }
 
-// hear notes that p itself has sent a message, which settles its address.
-func (n *Node) hear(p Peer) {
-	n.memory.welcome(p.ID)
-	n.predecessor.hear(p, n.now)
+// heardFrom notes that p itself has sent a message, which settles its address.
+func (n *Node) heardFrom(p Peer) {
+	n.cache.unforget(p.ID)
+	n.predecessor.heardFrom(p, n.now)
 	moved := func(q Peer) bool { return q.ID == p.ID && q.Addr != p.Addr }
 	if at := slices.IndexFunc(n.successors, moved); at >= 0 {
 		list := slices.Clone(n.successors)
@@ -89,10 +89,10 @@ func (n *Node) hear(p Peer) {
 		n.fingers.peers[at] = p
 	}
 
-	a := n.memory.note(p, trusted)
-	was := a.standing
-	a.peer, a.standing, a.alive = p, trusted, n.now+1
-	if was != trusted {
+	entry := n.cache.findOrAdd(p, live)
+	was := entry.status
+	entry.peer, entry.status, entry.lastHeard = p, live, n.now+1
+	if was != live {
 		n.queueMerge(p)
 	}
 	if was == lost && !n.alone() {
@@ -101,26 +101,26 @@ func (n *Node) hear(p Peer) {
 	}
 }
 
-// hearOf weighs another node's report of p, and gives the address to use. What
+// checkReported weighs another node's report of p, and gives the address to use. What
 // contradicts the node's own experience is put to the peer itself.
-func (n *Node) hearOf(p Peer) (_ Peer, usable bool) {
-	a := n.memory.find(p.ID)
-	if a == nil {
-		forgotten := n.memory.forgotten(p.ID, n.now)
-		if forgotten {
+func (n *Node) checkReported(p Peer) (_ Peer, usable bool) {
+	entry := n.cache.find(p.ID)
+	if entry == nil {
+		isForgotten := n.cache.isForgotten(p.ID, n.now)
+		if isForgotten {
 			n.probe(p, false)
 		}
-		return p, !forgotten
+		return p, !isForgotten
 	}
-	if a.standing == lost || a.peer != p {
+	if entry.status == lost || entry.peer != p {
 		n.probe(p, false)
 	}
-	return a.peer, a.standing != lost
+	return entry.peer, entry.status != lost
 }
 
 // recall pings a lost peer. If it answers, hear has the rings merged.
 func (n *Node) recall() {
-	if p, ok := n.memory.nextToRecall(); ok {
+	if p, ok := n.cache.nextToRecall(); ok {
 		n.send(p, Message{Kind: kindPing})
 	}
 }
@@ -133,11 +133,11 @@ func (n *Node) mergeMisplaced() {
 		return
 	}
 	self, last := n.cfg.Self.ID, n.successors[len(n.successors)-1].ID
-	for _, a := range n.memory.all {
-		id := a.peer.ID
+	for _, entry := range n.cache.all {
+		id := entry.peer.ID
 		near := between(before.ID, id, self) || between(self, id, last)
-		if near && a.standing == trusted && !slices.ContainsFunc(n.successors, func(p Peer) bool { return p.ID == id }) {
-			n.queueMerge(a.peer)
+		if near && entry.status == live && !slices.ContainsFunc(n.successors, func(p Peer) bool { return p.ID == id }) {
+			n.queueMerge(entry.peer)
 		}
 	}
 }
@@ -145,7 +145,7 @@ func (n *Node) mergeMisplaced() {
 // mergeAtRandom finds what stabilization cannot see: a second ring among the
 // known peers, or one ring that winds round the IDs twice.
 func (n *Node) mergeAtRandom() {
-	if p, ok := n.memory.anyTrusted(); ok {
+	if p, ok := n.cache.randomLive(); ok {
 		n.queueMerge(p)
 	}
 }

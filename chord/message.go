@@ -53,13 +53,13 @@ func (m *Message) wellFormed(s space) bool {
 	case m.Kind < kindPing || m.Kind > kindLeave,
 		len(m.Peers) > MaxSuccessors,
 		int(m.Final) > len(m.Peers),
-		!s.admits(m.From),
-		m.Predecessor != nil && !s.admits(*m.Predecessor),
-		(m.Kind == kindFind || m.Kind == kindFound) && (m.Key == nil || !s.holds(*m.Key)):
+		!s.validPeer(m.From),
+		m.Predecessor != nil && !s.validPeer(*m.Predecessor),
+		(m.Kind == kindFind || m.Kind == kindFound) && (m.Key == nil || !s.contains(*m.Key)):
 		return false
 	}
 	for _, p := range m.Peers {
-		if !s.admits(p) {
+		if !s.validPeer(p) {
 			return false
 		}
 	}

@@ -22,7 +22,7 @@ type Node struct {
 	successors  []Peer
 	predecessor predecessor
 	fingers     fingerTable
-	memory      memory
+	cache       peerCache
 
 	waits    []wait
 	searches []*search
@@ -43,7 +43,7 @@ func New(cfg Config) *Node {
 		rand:    random,
 		phase:   int64(random.Int32()),
 		fingers: fingerTable{self: id, space: space(cfg.Bits)},
-		memory:  memory{rand: random},
+		cache:   peerCache{rand: random},
 	}
 }
 
@@ -84,13 +84,13 @@ func (n *Node) Step(m Message) []Message {
 	case m.Kind == kindLeave:
 		n.onLeave(m)
 	case question:
-		n.hear(m.From)
+		n.heardFrom(m.From)
 		n.answer(m)
 	case m.Kind == kindState:
-		n.hear(m.From)
+		n.heardFrom(m.From)
 		n.onState(m)
 	case m.Kind == kindFound:
-		n.hear(m.From)
+		n.heardFrom(m.From)
 		n.onFound(m)
 	}
 	return n.flush()
@@ -111,21 +111,21 @@ func (n *Node) answer(m Message) {
 		n.queueMerge(m.From)
 	case m.Kind != kindPing:
 		// Not for a ping: two nodes that decline each other would ping for ever.
-		n.consider(m.From)
+		n.considerSuccessor(m.From)
 	}
 }
 
 // Unreachable tells the node that the transport cannot reach p at p.Addr.
 func (n *Node) Unreachable(p Peer) []Message {
-	if !n.left && p.ID != n.cfg.Self.ID && n.space.admits(p) {
-		n.lose(p)
+	if !n.left && p.ID != n.cfg.Self.ID && n.space.validPeer(p) {
+		n.markLost(p)
 	}
 	return n.flush()
 }
 
-// lose takes p out of use until it is heard again. The same ID at another address stays.
-func (n *Node) lose(p Peer) {
-	n.memory.lose(p)
+// markLost takes p out of use until it is heard again. The same ID at another address stays.
+func (n *Node) markLost(p Peer) {
+	n.cache.markLost(p)
 	n.drop(func(q Peer) bool { return q == p })
 }
 

@@ -167,8 +167,8 @@ func checkInvariants(t *testing.T, n *Node) {
 	if p, ok := n.Predecessor(); ok && p.ID == self {
 		t.Fatal("the node is its own predecessor")
 	}
-	if len(n.successors) > n.cfg.Successors || len(n.Known()) > maxKnown || len(n.memory.tags) != len(n.memory.all) ||
-		len(n.memory.farewells) > maxForgotten || len(n.waits) > maxWaits ||
+	if len(n.successors) > n.cfg.Successors || len(n.Known()) > maxKnown || len(n.cache.tags) != len(n.cache.all) ||
+		len(n.cache.forgotten) > maxForgotten || len(n.waits) > maxWaits ||
 		len(n.merges) > maxKnown || len(n.searches) > maxMerges+1 || len(n.View().Fingers) != n.cfg.Bits {
 		t.Fatalf("a table has outgrown its bound: %+v", n)
 	}

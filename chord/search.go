@@ -28,7 +28,7 @@ func (n *Node) startSearch(key ID, ask []Peer) {
 // advance asks the next peer, or ends a search that has none.
 func (n *Node) advance(s *search) {
 	for len(s.next) > 0 && s.steps < maxSearchSteps {
-		p, usable := n.hearOf(s.next[0])
+		p, usable := n.checkReported(s.next[0])
 		s.next = s.next[1:]
 		if usable && p.ID != n.cfg.Self.ID {
 			s.asked, s.since = p, n.now
@@ -70,7 +70,7 @@ func (n *Node) onFound(m Message) {
 		if s.key != *m.Key || s.asked.ID != m.From.ID {
 			continue
 		}
-		if n.conclude(s.key, m.Peers[:m.Final]) {
+		if n.applyFound(s.key, m.Peers[:m.Final]) {
 			n.endSearch(s)
 			continue
 		}
@@ -78,7 +78,7 @@ func (n *Node) onFound(m Message) {
 		switch self := n.cfg.Self.ID; {
 		case s.key == self && !slices.ContainsFunc(closer, func(p Peer) bool { return p.ID != self }):
 			// That ring has nobody else to offer, so the sender is the way in.
-			n.consider(m.From)
+			n.considerSuccessor(m.From)
 		case between(self, s.key, m.From.ID):
 			// An outdated finger: its hops go the long way round.
 			closer = nil
@@ -88,12 +88,12 @@ func (n *Node) onFound(m Message) {
 	}
 }
 
-// conclude acts on a key's successors, and reports whether any was usable.
-func (n *Node) conclude(key ID, reported []Peer) bool {
+// applyFound acts on a key's successors, and reports whether any was usable.
+func (n *Node) applyFound(key ID, reported []Peer) bool {
 	self := n.cfg.Self.ID
 	var successors []Peer
 	for _, p := range reported {
-		if p, usable := n.hearOf(p); usable && (key != self || p.ID != self) {
+		if p, usable := n.checkReported(p); usable && (key != self || p.ID != self) {
 			successors = append(successors, p)
 		}
 	}
@@ -101,7 +101,7 @@ func (n *Node) conclude(key ID, reported []Peer) bool {
 	case len(successors) == 0:
 		return false
 	case key == self && n.closer(successors[0].ID):
-		n.consider(successors[0])
+		n.considerSuccessor(successors[0])
 	case key == self:
 		if reported[0].ID != self {
 			// That ring has no better successor for this node, but it lacks the node.

@@ -18,9 +18,9 @@ func (s space) wrap(id ID) ID {
 	return id
 }
 
-func (s space) holds(id ID) bool { return s == fullSpace || s.wrap(id) == id }
+func (s space) contains(id ID) bool { return s == fullSpace || s.wrap(id) == id }
 
-func (s space) admits(p Peer) bool { return len(p.Addr) <= maxAddr && s.holds(p.ID) }
+func (s space) validPeer(p Peer) bool { return len(p.Addr) <= maxAddr && s.contains(p.ID) }
 
 // start is id + 2^i, where finger i begins.
 func (s space) start(id ID, i int) ID {

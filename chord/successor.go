@@ -20,9 +20,9 @@ func (n *Node) closer(id ID) bool {
 	return between(n.cfg.Self.ID, id, n.successors[0].ID)
 }
 
-// consider pings p if it would be a better successor. It is adopted only when
+// considerSuccessor pings p if it would be a better successor. It is adopted only when
 // it answers: taking a dead peer on hearsay can break the ring.
-func (n *Node) consider(p Peer) {
+func (n *Node) considerSuccessor(p Peer) {
 	if n.closer(p.ID) {
 		n.probe(p, true)
 	}
@@ -37,33 +37,33 @@ func (n *Node) onState(m Message) {
 		// walk back round the ring one predecessor at a time.
 		adopt = candidate
 	case m.From.ID == n.successors[0].ID:
-		n.follow(m)
+		n.adoptSuccessor(m)
 	default:
 		// A peer with no successors is still joining, and would be a dead end.
 		adopt = n.closer(m.From.ID) && len(m.Peers) > 0
 	}
 	if adopt {
-		n.follow(m)
+		n.adoptSuccessor(m)
 		n.stabilize()
 	}
 }
 
-// follow makes the sender of a State the successor and takes over its list.
-func (n *Node) follow(m Message) {
-	n.setSuccessors(n.extend(m.From, m.Peers))
+// adoptSuccessor makes the sender of a State the successor and takes over its list.
+func (n *Node) adoptSuccessor(m Message) {
+	n.setSuccessors(n.buildSuccessors(m.From, m.Peers))
 	if m.Predecessor != nil {
-		n.consider(*m.Predecessor)
+		n.considerSuccessor(*m.Predecessor)
 	}
 	// In a small ring the list comes round past this node, and may skip less.
 	for _, p := range m.Peers {
-		n.consider(p)
+		n.considerSuccessor(p)
 	}
 }
 
-// extend lists a successor and the peers that it reports, as far as they go
+// buildSuccessors lists a successor and the peers that it reports, as far as they go
 // clockwise without passing this node. If they run out first, the present list
 // makes up the length.
-func (n *Node) extend(first Peer, reported []Peer) []Peer {
+func (n *Node) buildSuccessors(first Peer, reported []Peer) []Peer {
 	if r := n.cfg.Successors; len(n.successors) == r && len(reported) >= r-1 &&
 		n.successors[0] == first && slices.Equal(n.successors[1:], reported[:r-1]) {
 		return n.successors // as in every round of a quiet ring
@@ -76,7 +76,7 @@ func (n *Node) extend(first Peer, reported []Peer) []Peer {
 		if !fits(p) {
 			return list
 		}
-		if p, usable := n.hearOf(p); usable {
+		if p, usable := n.checkReported(p); usable {
 			list = append(list, p)
 		}
 	}
@@ -98,7 +98,7 @@ func (n *Node) setSuccessors(list []Peer) {
 	n.successors, n.changed = list, true
 	n.joining = n.joining && n.alone()
 	for _, p := range list {
-		n.memory.note(p, trusted)
+		n.cache.findOrAdd(p, live)
 	}
 }
 
@@ -127,13 +127,13 @@ func (n *Node) probeSuccessors() {
 
 // probeNearest looks for a successor when the whole list has died.
 func (n *Node) probeNearest() {
-	peers := n.memory.with(trusted)
+	peers := n.cache.withStatus(live)
 	slices.SortFunc(peers, clockwise(n.cfg.Self.ID))
 	peers = append(peers[:min(len(peers), n.cfg.Successors)], n.fingers.peers...)
 	if p := n.predecessor.peer; p != nil {
 		peers = append(peers, *p)
 	}
 	for _, p := range peers {
-		n.consider(p)
+		n.considerSuccessor(p)
 	}
 }

@@ -53,7 +53,7 @@ func (n *Node) Successors() []Peer { return slices.Clone(n.successors) }
 // Known lists the peers that the node remembers, lost ones too. Give them to
 // Join after a restart.
 func (n *Node) Known() []Peer {
-	return slices.Concat(n.memory.with(trusted), n.memory.with(hinted), n.memory.with(lost))
+	return slices.Concat(n.cache.withStatus(live), n.cache.withStatus(hinted), n.cache.withStatus(lost))
 }
 
 // Joined is false from a Join on a lone node until the node has a successor.

@@ -72,7 +72,7 @@ func (n *Node) tickWaits() {
 	}
 	if len(silent) > 0 {
 		for _, p := range silent {
-			n.memory.lose(p)
+			n.cache.markLost(p)
 		}
 		n.drop(func(p Peer) bool { return slices.Contains(silent, p) })
 	}

@@ -18,8 +18,8 @@ import (
 	"github.com/fxamacker/cbor/v2"
 )
 
-// windDown is how long a cancelled request waits for the peer to tidy up.
-const windDown = 2 * time.Second
+// cancelGrace is how long a cancelled request waits for the peer to tidy up.
+const cancelGrace = 2 * time.Second
 
 // call makes one request on a connection of its own. It does without
 // http.Transport, which drops an early answer when the rest of the request can
@@ -42,9 +42,9 @@ func call[Result, Request any](ctx context.Context, c *Client, route string, req
 
 func (c *Client) exchange(ctx context.Context, route string, request []byte, s streams) (result []byte, err error) {
 	body := io.Reader(bytes.NewReader(append(binary.BigEndian.AppendUint32(nil, uint32(len(request))), request...)))
-	source := &source{r: s.in, failed: make(chan error, 1)}
+	input := &inputReader{r: s.in, failed: make(chan error, 1)}
 	if s.in != nil {
-		body = io.MultiReader(body, source)
+		body = io.MultiReader(body, input)
 	}
 	// A body of unknown length is sent in chunks with a mark at their end, by
 	// which the peer tells a whole stream from one that was cut off.
@@ -57,11 +57,11 @@ func (c *Client) exchange(ctx context.Context, route string, request []byte, s s
 		return nil, err
 	}
 	defer conn.Close() //nolint:errcheck // the answer is whole, or its failure known
-	defer context.AfterFunc(ctx, func() { hangUp(conn) })()
+	defer context.AfterFunc(ctx, func() { cancelRequest(conn) })()
 	go func() {
 		// The answer tells why a write failed, and source why a read did.
 		if post.Write(conn) != nil {
-			hangUp(conn)
+			cancelRequest(conn)
 		}
 	}()
 
@@ -69,36 +69,36 @@ func (c *Client) exchange(ctx context.Context, route string, request []byte, s s
 	if err == nil {
 		result, err = s.read(ctx, response.Body)
 	} else {
-		err = &cutOff{err}
+		err = &connectionError{err}
 	}
 	select {
-	case failure := <-source.failed:
+	case failure := <-input.failed:
 		return nil, fmt.Errorf("cannot read the input: %w", failure)
 	default:
 	}
-	if cut, ok := errors.AsType[*cutOff](err); ok {
+	if broken, ok := errors.AsType[*connectionError](err); ok {
 		return nil, &Error{
-			Message: fmt.Sprintf("%s went away before it had answered: %v", Path(filepath.Base(c.dir)), cut.cause),
+			Message: fmt.Sprintf("%s went away before it had answered: %v", Path(filepath.Base(c.dir)), broken.cause),
 			Hint:    "its log may say why: " + Path(filepath.Join(c.dir, "peer.log")).String(),
 		}
 	}
 	return result, err
 }
 
-// hangUp cancels the request, and leaves a moment for its answer.
-func hangUp(conn *net.UnixConn) {
-	if errors.Join(conn.SetDeadline(time.Now().Add(windDown)), conn.CloseWrite()) != nil {
+// cancelRequest cancels the request, and leaves a moment for its answer.
+func cancelRequest(conn *net.UnixConn) {
+	if errors.Join(conn.SetDeadline(time.Now().Add(cancelGrace)), conn.CloseWrite()) != nil {
 		_ = conn.Close() // it is broken or closed already
 	}
 }
 
-// source keeps the failure of the caller's reader apart from those of the socket.
-type source struct {
+// inputReader keeps the failure of the caller's reader apart from those of the socket.
+type inputReader struct {
 	r      io.Reader
 	failed chan error
 }
 
-func (s *source) Read(p []byte) (int, error) {
+func (s *inputReader) Read(p []byte) (int, error) {
 	n, err := s.r.Read(p)
 	if err != nil && err != io.EOF {
 		select {
@@ -129,10 +129,10 @@ func (c *Client) dial(ctx context.Context) (*net.UnixConn, error) {
 	if busy, ok := errors.AsType[*net.OpError](err); ok && busy.Temporary() {
 		return nil, fmt.Errorf("%s takes no more requests just now: %w", name, err)
 	}
-	absent := &Error{Code: NotRunning, Message: fmt.Sprintf("%s is not running", name), Hint: fmt.Sprintf("start it with: testapp %s START --detach", name)}
+	notRunning := &Error{Code: NotRunning, Message: fmt.Sprintf("%s is not running", name), Hint: fmt.Sprintf("start it with: testapp %s START --detach", name)}
 	if _, err := os.Stat(c.dir); errors.Is(err, fs.ErrNotExist) {
-		absent.Message += fmt.Sprintf(": %s has no peer of that name", Path(filepath.Dir(c.dir)))
-		absent.Hint = "check the name; if it is right, " + absent.Hint + `, or start a ring on this machine with: testapp up`
+		notRunning.Message += fmt.Sprintf(": %s has no peer of that name", Path(filepath.Dir(c.dir)))
+		notRunning.Hint = "check the name; if it is right, " + notRunning.Hint + `, or start a ring on this machine with: testapp up`
 	}
-	return nil, absent
+	return nil, notRunning
 }

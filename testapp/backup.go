@@ -44,7 +44,7 @@ Exits 3 if the degree was not reached or files were skipped.`,
 func runBackup(c *call) error {
 	args, fromStdin := c.args, c.args[0] == "-"
 	if fromStdin != c.flags.IsSet("name") {
-		return c.misuse(`the PATH "-" and --name NAME go together, to back up standard input`)
+		return c.usageError(`the PATH "-" and --name NAME go together, to back up standard input`)
 	}
 	if fromStdin {
 		args = append([]string{c.flags.String("name")}, args[1:]...)
@@ -60,7 +60,7 @@ func runBackup(c *call) error {
 	if err != nil {
 		return err
 	}
-	result, err := askLong(c, "Backing up", func(peer *client.Client, progress func(client.Progress)) (client.BackupResult, error) {
+	result, err := callPeerWithProgress(c, "Backing up", func(peer *client.Client, progress func(client.Progress)) (client.BackupResult, error) {
 		if fromStdin {
 			return peer.BackupFrom(c.ctx, req, c.stdin, progress)
 		}

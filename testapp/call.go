@@ -35,7 +35,7 @@ func (c *call) findHome() (err error) {
 	case c.command.name == "help" || c.command.name == "man" || c.command.name == "completion":
 		return nil
 	case c.flags.IsSet("home") && c.flags.String("home") == "":
-		return c.misuse("--home is empty")
+		return c.usageError("--home is empty")
 	case c.flags.IsSet("home"):
 		c.home.Dir, err = filepath.Abs(c.flags.String("home"))
 	case c.shell != nil:
@@ -66,8 +66,8 @@ func (c *call) ensureLocal() error {
 	return err
 }
 
-// ask makes a request of the call's peer.
-func ask[Result any](c *call, request func(*client.Client) (Result, error)) (result Result, err error) {
+// callPeer makes a request of the call's peer.
+func callPeer[Result any](c *call, request func(*client.Client) (Result, error)) (result Result, err error) {
 	peer, err := c.home.Client(c.name)
 	if err == nil {
 		err = c.ensureLocal()
@@ -78,9 +78,9 @@ func ask[Result any](c *call, request func(*client.Client) (Result, error)) (res
 	return request(peer)
 }
 
-// askLong makes a request under a progress bar.
-func askLong[Result any](c *call, label string, request func(*client.Client, func(client.Progress)) (Result, error)) (Result, error) {
-	return ask(c, func(peer *client.Client) (Result, error) {
+// callPeerWithProgress makes a request under a progress bar.
+func callPeerWithProgress[Result any](c *call, label string, request func(*client.Client, func(client.Progress)) (Result, error)) (Result, error) {
+	return callPeer(c, func(peer *client.Client) (Result, error) {
 		bar := &progressBar{out: c.stderr, label: label}
 		defer bar.close()
 		return request(peer, bar.update)
@@ -91,7 +91,7 @@ func askLong[Result any](c *call, label string, request func(*client.Client, fun
 func (c *call) path(arg string) (client.Path, error) {
 	if arg == "" {
 		// It would mean the working directory, and is more likely an unset variable.
-		return "", c.misuse("a path is empty")
+		return "", c.usageError("a path is empty")
 	}
 	path, err := absolute(arg)
 	return client.Path(path), err
@@ -109,7 +109,7 @@ func (c *call) optionalPath(index int) (client.Path, error) {
 func (c *call) selection() (client.Selection, error) {
 	id := c.flags.String("snapshot")
 	if id == "" && c.flags.IsSet("snapshot") {
-		return client.Selection{}, c.misuse("--snapshot is empty")
+		return client.Selection{}, c.usageError("--snapshot is empty")
 	}
 	path, err := c.path(c.args[0])
 	return client.Selection{Path: path, Snapshot: client.SnapshotID(id)}, err
@@ -118,7 +118,7 @@ func (c *call) selection() (client.Selection, error) {
 // needStdin refuses to take as input what a shell is reading its commands from.
 func (c *call) needStdin() error {
 	if c.shell != nil {
-		return c.misuse(`"-" does not work in SHELL, which reads standard input itself`)
+		return c.usageError(`"-" does not work in SHELL, which reads standard input itself`)
 	}
 	return nil
 }

@@ -100,7 +100,7 @@ func (c *call) dispatch(ctx context.Context, args []string) error {
 		c.printHelp(line.words)
 		return nil
 	}
-	words, err := c.choose(line.words)
+	words, err := c.selectCommand(line.words)
 	if err == nil {
 		err = c.checkFlags(line)
 	} else if flagErr := line.unknownFlag(); flagErr != nil {
@@ -132,8 +132,8 @@ func (c *call) dispatch(ctx context.Context, args []string) error {
 	return err
 }
 
-// choose finds the peer and the command among words, and gives the arguments.
-func (c *call) choose(words []string) ([]string, error) {
+// selectCommand finds the peer and the command among words, and gives the arguments.
+func (c *call) selectCommand(words []string) ([]string, error) {
 	wrong := func(hint, format string, args ...any) ([]string, error) {
 		return nil, &client.Error{Code: client.Usage, Message: fmt.Sprintf(format, args...), Hint: hint}
 	}
@@ -174,10 +174,10 @@ func (c *call) checkFlags(line commandLine) error {
 	known := append(commonFlags(), c.command.flags...)
 	for _, given := range line.flags {
 		if findFlag(known, given.name) == nil {
-			return c.misuse("%s has no flag %s", c.command.name, given.typed)
+			return c.usageError("%s has no flag %s", c.command.name, given.typed)
 		}
 		if given.lacksValue {
-			return c.misuse("--%s needs a value", given.name)
+			return c.usageError("--%s needs a value", given.name)
 		}
 	}
 	return nil
@@ -198,7 +198,7 @@ func (c *call) parseFlags(line commandLine) error {
 		ErrWriter:                 io.Discard, // errors are returned, and printed in one place
 		ExitErrHandler:            func(*cli.Context, error) {},
 		OnUsageError: func(_ *cli.Context, err error, _ bool) error {
-			return c.misuse("%s", strings.NewReplacer("flag -", "flag --", "for -", "for --", ": parse error", "").Replace(err.Error()))
+			return c.usageError("%s", strings.NewReplacer("flag -", "flag --", "for -", "for --", ": parse error", "").Replace(err.Error()))
 		},
 		Action: func(parsed *cli.Context) error { c.flags = parsed; return nil },
 	}
@@ -209,16 +209,16 @@ func (c *call) parseFlags(line commandLine) error {
 func (c *call) checkArgs(names string, args []string) error {
 	wanted := strings.Fields(names)
 	if len(args) < len(wanted) && !strings.HasPrefix(wanted[len(args)], "[") {
-		return c.misuse("%s needs %s", c.command.name, wanted[len(args)])
+		return c.usageError("%s needs %s", c.command.name, wanted[len(args)])
 	}
 	if len(args) > len(wanted) && !strings.Contains(names, "...") {
-		return c.misuse("%s has an argument too many: %q", c.command.name, args[len(wanted)])
+		return c.usageError("%s has an argument too many: %q", c.command.name, args[len(wanted)])
 	}
 	return nil
 }
 
-// misuse is a usage error that points to the command's help.
-func (c *call) misuse(format string, args ...any) error {
+// usageError is a usage error that points to the command's help.
+func (c *call) usageError(format string, args ...any) error {
 	return &client.Error{
 		Code:    client.Usage,
 		Message: fmt.Sprintf(format, args...),

@@ -34,7 +34,7 @@ func TestEveryExampleParses(t *testing.T) {
 		for _, example := range cmd.examples {
 			args, err := splitWords(strings.FieldsFunc(example, func(r rune) bool { return strings.ContainsRune("<>|", r) })[0])
 			line, c := splitLine(args), newCall(session{})
-			words, chooseErr := c.choose(line.words)
+			words, chooseErr := c.selectCommand(line.words)
 			c.ctx = t.Context()
 			if err := errors.Join(err, chooseErr, c.checkFlags(line), c.parseFlags(line), c.checkArgs(cmd.args, words)); err != nil || c.command.name != cmd.name {
 				t.Errorf("%s: it runs %s: %v", example, c.command.name, err)

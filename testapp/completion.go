@@ -45,7 +45,7 @@ func completionCommand() command {
 			}
 			script, ok := completionScripts[c.args[0]]
 			if !ok {
-				return c.misuse("there are completions for bash, zsh and fish, and none for %q", c.args[0])
+				return c.usageError("there are completions for bash, zsh and fish, and none for %q", c.args[0])
 			}
 			c.text(script)
 			return nil

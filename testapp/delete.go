@@ -26,7 +26,7 @@ func (c *call) retention() (*client.Retention, error) {
 		name := flag.Names()[0]
 		given = given || c.flags.IsSet(name)
 		if _, isCount := flag.(*cli.IntFlag); isCount && c.flags.Int(name) < 0 {
-			return nil, c.misuse("--%s cannot be negative", name)
+			return nil, c.usageError("--%s cannot be negative", name)
 		}
 	}
 	if !given {
@@ -39,7 +39,7 @@ func (c *call) retention() (*client.Retention, error) {
 	if c.flags.IsSet("keep-within") {
 		var err error
 		if keep.Within, err = settings.ParseDuration(c.flags.String("keep-within")); err != nil {
-			return nil, c.misuse("--keep-within: %v", err)
+			return nil, c.usageError("--keep-within: %v", err)
 		}
 	}
 	if keep == (client.Retention{}) {
@@ -69,15 +69,15 @@ func runDelete(c *call) (err error) {
 	}
 	// A shell adds the slash by itself, and a directory that was moved may have left a link, and a history, behind.
 	if link, err := c.path(filepath.Clean(c.args[0])); err == nil && link != req.Path {
-		return c.misuse("the path goes through a link: name %s, or %s", link, req.Path)
+		return c.usageError("the path goes through a link: name %s, or %s", link, req.Path)
 	}
 	if req.Keep, err = c.retention(); err != nil {
 		return err
 	}
 	if req.Keep != nil && req.Snapshot != "" {
-		return c.misuse("--snapshot and the --keep flags do not go together")
+		return c.usageError("--snapshot and the --keep flags do not go together")
 	}
-	result, err := ask(c, func(peer *client.Client) (client.DeleteResult, error) { return peer.Delete(c.ctx, req) })
+	result, err := callPeer(c, func(peer *client.Client) (client.DeleteResult, error) { return peer.Delete(c.ctx, req) })
 	if err != nil {
 		return err
 	}

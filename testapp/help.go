@@ -29,7 +29,7 @@ func buildVersion() string {
 
 func (p *printer) printVersion() error {
 	platform := runtime.GOOS + "/" + runtime.GOARCH
-	return p.show(map[string]string{"version": buildVersion(), "go": runtime.Version(), "platform": platform}, whole, func() {
+	return p.show(map[string]string{"version": buildVersion(), "go": runtime.Version(), "platform": platform}, fullOutcome, func() {
 		p.line("testapp (ringvault) %s, %s, %s", buildVersion(), runtime.Version(), platform)
 	})
 }

@@ -48,7 +48,7 @@ func (s session) run(ctx context.Context, args []string) int {
 		}
 	}
 	failure := client.AsError(err)
-	if c.json && !c.answered {
+	if c.json && !c.jsonStarted {
 		err = c.printJSON(map[string]*client.Error{"error": failure})
 	} else {
 		err = c.out.Flush()

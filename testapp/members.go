@@ -29,19 +29,19 @@ func runInvite(c *call) (err error) {
 	req := client.InviteRequest{Admin: c.flags.Bool("admin")}
 	if c.flags.IsSet("valid-for") {
 		if req.ValidFor, err = settings.ParseDuration(c.flags.String("valid-for")); err != nil {
-			return c.misuse("--valid-for: %v", err)
+			return c.usageError("--valid-for: %v", err)
 		}
 		if req.ValidFor == 0 {
-			return c.misuse("--valid-for must be more than 0")
+			return c.usageError("--valid-for must be more than 0")
 		}
 	}
-	result, err := ask(c, func(peer *client.Client) (client.InviteResult, error) { return peer.Invite(c.ctx, req) })
+	result, err := callPeer(c, func(peer *client.Client) (client.InviteResult, error) { return peer.Invite(c.ctx, req) })
 	if err != nil {
 		return err
 	}
 	return c.show(result, result.Outcome, func() {
 		c.line("%s", result.Ticket)
-		c.warn("note", "until "+when(result.Expires)+", one newcomer can run: testapp NAME START --join TICKET")
+		c.warn("note", "until "+formatTime(result.Expires)+", one newcomer can run: testapp NAME START --join TICKET")
 	})
 }
 
@@ -59,11 +59,11 @@ a peer of this home. With none, the peer joins a running peer of its home.`,
 					return err
 				}
 			}
-			status, err := ask(c, func(*client.Client) (client.Status, error) { return c.home.Join(c.ctx, c.name, target) })
+			status, err := callPeer(c, func(*client.Client) (client.Status, error) { return c.home.Join(c.ctx, c.name, target) })
 			if err != nil {
 				return err
 			}
-			return c.show(status, whole, func() {
+			return c.show(status, fullOutcome, func() {
 				c.line("%s has joined the ring %s", status.Name, status.Ring.Short())
 				c.line("A kit from before names the old ring, and is of no use: print a new one with KIT")
 			})
@@ -74,7 +74,7 @@ a peer of this home. With none, the peer joins a running peer of its home.`,
 func (c *call) ticket(arg string) (string, error) {
 	switch strings.TrimSpace(arg) {
 	case "":
-		return "", c.misuse("the ticket is empty")
+		return "", c.usageError("the ticket is empty")
 	case "-":
 		return c.readStdin("ticket")
 	}
@@ -112,11 +112,11 @@ func membersVerb() command {
 		name: "MEMBERS", about: "list the members of the ring",
 		examples: []string{"peer1 MEMBERS"},
 		run: func(c *call) error {
-			result, err := ask(c, func(peer *client.Client) (client.MembersResult, error) { return peer.Members(c.ctx) })
+			result, err := callPeer(c, func(peer *client.Client) (client.MembersResult, error) { return peer.Members(c.ctx) })
 			if err != nil {
 				return err
 			}
-			return c.show(result, whole, func() { c.memberTable(result.Members) })
+			return c.show(result, fullOutcome, func() { c.memberTable(result.Members) })
 		},
 	}
 }
@@ -146,9 +146,9 @@ still wanted, recover and restore them first.`,
 		examples: []string{"nas REVOKE laptop"},
 		run: func(c *call) error {
 			if c.args[0] == "" {
-				return c.misuse("the member's name is empty")
+				return c.usageError("the member's name is empty")
 			}
-			result, err := ask(c, func(peer *client.Client) (client.RevokeResult, error) { return peer.Revoke(c.ctx, c.args[0]) })
+			result, err := callPeer(c, func(peer *client.Client) (client.RevokeResult, error) { return peer.Revoke(c.ctx, c.args[0]) })
 			if err != nil {
 				return err
 			}
@@ -164,11 +164,11 @@ func kitVerb() command {
 blank machine. Without it, they die with this one. Whoever has it can read them.`,
 		examples: []string{"peer1 KIT > /media/usb/kit.txt"},
 		run: func(c *call) error {
-			result, err := ask(c, func(peer *client.Client) (client.KitResult, error) { return peer.Kit(c.ctx) })
+			result, err := callPeer(c, func(peer *client.Client) (client.KitResult, error) { return peer.Kit(c.ctx) })
 			if err != nil {
 				return err
 			}
-			return c.show(result, whole, func() {
+			return c.show(result, fullOutcome, func() {
 				for line := range strings.Lines(result.Kit) {
 					c.line("%s", strings.TrimSuffix(line, "\n"))
 				}

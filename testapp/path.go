@@ -21,7 +21,7 @@ func absolute(arg string) (string, error) {
 		if err != nil {
 			return "", err
 		}
-		arg = followed(dir) + "/" + arg
+		arg = resolveLinks(dir) + "/" + arg
 	}
 	path := filepath.Clean(arg)
 	if up := strings.LastIndex(arg+"/", "/../"); up >= 0 {
@@ -32,27 +32,27 @@ func absolute(arg string) (string, error) {
 		path = filepath.Join(above, arg[up+3:])
 	}
 	if strings.HasSuffix(arg, "/") || strings.HasSuffix(arg, "/.") {
-		return linkEnd(path), nil
+		return finalLinkTarget(path), nil
 	}
 	return path, nil
 }
 
-// linkEnd goes by the links' text, so that a path stays the same while the disk that it leads to is away.
-func linkEnd(path string) string {
+// finalLinkTarget goes by the links' text, so that a path stays the same while the disk that it leads to is away.
+func finalLinkTarget(path string) string {
 	for range maxLinks {
 		target, err := os.Readlink(path)
 		if err != nil {
 			break // it is no link
 		}
 		if !filepath.IsAbs(target) {
-			target = followed(filepath.Dir(path)) + "/" + target
+			target = resolveLinks(filepath.Dir(path)) + "/" + target
 		}
-		path = filepath.Clean(followed(target))
+		path = filepath.Clean(resolveLinks(target))
 	}
 	return path
 }
 
-func followed(path string) string {
+func resolveLinks(path string) string {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		return target
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 func TestAPathNamesWhatTheSystemWouldOpen(t *testing.T) {
-	root := followed(t.TempDir())
+	root := resolveLinks(t.TempDir())
 	link := filepath.Join(root, "link")
 	if err := errors.Join(os.MkdirAll(root+"/disk/work/sub", 0o700), os.Symlink("disk/work", link), os.Symlink("disk/away", root+"/dangling")); err != nil {
 		t.Fatal(err)

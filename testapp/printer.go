@@ -22,8 +22,8 @@ type printer struct {
 	out      *bufio.Writer
 	messages io.Writer
 	json     bool
-	// answered is set once the one JSON object has been begun.
-	answered bool
+	// jsonStarted is set once the one JSON object has been begun.
+	jsonStarted bool
 }
 
 // escape makes text from anywhere safe to show.
@@ -68,7 +68,7 @@ func align(tabbed string) string {
 }
 
 func (p *printer) printJSON(value any) error {
-	p.answered = true
+	p.jsonStarted = true
 	encoder := json.NewEncoder(p.out)
 	encoder.SetEscapeHTML(false)
 	if err := encoder.Encode(value); err != nil {
@@ -79,9 +79,9 @@ func (p *printer) printJSON(value any) error {
 
 // show prints a result, as JSON or else by calling words, and then what its
 // outcome has to say.
-func (p *printer) show(result any, outcome client.Outcome, words func()) error {
+func (p *printer) show(result any, outcome client.Outcome, printText func()) error {
 	if !p.json {
-		words()
+		printText()
 	} else if err := p.printJSON(result); err != nil {
 		return err
 	}
@@ -97,8 +97,8 @@ func (p *printer) show(result any, outcome client.Outcome, words func()) error {
 	return nil
 }
 
-// whole is the outcome of what cannot be done in part.
-var whole client.Outcome
+// fullOutcome is the outcome of what cannot be done in part.
+var fullOutcome client.Outcome
 
 func (p *printer) problems(kind string, problems []client.Problem) {
 	for _, problem := range problems {
@@ -137,7 +137,7 @@ func count[N int | int64](n N, noun string) string {
 	return humanize.Comma(int64(n)) + " " + noun
 }
 
-func when(t time.Time) string {
+func formatTime(t time.Time) string {
 	if t.IsZero() {
 		return "never"
 	}
@@ -145,11 +145,11 @@ func when(t time.Time) string {
 }
 
 func describePeer(peer client.Peer) string {
-	return strings.TrimSpace(fmt.Sprintf("%s (%s %s)", peer.Name, peer.ID.Short(), where(peer.Address)))
+	return strings.TrimSpace(fmt.Sprintf("%s (%s %s)", peer.Name, peer.ID.Short(), describeAddress(peer.Address)))
 }
 
-// where words a peer's address. Only a client-only peer has none.
-func where(address string) string {
+// describeAddress words a peer's address. Only a client-only peer has none.
+func describeAddress(address string) string {
 	if address == "" {
 		return "client-only"
 	}

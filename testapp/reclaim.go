@@ -20,21 +20,21 @@ free. It keeps copies that a chunk cannot do without, and then exits 3.`,
 			if req.Capacity, err = client.ParseSize(c.args[0]); err != nil {
 				return err
 			}
-			result, err := askLong(c, "Handing over", func(peer *client.Client, progress func(client.Progress)) (client.ReclaimResult, error) {
+			result, err := callPeerWithProgress(c, "Handing over", func(peer *client.Client, progress func(client.Progress)) (client.ReclaimResult, error) {
 				return peer.Reclaim(c.ctx, req, progress)
 			})
 			if err != nil {
 				return err
 			}
 			return c.show(result, result.Outcome, func() {
-				c.handOver(result)
+				c.printHandOver(result)
 				c.line("%s holds %s for others; its capacity is %s", c.name, size(result.Used), capacity(result.Capacity))
 			})
 		},
 	}
 }
 
-func (p *printer) handOver(result client.ReclaimResult) {
+func (p *printer) printHandOver(result client.ReclaimResult) {
 	if result.HandedOver > 0 {
 		p.line("Handed over %s", count(result.HandedOver, "copy"))
 	}
@@ -58,7 +58,7 @@ func leaveVerb() command {
 
 func runLeave(c *call) error {
 	var status client.Status
-	result, err := askLong(c, "Handing over", func(peer *client.Client, progress func(client.Progress)) (_ client.ReclaimResult, err error) {
+	result, err := callPeerWithProgress(c, "Handing over", func(peer *client.Client, progress func(client.Progress)) (_ client.ReclaimResult, err error) {
 		if status, err = peer.Status(c.ctx); err != nil {
 			return client.ReclaimResult{}, err
 		}
@@ -72,7 +72,7 @@ func runLeave(c *call) error {
 		return err
 	}
 	return c.show(result, result.Outcome, func() {
-		if c.handOver(result); left {
+		if c.printHandOver(result); left {
 			c.line("%s has left the ring", c.name)
 		}
 	})

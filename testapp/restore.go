@@ -44,7 +44,7 @@ func runRestore(c *call) (err error) {
 	if req.Dest != "" && os.IsPathSeparator(c.args[1][len(c.args[1])-1]) {
 		req.Dest += client.Path(filepath.Separator)
 	}
-	result, err := askLong(c, "Restoring", func(peer *client.Client, progress func(client.Progress)) (client.RestoreResult, error) {
+	result, err := callPeerWithProgress(c, "Restoring", func(peer *client.Client, progress func(client.Progress)) (client.RestoreResult, error) {
 		return peer.Restore(c.ctx, req, progress)
 	})
 	if err != nil {
@@ -58,13 +58,13 @@ func runRestore(c *call) (err error) {
 
 func restoreToStdout(c *call, file client.Selection) error {
 	if c.json {
-		return c.misuse(`--json and the DEST "-" cannot share standard output`)
+		return c.usageError(`--json and the DEST "-" cannot share standard output`)
 	}
 	label := "Restoring"
 	if _, ok := terminal(c.stdout); ok {
 		label = "" // a bar would be drawn over the content
 	}
-	result, err := askLong(c, label, func(peer *client.Client, progress func(client.Progress)) (client.RestoreResult, error) {
+	result, err := callPeerWithProgress(c, label, func(peer *client.Client, progress func(client.Progress)) (client.RestoreResult, error) {
 		return peer.RestoreTo(c.ctx, file, c.stdout, progress)
 	})
 	if err != nil {

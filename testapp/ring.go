@@ -18,11 +18,11 @@ func lookupVerb() command {
 		flags:    []cli.Flag{&cli.BoolFlag{Name: "iterative", Usage: "have this peer contact each hop itself"}},
 		run: func(c *call) error {
 			req := client.LookupRequest{Key: client.Path(c.args[0]), Iterative: c.flags.Bool("iterative")}
-			result, err := ask(c, func(peer *client.Client) (client.LookupResult, error) { return peer.Lookup(c.ctx, req) })
+			result, err := callPeer(c, func(peer *client.Client) (client.LookupResult, error) { return peer.Lookup(c.ctx, req) })
 			if err != nil {
 				return err
 			}
-			return c.show(result, whole, func() {
+			return c.show(result, fullOutcome, func() {
 				rows := [][]string{{"Key", result.Key.String()}, {"Peer", describePeer(result.Peer)}, {"Hops", strconv.Itoa(result.Hops)}}
 				c.table("", append(rows, peerRows("Route", result.Route)...))
 			})
@@ -59,9 +59,9 @@ func dumpVerb() command {
 func runDump(c *call) error {
 	req := client.DumpRequest{Key: client.Path(c.flags.String("key")), Address: c.flags.String("addr"), All: c.flags.Bool("all")}
 	if req.Key != "" && req.Address != "" || req.All && (req.Key != "" || req.Address != "") {
-		return c.misuse("give only one of --key, --addr and --all")
+		return c.usageError("give only one of --key, --addr and --all")
 	}
-	result, err := ask(c, func(peer *client.Client) (client.DumpResult, error) { return peer.Dump(c.ctx, req) })
+	result, err := callPeer(c, func(peer *client.Client) (client.DumpResult, error) { return peer.Dump(c.ctx, req) })
 	if err != nil {
 		return err
 	}
@@ -106,11 +106,11 @@ func pingVerb() command {
 		name: "PING", args: "ADDR_OR_PEER", about: "time a round trip to another peer",
 		examples: []string{"peer1 PING peer2", "laptop PING nas.example:4170"},
 		run: func(c *call) error {
-			result, err := ask(c, func(peer *client.Client) (client.PingResult, error) { return peer.Ping(c.ctx, c.args[0]) })
+			result, err := callPeer(c, func(peer *client.Client) (client.PingResult, error) { return peer.Ping(c.ctx, c.args[0]) })
 			if err != nil {
 				return err
 			}
-			return c.show(result, whole, func() {
+			return c.show(result, fullOutcome, func() {
 				c.line("%s answered in %v", describePeer(result.Peer), result.RoundTrip.Round(time.Microsecond))
 			})
 		},

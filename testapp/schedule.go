@@ -42,7 +42,7 @@ func runSchedule(c *call) error {
 	}
 	for _, flag := range c.command.flags {
 		if name := flag.Names()[0]; c.flags.IsSet(name) {
-			return c.misuse("--%s is only for SCHEDULE add", name)
+			return c.usageError("--%s is only for SCHEDULE add", name)
 		}
 	}
 	switch action {
@@ -51,18 +51,18 @@ func runSchedule(c *call) error {
 	case "remove":
 		return removeSchedule(c, args)
 	}
-	return c.misuse("SCHEDULE takes add, list or remove, not %q", c.args[0])
+	return c.usageError("SCHEDULE takes add, list or remove, not %q", c.args[0])
 }
 
 func addSchedule(c *call, args []string) (err error) {
 	if len(args) > 3 {
-		return c.misuse("SCHEDULE add takes CRON PATH [DEGREE]: put CRON in quotes, as in '30 2 * * *'")
+		return c.usageError("SCHEDULE add takes CRON PATH [DEGREE]: put CRON in quotes, as in '30 2 * * *'")
 	}
 	if err := c.checkArgs("CRON PATH [DEGREE]", args); err != nil {
 		return err
 	}
 	if args[1] == "-" {
-		return c.misuse("a schedule cannot back up standard input")
+		return c.usageError("a schedule cannot back up standard input")
 	}
 	schedule := client.Schedule{Cron: args[0], OnFailure: c.flags.String("on-failure")}
 	if schedule.Backup, err = c.backupRequest(args[1:]); err != nil {
@@ -71,12 +71,12 @@ func addSchedule(c *call, args []string) (err error) {
 	if schedule.Keep, err = c.retention(); err != nil {
 		return err
 	}
-	schedule, err = ask(c, func(peer *client.Client) (client.Schedule, error) { return peer.AddSchedule(c.ctx, schedule) })
+	schedule, err = callPeer(c, func(peer *client.Client) (client.Schedule, error) { return peer.AddSchedule(c.ctx, schedule) })
 	if err != nil {
 		return err
 	}
-	return c.show(schedule, whole, func() {
-		c.line("Added schedule %d for %s; its first run is at %s", schedule.ID, schedule.Backup.Path, when(schedule.Next))
+	return c.show(schedule, fullOutcome, func() {
+		c.line("Added schedule %d for %s; its first run is at %s", schedule.ID, schedule.Backup.Path, formatTime(schedule.Next))
 	})
 }
 
@@ -84,11 +84,11 @@ func listSchedules(c *call, args []string) error {
 	if err := c.checkArgs("", args); err != nil {
 		return err
 	}
-	schedules, err := ask(c, func(peer *client.Client) ([]client.Schedule, error) { return peer.Schedules(c.ctx) })
+	schedules, err := callPeer(c, func(peer *client.Client) ([]client.Schedule, error) { return peer.Schedules(c.ctx) })
 	if err != nil {
 		return err
 	}
-	return c.show(map[string][]client.Schedule{"schedules": schedules}, whole, func() { c.scheduleTable("", schedules) })
+	return c.show(map[string][]client.Schedule{"schedules": schedules}, fullOutcome, func() { c.scheduleTable("", schedules) })
 }
 
 func removeSchedule(c *call, args []string) error {
@@ -97,12 +97,12 @@ func removeSchedule(c *call, args []string) error {
 	}
 	id, err := strconv.Atoi(args[0])
 	if err != nil {
-		return c.misuse("%q is not the ID of a schedule, which is a number that SCHEDULE list shows", args[0])
+		return c.usageError("%q is not the ID of a schedule, which is a number that SCHEDULE list shows", args[0])
 	}
-	if _, err := ask(c, func(peer *client.Client) (int, error) { return id, peer.RemoveSchedule(c.ctx, id) }); err != nil {
+	if _, err := callPeer(c, func(peer *client.Client) (int, error) { return id, peer.RemoveSchedule(c.ctx, id) }); err != nil {
 		return err
 	}
-	return c.show(map[string]int{"removed": id}, whole, func() { c.line("Removed schedule %d; its snapshots stay", id) })
+	return c.show(map[string]int{"removed": id}, fullOutcome, func() { c.line("Removed schedule %d; its snapshots stay", id) })
 }
 
 func (p *printer) scheduleTable(indent string, schedules []client.Schedule) {
@@ -116,7 +116,7 @@ func (p *printer) scheduleTable(indent string, schedules []client.Schedule) {
 		if degree == "" {
 			degree = "3"
 		}
-		rows = append(rows, []string{strconv.Itoa(s.ID), s.Cron, string(s.Backup.Path), degree, when(s.Next), describeRun(s.Last)})
+		rows = append(rows, []string{strconv.Itoa(s.ID), s.Cron, string(s.Backup.Path), degree, formatTime(s.Next), describeRun(s.Last)})
 	}
 	p.table(indent, rows)
 }
@@ -126,9 +126,9 @@ func describeRun(run *client.ScheduleRun) string {
 	case run == nil:
 		return "not yet run"
 	case run.Partial:
-		return strings.TrimSuffix(when(run.Time)+" IN PART: "+run.Error, ": ")
+		return strings.TrimSuffix(formatTime(run.Time)+" IN PART: "+run.Error, ": ")
 	case run.Error != "":
-		return when(run.Time) + " FAILED: " + run.Error
+		return formatTime(run.Time) + " FAILED: " + run.Error
 	}
-	return when(run.Time) + " ok, snapshot " + string(run.Snapshot)
+	return formatTime(run.Time) + " ok, snapshot " + string(run.Snapshot)
 }

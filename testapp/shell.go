@@ -30,19 +30,19 @@ of the last that failed.`,
 
 func runShell(c *call) error {
 	if c.shell != nil {
-		return c.misuse("this is a SHELL already")
+		return c.usageError("this is a SHELL already")
 	}
-	if _, err := ask(c, func(peer *client.Client) (client.Status, error) { return peer.Status(c.ctx) }); err != nil {
+	if _, err := callPeer(c, func(peer *client.Client) (client.Status, error) { return peer.Status(c.ctx) }); err != nil {
 		return err
 	}
 	readLine := scriptReader(c.stdin)
-	keyboard, interactive := terminal(c.stdin)
+	tty, interactive := terminal(c.stdin)
 	if interactive {
-		readLine = lineEditor(keyboard, c.stderr, c.name+"> ")
+		readLine = lineEditor(tty, c.stderr, c.name+"> ")
 	}
 	inner := c.session
 	inner.shell = c
-	c.answered = true // with --json, each line has an object of its own
+	c.jsonStarted = true // with --json, each line has an object of its own
 	var status exitStatus
 	for {
 		line, err := readLine()
@@ -105,13 +105,13 @@ func scriptReader(script io.Reader) func() (string, error) {
 
 // lineEditor has the terminal raw only while a line is typed, so that commands
 // print, and are interrupted, as they are outside the shell.
-func lineEditor(keyboard *os.File, screen io.Writer, prompt string) func() (string, error) {
+func lineEditor(tty *os.File, screen io.Writer, prompt string) func() (string, error) {
 	editor := term.NewTerminal(struct {
 		io.Reader
 		io.Writer
-	}{keys{keyboard}, screen}, prompt)
+	}{ctrlCReader{tty}, screen}, prompt)
 	editor.AutoCompleteCallback = completeVerb
-	fd := int(keyboard.Fd())
+	fd := int(tty.Fd())
 	return func() (string, error) {
 		if width, height, err := term.GetSize(fd); err == nil && width > 0 {
 			if err := editor.SetSize(width, height); err != nil {
@@ -133,11 +133,11 @@ func lineEditor(keyboard *os.File, screen io.Writer, prompt string) func() (stri
 	}
 }
 
-// keys makes Ctrl-C erase the line, as Ctrl-U does. The editor would take it
+// ctrlCReader makes Ctrl-C erase the line, as Ctrl-U does. The editor would take it
 // for the end of input.
-type keys struct{ io.Reader }
+type ctrlCReader struct{ io.Reader }
 
-func (k keys) Read(p []byte) (int, error) {
+func (k ctrlCReader) Read(p []byte) (int, error) {
 	const ctrlC, ctrlU = 3, 21
 	n, err := k.Reader.Read(p)
 	for i, key := range p[:n] {

@@ -93,7 +93,7 @@ func simulateOptions(c *call) (o simulator.Options, err error) {
 func runSimulate(c *call) (err error) {
 	options, err := simulateOptions(c)
 	if err != nil {
-		return c.misuse("%v", err)
+		return c.usageError("%v", err)
 	}
 	report := simulation{call: c, listed: c.flags.Bool("routes") || len(options.Keys) > 0}
 	if c.flags.IsSet("out") {
@@ -117,7 +117,7 @@ func runSimulate(c *call) (err error) {
 		return err
 	}
 	report.summary()
-	return c.show(report, whole, func() {})
+	return c.show(report, fullOutcome, func() {})
 }
 
 // simulation is the output of simulate. Text is printed as it comes; the

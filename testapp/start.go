@@ -79,7 +79,7 @@ func runStart(c *call) error {
 	case err != nil:
 		return err
 	case c.flags.Bool("local"):
-		return c.misuse(`--local does not go with START: "testapp up" starts a local ring`)
+		return c.usageError(`--local does not go with START: "testapp up" starts a local ring`)
 	case c.flags.Bool("detach"):
 		status, err := c.home.Start(c.ctx, c.name, entry, overrides)
 		if err != nil {
@@ -87,10 +87,10 @@ func runStart(c *call) error {
 		}
 		return c.showRunning(status, entry)
 	case c.shell != nil:
-		return c.misuse("in SHELL, START needs --detach")
+		return c.usageError("in SHELL, START needs --detach")
 	}
 	return run(entry, c.stderr, func(status client.Status) {
-		if c.answered { // JOIN has made the peer start afresh
+		if c.jsonStarted { // JOIN has made the peer start afresh
 			return
 		}
 		if err := c.showRunning(status, entry); err != nil {
@@ -103,8 +103,8 @@ func (c *call) showRunning(status client.Status, entry local.Entry) error {
 	if entry.Kit != "" {
 		c.warn("note", "this peer takes the member's backups over: an earlier peer of the member can no longer back up or delete")
 	}
-	err := c.show(status, whole, func() {
-		c.line("%s is running %s, with ID %s, as process %d", status.Name, where(status.Address), status.ID.Short(), status.PID)
+	err := c.show(status, fullOutcome, func() {
+		c.line("%s is running %s, with ID %s, as process %d", status.Name, describeAddress(status.Address), status.ID.Short(), status.PID)
 		c.webPage(status)
 	})
 	if err != nil {
@@ -141,7 +141,7 @@ func (c *call) entry() (entry local.Entry, err error) {
 	joins, recovers := c.flags.IsSet("join"), c.flags.IsSet("recover")
 	switch {
 	case entry.NewRing && (joins || recovers):
-		return entry, c.misuse("--new-ring goes with neither --join nor --recover")
+		return entry, c.usageError("--new-ring goes with neither --join nor --recover")
 	case recovers && c.flags.String("recover") == "-":
 		entry.Kit, err = c.readStdin("recovery kit")
 	case recovers:
@@ -165,7 +165,7 @@ func stopVerb() command {
 			if err := c.home.Stop(c.ctx, c.name); err != nil {
 				return err
 			}
-			return c.show(map[string][]string{"stopped": {c.name}}, whole, func() { c.line("Stopped %s", c.name) })
+			return c.show(map[string][]string{"stopped": {c.name}}, fullOutcome, func() { c.line("Stopped %s", c.name) })
 		},
 	}
 }

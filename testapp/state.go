@@ -23,11 +23,11 @@ responsible peer, and else a "replica". Short lists put the weakest chunks first
 		examples: []string{"peer1 STATE", "peer2 STATE --chunks", "peer1 STATE --json"},
 		flags:    []cli.Flag{&cli.BoolFlag{Name: "chunks", Usage: "list every chunk, with whole IDs"}},
 		run: func(c *call) error {
-			state, err := ask(c, func(peer *client.Client) (client.State, error) { return peer.State(c.ctx) })
+			state, err := callPeer(c, func(peer *client.Client) (client.State, error) { return peer.State(c.ctx) })
 			if err != nil {
 				return err
 			}
-			return c.show(state, whole, stateView{c.printer, state, c.flags.Bool("chunks")}.print)
+			return c.show(state, fullOutcome, stateView{c.printer, state, c.flags.Bool("chunks")}.print)
 		},
 	}
 }
@@ -64,7 +64,7 @@ func (v stateView) id(id client.ID) string {
 }
 
 func (v stateView) summary() {
-	v.line("%s (%s %s)", v.Peer.Name, v.id(v.Peer.ID), where(v.Peer.Address))
+	v.line("%s (%s %s)", v.Peer.Name, v.id(v.Peer.ID), describeAddress(v.Peer.Address))
 	var rows [][]string
 	add := func(shown bool, label, text string) {
 		if shown {
@@ -80,7 +80,7 @@ func (v stateView) summary() {
 			repair = append(repair, count(part.chunks, "chunk")+" "+part.doing)
 		}
 	}
-	add(len(v.Files) > 0, "Backups", shout(v.Health))
+	add(len(v.Files) > 0, "Backups", healthLabel(v.Health))
 	add(!v.Peer.ClientOnly, "Space", fmt.Sprintf("%s used, capacity %s", size(v.Used), capacity(v.Capacity)))
 	add(v.Peer.ClientOnly, "Space", "none lent: this peer is a client only")
 	add(len(repair) > 0, "Repair", strings.Join(repair, ", "))
@@ -93,8 +93,8 @@ func (v stateView) summary() {
 	v.table("  ", rows)
 }
 
-// shout makes bad health stand out, with no need for colour.
-func shout(health client.Health) string {
+// healthLabel makes bad health stand out, with no need for colour.
+func healthLabel(health client.Health) string {
 	if health == client.Healthy {
 		return string(health)
 	}
@@ -112,8 +112,8 @@ func (v stateView) file(file client.File) {
 		safety += ", would NOT survive the loss of a zone"
 	}
 	v.line("  %s", file.Path)
-	v.line("    %s, %s", shout(file.Health), safety)
-	v.line("    ID %s, desired degree %s, %s, %s, newest %s", v.id(file.ID), file.Degree, size(file.Bytes), count(file.Snapshots, "snapshot"), when(file.Time))
+	v.line("    %s, %s", healthLabel(file.Health), safety)
+	v.line("    ID %s, desired degree %s, %s, %s, newest %s", v.id(file.ID), file.Degree, size(file.Bytes), count(file.Snapshots, "snapshot"), formatTime(file.Time))
 	chunkTable(v, "    ", file.Chunks, []string{"CHUNK", "DESIRED", "PERCEIVED"},
 		func(chunk client.OwnChunk) int { return chunk.Degree.Total() - chunk.Perceived },
 		func(chunk client.OwnChunk) []string {
@@ -153,13 +153,13 @@ func (v stateView) successor() {
 }
 
 // chunkTable lists chunks, or of a long list those that lack the most.
-func chunkTable[Chunk any](v stateView, indent string, chunks []Chunk, head []string, lack func(Chunk) int, row func(Chunk) []string) {
+func chunkTable[Chunk any](v stateView, indent string, chunks []Chunk, head []string, missing func(Chunk) int, row func(Chunk) []string) {
 	if len(chunks) == 0 {
 		return
 	}
 	var rest []Chunk
 	if !v.all && len(chunks) > shortList {
-		slices.SortStableFunc(chunks, func(a, b Chunk) int { return max(lack(b), 0) - max(lack(a), 0) })
+		slices.SortStableFunc(chunks, func(a, b Chunk) int { return max(missing(b), 0) - max(missing(a), 0) })
 		chunks, rest = chunks[:shortList], chunks[shortList:]
 	}
 	rows := [][]string{head}
@@ -169,7 +169,7 @@ func chunkTable[Chunk any](v stateView, indent string, chunks []Chunk, head []st
 	v.table(indent, rows)
 	below := 0
 	for _, chunk := range rest {
-		if lack(chunk) > 0 {
+		if missing(chunk) > 0 {
 			below++
 		}
 	}

@@ -23,7 +23,7 @@ func runUp(c *call) (err error) {
 	n := local.DefaultPeers
 	if len(c.args) > 0 {
 		if n, err = strconv.Atoi(c.args[0]); err != nil {
-			return c.misuse("%q is not a number of peers", c.args[0])
+			return c.usageError("%q is not a number of peers", c.args[0])
 		}
 	}
 	ring, err := c.home.Up(c.ctx, n)
@@ -53,7 +53,7 @@ func downCommand() command {
 			if err != nil {
 				return err
 			}
-			return c.show(map[string][]string{"stopped": stopped}, whole, func() {
+			return c.show(map[string][]string{"stopped": stopped}, fullOutcome, func() {
 				if len(stopped) == 0 {
 					c.line("No peer is running in %s", c.home.Dir)
 				} else {
@@ -96,5 +96,5 @@ func runDemo(c *call) error {
 	if err != nil {
 		return err
 	}
-	return c.show(result, whole, func() {})
+	return c.show(result, fullOutcome, func() {})
 }

@@ -24,7 +24,7 @@ func runVerify(c *call) (err error) {
 	if req.Path, err = c.optionalPath(0); err != nil {
 		return err
 	}
-	result, err := askLong(c, "Verifying", func(peer *client.Client, progress func(client.Progress)) (client.VerifyResult, error) {
+	result, err := callPeerWithProgress(c, "Verifying", func(peer *client.Client, progress func(client.Progress)) (client.VerifyResult, error) {
 		return peer.Verify(c.ctx, req, progress)
 	})
 	if err != nil {
@@ -59,7 +59,7 @@ func scrubVerb() command {
 		details:  "The peer also does this by itself, slowly. Exits 3 if a bad copy was not replaced.",
 		examples: []string{"peer2 SCRUB"},
 		run: func(c *call) error {
-			result, err := askLong(c, "Scrubbing", func(peer *client.Client, progress func(client.Progress)) (client.ScrubResult, error) {
+			result, err := callPeerWithProgress(c, "Scrubbing", func(peer *client.Client, progress func(client.Progress)) (client.ScrubResult, error) {
 				return peer.Scrub(c.ctx, progress)
 			})
 			if err != nil {

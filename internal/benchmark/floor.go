@@ -25,31 +25,33 @@ const (
 // floor only moves a file's bytes: over bare quic-go streams, into synced files.
 // Both ends are in this process.
 type floor struct {
-	*crew
+	*processGroup
 	// halves is how many times half the file is stored.
 	halves int64
 }
 
-func newFloor(c *crew, halves int64) tool {
-	c.alive[os.Getpid()] = owner
-	return floor{c, halves}
+func newFloor(g *processGroup, halves int64) tool {
+	g.alive[os.Getpid()] = owner
+	return floor{g, halves}
 }
 
 func (f floor) backup(ctx context.Context, path string) error {
 	all, ctx := errgroup.WithContext(ctx)
 	for at := int64(0); at < f.halves; at += 2 {
-		all.Go(func() error { return carry(ctx, path, filepath.Join(f.store, fmt.Sprint(at)), min(f.halves-at, 2)) })
+		all.Go(func() error {
+			return copyOverQUIC(ctx, path, filepath.Join(f.store, fmt.Sprint(at)), min(f.halves-at, 2))
+		})
 	}
 	return all.Wait()
 }
 
 func (f floor) restore(ctx context.Context, path, into string) (string, error) {
 	dest := filepath.Join(into, filepath.Base(path))
-	return dest, carry(ctx, filepath.Join(f.store, "0"), dest, 2)
+	return dest, copyOverQUIC(ctx, filepath.Join(f.store, "0"), dest, 2)
 }
 
-// carry copies one or both halves of a file over a connection of its own.
-func carry(ctx context.Context, from, to string, halves int64) (err error) {
+// copyOverQUIC copies one or both halves of a file over a connection of its own.
+func copyOverQUIC(ctx context.Context, from, to string, halves int64) (err error) {
 	closing := func(c io.Closer) { err = errors.Join(err, c.Close()) }
 	source, err := os.Open(from)
 	if err != nil {

@@ -28,8 +28,8 @@ type link struct {
 	// sent counts the owner's bytes.
 	sent atomic.Int64
 
-	devices  [2]*os.File
-	carrying sync.WaitGroup
+	devices    [2]*os.File
+	forwarding sync.WaitGroup
 }
 
 func newLink(roundTrip time.Duration) (_ *link, err error) {
@@ -41,28 +41,28 @@ func newLink(roundTrip time.Duration) (_ *link, err error) {
 	}()
 	for s, host := range linkHosts {
 		name := "rvbench" + rand.Text()[:8]
-		if err := system("ip netns add " + name); err != nil {
+		if err := runCommands("ip netns add " + name); err != nil {
 			return nil, err
 		}
 		l.namespaces[s] = name
 		if l.devices[s], err = openTun(name); err != nil {
 			return nil, err
 		}
-		err = system("ip link set "+name+" netns "+name, "ip -n "+name+" link set lo up",
+		err = runCommands("ip link set "+name+" netns "+name, "ip -n "+name+" link set lo up",
 			fmt.Sprintf("ip -n %s address add %s/24 dev %[1]s", name, host), fmt.Sprintf("ip -n %s link set %[1]s txqueuelen 4096 up", name))
 		if err != nil {
 			return nil, err
 		}
 	}
-	if err := system(fmt.Sprintf("tc -n %s qdisc add dev %[1]s root tbf rate %dbit burst 64kb latency 50ms", l.namespaces[owner], uplinkRate)); err != nil {
+	if err := runCommands(fmt.Sprintf("tc -n %s qdisc add dev %[1]s root tbf rate %dbit burst 64kb latency 50ms", l.namespaces[owner], uplinkRate)); err != nil {
 		return nil, err
 	}
-	l.carry(l.devices[owner], l.devices[holder], roundTrip/2, &l.sent)
-	l.carry(l.devices[holder], l.devices[owner], roundTrip/2, new(atomic.Int64))
+	l.forward(l.devices[owner], l.devices[holder], roundTrip/2, &l.sent)
+	l.forward(l.devices[holder], l.devices[owner], roundTrip/2, new(atomic.Int64))
 	return l, nil
 }
 
-func system(lines ...string) error {
+func runCommands(lines ...string) error {
 	for _, line := range lines {
 		words := strings.Fields(line)
 		if _, err := output(exec.Command(words[0], words[1:]...)); err != nil {
@@ -88,15 +88,15 @@ func openTun(name string) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
-// carry passes packets on after a delay, until from is closed.
-func (l *link) carry(from, to *os.File, delay time.Duration, count *atomic.Int64) {
+// forward passes packets on after a delay, until from is closed.
+func (l *link) forward(from, to *os.File, delay time.Duration, count *atomic.Int64) {
 	type packet struct {
 		due   time.Time
 		bytes []byte
 	}
-	flight := make(chan packet, 4096)
-	l.carrying.Go(func() {
-		defer close(flight)
+	queue := make(chan packet, 4096)
+	l.forwarding.Go(func() {
+		defer close(queue)
 		for {
 			buf := make([]byte, 1500)
 			n, err := from.Read(buf)
@@ -104,11 +104,11 @@ func (l *link) carry(from, to *os.File, delay time.Duration, count *atomic.Int64
 				return
 			}
 			count.Add(int64(n))
-			flight <- packet{time.Now().Add(delay), buf[:n]}
+			queue <- packet{time.Now().Add(delay), buf[:n]}
 		}
 	})
-	l.carrying.Go(func() {
-		for p := range flight {
+	l.forwarding.Go(func() {
+		for p := range queue {
 			time.Sleep(time.Until(p.due))
 			_, _ = to.Write(p.bytes) // a packet that the kernel refuses is a lost one
 		}
@@ -121,9 +121,9 @@ func (l *link) close() (err error) {
 			err = errors.Join(err, l.devices[s].Close())
 		}
 		if name != "" {
-			err = errors.Join(err, system("ip netns delete "+name))
+			err = errors.Join(err, runCommands("ip netns delete "+name))
 		}
 	}
-	l.carrying.Wait()
+	l.forwarding.Wait()
 	return err
 }

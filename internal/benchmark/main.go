@@ -74,7 +74,7 @@ func run(ctx context.Context, args []string, out, log io.Writer) (err error) {
 			return fmt.Errorf("there is no part %q, only %s", name, strings.Join(names, ", "))
 		}
 	}
-	if err := b.choose(strings.Split(*tools, ",")); err != nil {
+	if err := b.selectTools(strings.Split(*tools, ",")); err != nil {
 		return err
 	}
 	if b.dir, err = os.MkdirTemp(*parent, "ringvault-benchmark"); err != nil {
@@ -90,7 +90,7 @@ func run(ctx context.Context, args []string, out, log io.Writer) (err error) {
 			return err
 		}
 	}
-	if err := b.introduce(ctx); err != nil {
+	if err := b.printEnvironment(ctx); err != nil {
 		return err
 	}
 	for _, p := range parts {
@@ -103,8 +103,8 @@ func run(ctx context.Context, args []string, out, log io.Writer) (err error) {
 	return nil
 }
 
-// choose leaves out the tools that are only for reference, if they are not installed.
-func (b *bench) choose(tools []string) error {
+// selectTools leaves out the tools that are only for reference, if they are not installed.
+func (b *bench) selectTools(tools []string) error {
 	for _, name := range tools {
 		needs, known := programs[name]
 		if !known {
@@ -121,14 +121,14 @@ func (b *bench) choose(tools []string) error {
 		case name == "restic":
 			return fmt.Errorf("the baseline needs the packages restic and rclone: %w", missing)
 		default:
-			b.say("%s is not on PATH, and is left out", name)
+			b.logf("%s is not on PATH, and is left out", name)
 		}
 	}
 	return nil
 }
 
-// say reports progress, which is not worth failing for.
-func (b *bench) say(format string, args ...any) { _, _ = fmt.Fprintf(b.log, format+"\n", args...) }
+// logf reports progress, which is not worth failing for.
+func (b *bench) logf(format string, args ...any) { _, _ = fmt.Fprintf(b.log, format+"\n", args...) }
 
 // output runs a command, and puts what it said into its error.
 func output(cmd *exec.Cmd) (string, error) {

@@ -15,7 +15,7 @@ import (
 
 func TestMain(m *testing.M) { procring.Main(m) }
 
-func TestSmallContestIsTabulatedAndLeavesNothing(t *testing.T) {
+func TestSmallWorkloadIsTabulatedAndLeavesNothing(t *testing.T) {
 	dir := t.TempDir()
 	var out strings.Builder
 	args := []string{"-dir", dir, "-binary", procring.Binary(t), "-only", "file", "-tools", "ringvault,floor", "-size", "5MiB", "-runs", "1"}
@@ -39,14 +39,14 @@ func TestRestoreThatDiffersIsRefused(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if same(t.Context(), want, got) == nil || same(t.Context(), want, t.TempDir()) == nil {
+	if checkRestore(t.Context(), want, got) == nil || checkRestore(t.Context(), want, t.TempDir()) == nil {
 		t.Error("a changed or missing file passed")
 	}
 }
 
 func TestMedianKeepsTheHighestMemory(t *testing.T) {
-	got := median([]reading{{wall: 9 * time.Second, memory: [2]int64{1, 5}}, {wall: time.Second, memory: [2]int64{7, 2}}, {wall: 2 * time.Second}})
-	if want := (reading{wall: 2 * time.Second, memory: [2]int64{7, 5}}); got != want {
+	got := median([]measurement{{wall: 9 * time.Second, memory: [2]int64{1, 5}}, {wall: time.Second, memory: [2]int64{7, 2}}, {wall: 2 * time.Second}})
+	if want := (measurement{wall: 2 * time.Second, memory: [2]int64{7, 5}}); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

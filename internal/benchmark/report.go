@@ -34,8 +34,8 @@ func (t *table) print(out io.Writer) error {
 	return err
 }
 
-// introduce names the hardware, and the versions of the rivals.
-func (b *bench) introduce(ctx context.Context) error {
+// printEnvironment names the hardware, and the versions of the rivals.
+func (b *bench) printEnvironment(ctx context.Context) error {
 	info, err := os.ReadFile("/proc/cpuinfo")
 	if err != nil {
 		return err
@@ -51,39 +51,39 @@ func (b *bench) introduce(ctx context.Context) error {
 			if program == "restic" {
 				args = []string{"version"}
 			}
-			said, err := output(exec.CommandContext(ctx, program, args...))
+			printed, err := output(exec.CommandContext(ctx, program, args...))
 			if err != nil {
 				return err
 			}
-			text += ", " + program + " " + regexp.MustCompile(`\d+(\.\d+)+`).FindString(said)
+			text += ", " + program + " " + regexp.MustCompile(`\d+(\.\d+)+`).FindString(printed)
 		}
 	}
 	_, err = fmt.Fprintln(b.out, text+".")
 	return err
 }
 
-func (b *bench) tabulate(c contest, all results) error {
-	t := table{title: c.title, head: []string{"Step", "Tool", "Time, s", "Range", "Times restic's speed", "CPU, s", "Owner, MiB", "Holder, MiB", "Sent, MB", "Stored per copy, MB"}}
-	if c.capped {
+func (b *bench) tabulate(w workload, all results) error {
+	t := table{title: w.title, head: []string{"Step", "Tool", "Time, s", "Range", "Times restic's speed", "CPU, s", "Owner, MiB", "Holder, MiB", "Sent, MB", "Stored per copy, MB"}}
+	if w.capped {
 		t.head = append(t.head, "Stored per copy, % of the link")
 	}
-	for _, s := range c.steps {
-		for _, e := range c.entrants {
-			runs := all[s][e.name]
+	for _, s := range w.steps {
+		for _, config := range w.configs {
+			runs := all[s][config.name]
 			m, ratio, stored := median(runs), "", ""
-			if rival := all[s][baseline.name]; rival != nil {
-				ratio = fmt.Sprintf("%.2f", float64(median(rival).wall)/float64(m.wall))
+			if resticRuns := all[s][baseline.name]; resticRuns != nil {
+				ratio = fmt.Sprintf("%.2f", float64(median(resticRuns).wall)/float64(m.wall))
 			}
-			perCopy := float64(m.stored) / e.copies
+			perCopy := float64(m.stored) / config.copies
 			if s != restoring {
 				stored = fmt.Sprintf("%.2f", perCopy/1e6)
 			}
-			byWall := func(a, b reading) int { return cmp.Compare(a.wall, b.wall) }
+			byWall := func(a, b measurement) int { return cmp.Compare(a.wall, b.wall) }
 			row := []string{
-				string(s), e.name, seconds(m.wall), seconds(slices.MinFunc(runs, byWall).wall) + "–" + seconds(slices.MaxFunc(runs, byWall).wall), ratio,
+				string(s), config.name, seconds(m.wall), seconds(slices.MinFunc(runs, byWall).wall) + "–" + seconds(slices.MaxFunc(runs, byWall).wall), ratio,
 				seconds(m.cpu), mebibytes(m.memory[owner]), mebibytes(m.memory[holder]), fmt.Sprintf("%.0f", float64(m.sent)/1e6), stored,
 			}
-			if c.capped {
+			if w.capped {
 				row = append(row, fmt.Sprintf("%.0f", 100*perCopy*8/m.wall.Seconds()/uplinkRate))
 			}
 			t.add(row...)
@@ -93,8 +93,8 @@ func (b *bench) tabulate(c contest, all results) error {
 }
 
 // median takes the middle of each figure by itself, but of memory the highest.
-func median(runs []reading) reading {
-	middle := func(of func(reading) int64) int64 {
+func median(runs []measurement) measurement {
+	middle := func(of func(measurement) int64) int64 {
 		var values []int64
 		for _, r := range runs {
 			values = append(values, of(r))
@@ -102,9 +102,9 @@ func median(runs []reading) reading {
 		slices.Sort(values)
 		return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
 	}
-	m := reading{
-		wall: time.Duration(middle(func(r reading) int64 { return int64(r.wall) })), cpu: time.Duration(middle(func(r reading) int64 { return int64(r.cpu) })),
-		sent: middle(func(r reading) int64 { return r.sent }), stored: middle(func(r reading) int64 { return r.stored }),
+	m := measurement{
+		wall: time.Duration(middle(func(r measurement) int64 { return int64(r.wall) })), cpu: time.Duration(middle(func(r measurement) int64 { return int64(r.cpu) })),
+		sent: middle(func(r measurement) int64 { return r.sent }), stored: middle(func(r measurement) int64 { return r.stored }),
 	}
 	for _, r := range runs {
 		m.memory = [2]int64{max(m.memory[owner], r.memory[owner]), max(m.memory[holder], r.memory[holder])}

@@ -13,22 +13,22 @@ import (
 
 // ring is peers with default settings, of which peer1 is the owner.
 type ring struct {
-	*crew
+	*processGroup
 	home   local.Home
 	degree string
 	peers  []client.Status
 }
 
-func (b *bench) newRing(ctx context.Context, c *crew, degree string) (*ring, error) {
-	return b.ringOf(ctx, c, local.DefaultPeers, degree)
+func (b *bench) newRing(ctx context.Context, g *processGroup, degree string) (*ring, error) {
+	return b.ringOf(ctx, g, local.DefaultPeers, degree)
 }
 
 // ringOf also resumes a ring that the crew has stopped.
-func (b *bench) ringOf(ctx context.Context, c *crew, peers int, degree string) (*ring, error) {
-	r := &ring{crew: c, home: local.Home{Dir: c.store, Binary: b.binary}, degree: degree}
+func (b *bench) ringOf(ctx context.Context, g *processGroup, peers int, degree string) (*ring, error) {
+	r := &ring{processGroup: g, home: local.Home{Dir: g.store, Binary: b.binary}, degree: degree}
 	// The holders' folders are the store. The owner's is its cache, which no tool is charged for.
-	c.cache = filepath.Join(c.store, "peer1")
-	c.env = append(c.env, "RINGVAULT_HOME="+c.store)
+	g.cache = filepath.Join(g.store, "peer1")
+	g.env = append(g.env, "RINGVAULT_HOME="+g.store)
 	for i := range peers {
 		status, err := r.start(ctx, fmt.Sprint("peer", i+1))
 		if err != nil {
@@ -44,7 +44,7 @@ func (r *ring) start(ctx context.Context, name string) (status client.Status, er
 	if name == "peer1" {
 		s = owner
 	}
-	if err := r.serve(ctx, s, r.home.Binary, name, "START", "--listen", r.host(s)+":0"); err != nil {
+	if err := r.startDaemon(ctx, s, r.home.Binary, name, "START", "--listen", r.host(s)+":0"); err != nil {
 		return status, err
 	}
 	err = await(ctx, func() (err error) {

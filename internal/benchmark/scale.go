@@ -29,17 +29,17 @@ func (b *bench) growth(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		err = b.withCrew(nil, func(c *crew) error {
-			r, err := b.newRing(ctx, c, "3")
+		err = b.withProcessGroup(nil, func(g *processGroup) error {
+			r, err := b.newRing(ctx, g, "3")
 			if err != nil {
 				return err
 			}
-			out, err := c.measure(func() error { return r.backup(ctx, input.path) })
+			out, err := g.measure(func() error { return r.backup(ctx, input.path) })
 			if err != nil {
 				return err
 			}
 			got := blake3.New()
-			back, err := c.measure(func() error { return c.pipe(ctx, got, b.binary, "peer1", "RESTORE", input.path, "-") })
+			back, err := g.measure(func() error { return g.runTo(ctx, got, b.binary, "peer1", "RESTORE", input.path, "-") })
 			if err != nil {
 				return err
 			} else if !bytes.Equal(got.Sum(nil), want) {
@@ -69,7 +69,7 @@ func (b *bench) many(ctx context.Context) error {
 			return err
 		}
 		input.steps = []step{firstBackup, restoring}
-		err = b.enter(ctx, input, ringCopies, func(s step, r reading) {
+		err = b.runSteps(ctx, input, ringCopies, func(s step, r measurement) {
 			first[s] = cmp.Or(first[s], r.wall)
 			t.add(input.title, string(s), seconds(r.wall), fmt.Sprintf("%.1f", float64(r.wall)/float64(first[s])), seconds(r.cpu), mebibytes(r.memory[owner]))
 		})
@@ -96,15 +96,15 @@ func (b *bench) idle(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return b.withCrew(nil, func(c *crew) error {
-		r, err := b.newRing(ctx, c, "3")
+	return b.withProcessGroup(nil, func(g *processGroup) error {
+		r, err := b.newRing(ctx, g, "3")
 		if err != nil {
 			return err
 		}
 		if err := errors.Join(r.backup(ctx, input.path), pause(ctx, 40*time.Second)); err != nil {
 			return err
 		}
-		idle, err := c.measure(func() error { return pause(ctx, time.Minute) })
+		idle, err := g.measure(func() error { return pause(ctx, time.Minute) })
 		if err != nil {
 			return err
 		}

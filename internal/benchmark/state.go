@@ -30,28 +30,28 @@ func (b *bench) state(ctx context.Context) error {
 		return err
 	}
 	chunks := int(b.size >> 10 * chunksPerGiB >> 20)
-	return b.withCrew(nil, func(c *crew) error {
-		r, err := b.ringOf(ctx, c, 4, "3")
+	return b.withProcessGroup(nil, func(g *processGroup) error {
+		r, err := b.ringOf(ctx, g, 4, "3")
 		if err != nil {
 			return err
 		}
-		first := client.New(filepath.Join(c.store, "peer1"))
+		first := client.New(filepath.Join(g.store, "peer1"))
 		printed, err := first.Kit(ctx)
-		if err := errors.Join(err, r.backup(ctx, input.path), c.stop()); err != nil {
+		if err := errors.Join(err, r.backup(ctx, input.path), g.stop()); err != nil {
 			return err
 		}
 		kit, err := protocol.ParseKit(printed.Kit)
 		if err != nil {
 			return err
 		}
-		planted, err := procring.Plant(c.store, r.peers[1:], chunker.NewKeys(kit.Secret).Signing(), chunks)
+		planted, err := procring.Plant(g.store, r.peers[1:], chunker.NewKeys(kit.Secret).Signing(), chunks)
 		if err != nil {
 			return err
 		}
-		if err := adopt(filepath.Join(c.store, "peer1"), planted); err != nil {
+		if err := addPlantedChunks(filepath.Join(g.store, "peer1"), planted); err != nil {
 			return err
 		}
-		if r, err = b.ringOf(ctx, c, 4, "3"); err != nil {
+		if r, err = b.ringOf(ctx, g, 4, "3"); err != nil {
 			return err
 		}
 		if err := awaitCounted(ctx, first, chunks); err != nil {
@@ -61,9 +61,9 @@ func (b *bench) state(ctx context.Context) error {
 		for i, role := range []string{owner: "The owner", holder: "A holder"} {
 			row := []string{role}
 			for _, form := range []string{"--json=false", "--json"} {
-				var runs []reading
+				var runs []measurement
 				for range b.runs {
-					run, err := c.measure(func() error { return c.pipe(ctx, io.Discard, b.binary, r.peers[i].Name, "STATE", form) })
+					run, err := g.measure(func() error { return g.runTo(ctx, io.Discard, b.binary, r.peers[i].Name, "STATE", form) })
 					if err != nil {
 						return err
 					}
@@ -77,8 +77,8 @@ func (b *bench) state(ctx context.Context) error {
 	})
 }
 
-// adopt makes a stopped owner take planted chunks for those of its only backup.
-func adopt(dir string, planted []protocol.Descriptor) error {
+// addPlantedChunks makes a stopped owner take planted chunks for those of its only backup.
+func addPlantedChunks(dir string, planted []protocol.Descriptor) error {
 	db, err := state.Open(dir, state.Options{})
 	if err != nil {
 		return err
@@ -88,13 +88,13 @@ func adopt(dir string, planted []protocol.Descriptor) error {
 		own[i] = state.OwnChunk{ID: d.ID(), Degree: d.Degree, Length: d.Length, Stage: state.Catalogued}
 	}
 	// A path's chunks are listed as steps from one serial to the next.
-	needs := db.Shelf("needs")
+	usage := db.Shelf("needs")
 	var path, list []byte
-	err = needs.Each(func(key, value []byte) error {
+	err = usage.Each(func(key, value []byte) error {
 		path, list = bytes.Clone(key), append(bytes.Clone(value), bytes.Repeat([]byte{1}, len(own))...)
 		return nil
 	})
-	return errors.Join(err, db.Index().AddAll(own), needs.Put(path, list), db.Close())
+	return errors.Join(err, db.Index().AddAll(own), usage.Put(path, list), db.Close())
 }
 
 // awaitCounted returns when the owner has heard that all chunks are at their degree.

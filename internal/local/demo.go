@@ -33,26 +33,26 @@ type DemoResult struct {
 
 type demo struct {
 	DemoResult
-	home    Home
-	say     func(string)
-	owner   *client.Client
-	holders []client.Status
-	chunks  []client.ID
+	home     Home
+	announce func(string)
+	owner    *client.Client
+	holders  []client.Status
+	chunks   []client.ID
 }
 
 // Demo backs up the absolute path on a throw-away ring, kills two holders,
 // restores and compares, and watches the repair. It tells each step to say, and
 // leaves no process or file behind.
-func Demo(ctx context.Context, binary, path string, say func(string)) (result DemoResult, err error) {
+func Demo(ctx context.Context, binary, path string, announce func(string)) (result DemoResult, err error) {
 	dir, err := os.MkdirTemp("", "ringvault-demo-")
 	if err != nil {
 		return DemoResult{}, err
 	}
-	d := &demo{DemoResult: DemoResult{Path: client.Path(path)}, home: Home{Dir: dir, Binary: binary}, say: say}
+	d := &demo{DemoResult: DemoResult{Path: client.Path(path)}, home: Home{Dir: dir, Binary: binary}, announce: announce}
 	defer func() {
 		_, downErr := d.home.Down(context.WithoutCancel(ctx))
 		if err = errors.Join(err, downErr, removeTree(dir)); err == nil {
-			say("Stopped the ring and removed its files.")
+			announce("Stopped the ring and removed its files.")
 		}
 	}()
 	if err := d.backUp(ctx); err != nil {
@@ -69,12 +69,12 @@ func Demo(ctx context.Context, binary, path string, say func(string)) (result De
 		return DemoResult{}, err
 	}
 	d.Repair = time.Since(died)
-	say(fmt.Sprintf("The ring has healed itself, %.1f s after the holders died.", d.Repair.Seconds()))
+	announce(fmt.Sprintf("The ring has healed itself, %.1f s after the holders died.", d.Repair.Seconds()))
 	return d.DemoResult, nil
 }
 
 func (d *demo) backUp(ctx context.Context) error {
-	d.say(fmt.Sprintf("Starting %d peers, each a process of its own.", DefaultPeers))
+	d.announce(fmt.Sprintf("Starting %d peers, each a process of its own.", DefaultPeers))
 	ring, err := d.home.Up(ctx, DefaultPeers)
 	if err != nil {
 		return err
@@ -83,9 +83,9 @@ func (d *demo) backUp(ctx context.Context) error {
 	if d.owner, err = d.home.Client(peerName(1)); err != nil {
 		return err
 	}
-	d.say(fmt.Sprintf("peer1 backs up %s in %d copies.", d.Path, demoCopies))
+	d.announce(fmt.Sprintf("peer1 backs up %s in %d copies.", d.Path, demoCopies))
 	backup, err := d.owner.Backup(ctx, client.BackupRequest{Path: d.Path, Degree: client.Degree{Data: 1, Parity: demoCopies - 1}}, nil)
-	if err := inFull("backup", backup.Outcome, err); err != nil {
+	if err := requireComplete("backup", backup.Outcome, err); err != nil {
 		return err
 	}
 	state, err := d.owner.State(ctx)
@@ -98,19 +98,19 @@ func (d *demo) backUp(ctx context.Context) error {
 		}
 	}
 	d.Bytes, d.Chunks = backup.Bytes, len(d.chunks)
-	d.say(fmt.Sprintf("  %s became %s of sealed data. Chunks: %d.", humanize.Bytes(uint64(d.Bytes)), humanize.Bytes(uint64(backup.BytesNew)), d.Chunks))
+	d.announce(fmt.Sprintf("  %s became %s of sealed data. Chunks: %d.", humanize.Bytes(uint64(d.Bytes)), humanize.Bytes(uint64(backup.BytesNew)), d.Chunks))
 	return nil
 }
 
-func inFull(what string, outcome client.Outcome, err error) error {
+func requireComplete(what string, outcome client.Outcome, err error) error {
 	if err == nil && len(outcome.Missing) > 0 {
 		return fmt.Errorf("the %s was done only in part: %s", what, strings.Join(outcome.Missing, "; "))
 	}
 	return err
 }
 
-// census asks the holders themselves who has each chunk.
-func (d *demo) census(ctx context.Context) (map[client.ID][]client.Status, error) {
+// askHolders asks the holders themselves who has each chunk.
+func (d *demo) askHolders(ctx context.Context) (map[client.ID][]client.Status, error) {
 	holders := map[client.ID][]client.Status{}
 	for _, holder := range d.holders {
 		peer, err := d.home.Client(holder.Name)
@@ -129,7 +129,7 @@ func (d *demo) census(ctx context.Context) (map[client.ID][]client.Status, error
 }
 
 func (d *demo) killHolders(ctx context.Context) error {
-	holders, err := d.census(ctx)
+	holders, err := d.askHolders(ctx)
 	if err != nil {
 		return err
 	}
@@ -137,7 +137,7 @@ func (d *demo) killHolders(ctx context.Context) error {
 		return errors.New("the holders do not have the copies that the backup reported")
 	}
 	for _, victim := range holders[d.chunks[0]][:demoCopies-1] {
-		d.say(fmt.Sprintf("Killing %s, which holds chunk %s.", victim.Name, d.chunks[0].Short()))
+		d.announce(fmt.Sprintf("Killing %s, which holds chunk %s.", victim.Name, d.chunks[0].Short()))
 		if err := Kill(ctx, victim); err != nil {
 			return err
 		}
@@ -148,27 +148,27 @@ func (d *demo) killHolders(ctx context.Context) error {
 }
 
 func (d *demo) restore(ctx context.Context) error {
-	d.say("peer1 restores from the copies that are left.")
+	d.announce("peer1 restores from the copies that are left.")
 	dest := filepath.Join(d.home.Dir, "restored")
 	restored, err := d.owner.Restore(ctx, client.RestoreRequest{Selection: client.Selection{Path: d.Path}, Dest: client.Path(dest)}, nil)
-	if err := inFull("restore", restored.Outcome, err); err != nil {
+	if err := requireComplete("restore", restored.Outcome, err); err != nil {
 		return err
 	}
 	if err := compareTrees(ctx, string(d.Path), dest, d.home.Dir); err != nil {
 		return err
 	}
-	d.say("  The result is identical to the original, byte for byte.")
+	d.announce("  The result is identical to the original, byte for byte.")
 	return nil
 }
 
 func (d *demo) watchRepair(ctx context.Context) error {
-	d.say("Stopping peer1 too: repair needs neither the owner nor its keys.")
+	d.announce("Stopping peer1 too: repair needs neither the owner nor its keys.")
 	if err := d.home.Stop(ctx, peerName(1)); err != nil {
 		return err
 	}
 	shown := -1
 	return await(ctx, repairTimeout, func(ctx context.Context) error {
-		holders, err := d.census(ctx)
+		holders, err := d.askHolders(ctx)
 		if err != nil {
 			return err
 		}
@@ -178,13 +178,13 @@ func (d *demo) watchRepair(ctx context.Context) error {
 				whole++
 			}
 		}
-		tally := fmt.Sprintf("%d of %d chunks have %d copies", whole, d.Chunks, demoCopies)
+		summary := fmt.Sprintf("%d of %d chunks have %d copies", whole, d.Chunks, demoCopies)
 		if whole != shown {
 			shown = whole
-			d.say("  " + tally + ".")
+			d.announce("  " + summary + ".")
 		}
 		if whole < d.Chunks {
-			return errors.New("only " + tally)
+			return errors.New("only " + summary)
 		}
 		return nil
 	})

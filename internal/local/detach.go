@@ -83,22 +83,22 @@ func (h Home) Start(ctx context.Context, name string, entry Entry, overrides set
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	killed := make(chan error, 1)
-	spare := context.AfterFunc(ctx, func() { killed <- terminate(child.Process, exited) })
-	said, noise := readReport(output)
+	stopWatching := context.AfterFunc(ctx, func() { killed <- terminate(child.Process, exited) })
+	result, otherOutput := readReport(output)
 	switch {
-	case !spare():
+	case !stopWatching():
 		err := errors.Join(ctx.Err(), <-killed)
 		<-exited
 		return client.Status{}, fmt.Errorf("%s did not get ready: %w", name, err)
-	case said == nil:
+	case result == nil:
 		err := kill(child.Process)
 		<-exited
-		return client.Status{}, fmt.Errorf("%s ended before it was ready: %w\n%s", name, errors.Join(exit, err), bytes.TrimSpace(noise))
-	case said.Error != nil:
+		return client.Status{}, fmt.Errorf("%s ended before it was ready: %w\n%s", name, errors.Join(exit, err), bytes.TrimSpace(otherOutput))
+	case result.Error != nil:
 		<-exited
-		return client.Status{}, said.Error
+		return client.Status{}, result.Error
 	}
-	return said.Status, nil
+	return result.Status, nil
 }
 
 // terminate gives a peer the chance to clean up after a start that it has not finished.
@@ -120,7 +120,7 @@ func kill(process *os.Process) error {
 }
 
 // readReport gives the child's report, or else all that it has written.
-func readReport(output io.Reader) (said *report, noise []byte) {
+func readReport(output io.Reader) (result *report, otherOutput []byte) {
 	lines := bufio.NewReader(io.LimitReader(output, maxOutput))
 	for {
 		line, err := lines.ReadBytes('\n')
@@ -128,8 +128,8 @@ func readReport(output io.Reader) (said *report, noise []byte) {
 		if text, ok := bytes.CutPrefix(line, []byte(reportPrefix)); ok && json.Unmarshal(text, &found) == nil {
 			return &found, nil
 		}
-		if noise = append(noise, line...); err != nil {
-			return nil, noise
+		if otherOutput = append(otherOutput, line...); err != nil {
+			return nil, otherOutput
 		}
 	}
 }
@@ -148,7 +148,7 @@ func RunChild(dir string, run func(entry Entry, ready func(client.Status)) error
 	err := run(entry, func(status client.Status) {
 		if !reported {
 			reported = true
-			reportErr = errors.Join(keepCrashes(dir), writeReport(report{Status: status}))
+			reportErr = errors.Join(logCrashes(dir), writeReport(report{Status: status}))
 		}
 	})
 	if err != nil && !reported {
@@ -157,17 +157,17 @@ func RunChild(dir string, run func(entry Entry, ready func(client.Status)) error
 	return errors.Join(err, reportErr)
 }
 
-func writeReport(said report) error {
-	text, err := json.Marshal(said)
+func writeReport(result report) error {
+	text, err := json.Marshal(result)
 	if err == nil {
 		_, err = fmt.Printf("\n%s%s\n", reportPrefix, text)
 	}
 	return err
 }
 
-// keepCrashes has the runtime's last words go to a file, as nobody reads a
+// logCrashes has the runtime's last words go to a file, as nobody reads a
 // detached peer's standard error.
-func keepCrashes(dir string) error {
+func logCrashes(dir string) error {
 	path, mode := filepath.Join(dir, crashLog), os.O_APPEND
 	if info, err := os.Stat(path); err == nil && info.Size() > maxOutput {
 		mode = os.O_TRUNC

@@ -63,9 +63,9 @@ func FuzzReadReport(f *testing.F) {
 	f.Add("panic: oops\n")
 	f.Add("a warning\n" + reportPrefix + `{"Error":{"code":"usage"}}`)
 	f.Fuzz(func(t *testing.T, output string) {
-		said, noise := readReport(strings.NewReader(output))
-		if said == nil && string(noise) != output[:min(len(output), maxOutput)] || said != nil && !strings.Contains(output, reportPrefix) {
-			t.Fatalf("%q gave %v and %q", output, said, noise)
+		result, other := readReport(strings.NewReader(output))
+		if result == nil && string(other) != output[:min(len(output), maxOutput)] || result != nil && !strings.Contains(output, reportPrefix) {
+			t.Fatalf("%q gave %v and %q", output, result, other)
 		}
 	})
 }

@@ -41,7 +41,7 @@ func (h Home) Up(ctx context.Context, n int) (ring Ring, err error) {
 	if n < 1 || n > MaxPeers {
 		return Ring{}, &client.Error{Code: client.Usage, Message: fmt.Sprintf("a local ring has from 1 to %d peers, not %d", MaxPeers, n)}
 	}
-	err = h.exclusively(ctx, func() (err error) {
+	err = h.withLock(ctx, func() (err error) {
 		ring, err = h.up(ctx, n)
 		return err
 	})
@@ -68,7 +68,7 @@ func (h Home) Ensure(ctx context.Context, name string) (ring Ring, err error) {
 			Hint: "name one of them, or add it with: testapp " + name + " START --detach",
 		}
 	}
-	err = h.exclusively(ctx, func() error {
+	err = h.withLock(ctx, func() error {
 		_, err := h.Status(ctx, name)
 		if !hasCode(err, client.NotRunning) {
 			return err
@@ -81,8 +81,8 @@ func (h Home) Ensure(ctx context.Context, name string) (ring Ring, err error) {
 	return ring, err
 }
 
-// exclusively keeps two commands from bringing the same ring up at once.
-func (h Home) exclusively(ctx context.Context, do func() error) error {
+// withLock keeps two commands from bringing the same ring up at once.
+func (h Home) withLock(ctx context.Context, do func() error) error {
 	if err := os.MkdirAll(h.Dir, 0o700); err != nil {
 		return fmt.Errorf("cannot make the home: %w", err)
 	}
@@ -120,26 +120,26 @@ func (h Home) up(ctx context.Context, n int) (Ring, error) {
 	return ring, h.AwaitWhole(ctx, ring.Peers)
 }
 
-type started struct {
+type startResult struct {
 	status client.Status
 	err    error
 }
 
 // startAll first resumes the peers that have run before, together, or each
 // would wait for neighbours that are still down. New ones then join in turn.
-func (h Home) startAll(ctx context.Context, n int) []started {
-	outcomes := make([]started, n)
+func (h Home) startAll(ctx context.Context, n int) []startResult {
+	outcomes := make([]startResult, n)
 	isNew := make([]bool, n)
 	var resuming sync.WaitGroup
-	places := make(chan struct{}, resumeAtOnce)
+	semaphore := make(chan struct{}, resumeAtOnce)
 	for i := range outcomes {
 		// Settings are first written when a peer has got into its ring.
 		_, err := os.Stat(filepath.Join(h.Dir, peerName(i+1), settings.FileName))
 		if isNew[i] = err != nil; !isNew[i] {
-			places <- struct{}{}
+			semaphore <- struct{}{}
 			resuming.Go(func() {
 				outcomes[i] = h.startInRing(ctx, peerName(i+1), false, "")
-				<-places
+				<-semaphore
 			})
 		}
 	}
@@ -147,7 +147,7 @@ func (h Home) startAll(ctx context.Context, n int) []started {
 	for i := range outcomes {
 		if isNew[i] {
 			inviter := ""
-			if at := slices.IndexFunc(outcomes, func(o started) bool { return o.status.Admin }); at >= 0 {
+			if at := slices.IndexFunc(outcomes, func(o startResult) bool { return o.status.Admin }); at >= 0 {
 				inviter = peerName(at + 1)
 			}
 			outcomes[i] = h.startInRing(ctx, peerName(i+1), true, inviter)
@@ -159,10 +159,10 @@ func (h Home) startAll(ctx context.Context, n int) []started {
 	return outcomes
 }
 
-func (h Home) startInRing(ctx context.Context, name string, isNew bool, inviter string) started {
+func (h Home) startInRing(ctx context.Context, name string, isNew bool, inviter string) startResult {
 	status, err := h.Status(ctx, name)
 	if !hasCode(err, client.NotRunning) {
-		return started{status, err}
+		return startResult{status, err}
 	}
 	var entry Entry
 	overrides := settings.Overrides{RepairAfter: new(repairAfter)}
@@ -173,5 +173,5 @@ func (h Home) startInRing(ctx context.Context, name string, isNew bool, inviter 
 		entry.Join = inviter
 	}
 	status, err = h.Start(ctx, name, entry, overrides)
-	return started{status, err}
+	return startResult{status, err}
 }

@@ -74,7 +74,7 @@ func template() string {
 }
 
 // example is the line that shows a setting which has not been changed.
-func (k Key) example() string { return "# " + k.Name + " = " + k.literal(k.fallback) + "\n" }
+func (k Key) example() string { return "# " + k.Name + " = " + k.literal(k.defaultValue) + "\n" }
 
 func (k Key) literal(text string) string {
 	if k.Value == "" {
@@ -87,7 +87,7 @@ func (k Key) literal(text string) string {
 type document struct {
 	text   string
 	values Overrides
-	places map[string]unstable.Range
+	ranges map[string]unstable.Range
 }
 
 func parse(text string) (document, error) {
@@ -101,7 +101,7 @@ func parse(text string) (document, error) {
 		}
 		return document{}, err
 	}
-	doc := document{text: text, places: map[string]unstable.Range{}}
+	doc := document{text: text, ranges: map[string]unstable.Range{}}
 	var parser unstable.Parser
 	parser.Reset([]byte(text))
 	for parser.NextExpression() {
@@ -111,14 +111,14 @@ func parse(text string) (document, error) {
 			names = append(names, string(parts.Node().Data))
 			line = parser.Shape(parts.Node().Raw).Start.Line
 		}
-		if err := doc.take(strings.Join(names, "."), parser.Expression()); err != nil {
+		if err := doc.addExpression(strings.Join(names, "."), parser.Expression()); err != nil {
 			return document{}, fmt.Errorf("line %d: %w", line, err)
 		}
 	}
 	return doc, parser.Error()
 }
 
-func (d *document) take(name string, expression *unstable.Node) error {
+func (d *document) addExpression(name string, expression *unstable.Node) error {
 	index := slices.IndexFunc(Keys, func(key Key) bool { return key.Name == name })
 	if index < 0 || expression.Kind != unstable.KeyValue {
 		var names []string
@@ -129,13 +129,13 @@ func (d *document) take(name string, expression *unstable.Node) error {
 	}
 	value := expression.Value()
 	if !slices.Contains([]unstable.Kind{unstable.String, unstable.Integer, unstable.Bool}, value.Kind) {
-		return fmt.Errorf("%s takes one value, such as %s", name, Keys[index].literal(Keys[index].fallback))
+		return fmt.Errorf("%s takes one value, such as %s", name, Keys[index].literal(Keys[index].defaultValue))
 	}
 	if err := Keys[index].Set(&d.values, string(value.Data)); err != nil {
 		// The file is at fault, not the command line: this is no usage error.
 		return &client.Error{Message: name + ": " + err.Error(), Hint: client.AsError(err).Hint}
 	}
-	d.places[name] = value.Raw
+	d.ranges[name] = value.Raw
 	return nil
 }
 
@@ -148,7 +148,7 @@ func (d document) with(o Overrides) (document, error) {
 		literal := key.literal(value)
 		line := key.Name + " = " + literal + "\n"
 		text := d.text
-		if at, ok := d.places[key.Name]; ok {
+		if at, ok := d.ranges[key.Name]; ok {
 			text = text[:at.Offset] + literal + text[at.Offset+at.Length:]
 		} else if before, after, ok := strings.Cut(text, "\n"+key.example()); ok {
 			text = before + "\n" + line + after

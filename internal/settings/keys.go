@@ -22,10 +22,10 @@ type Key struct {
 	// About describes it in a line.
 	About string
 
-	fallback string
-	set      func(*Overrides, string) error
-	text     func(*Overrides) (string, bool)
-	apply    func(*Overrides, *Settings)
+	defaultValue string
+	set          func(*Overrides, string) error
+	text         func(*Overrides) (string, bool)
+	apply        func(*Overrides, *Settings)
 }
 
 // Keys lists every setting.
@@ -56,9 +56,9 @@ var Keys = []Key{
 
 func newKey[T any](name, value, about string, fields func(*Overrides, *Settings) (**T, *T), parse func(string) (T, error)) Key {
 	defaults := Default()
-	_, fallback := fields(&Overrides{}, &defaults)
+	_, defaultValue := fields(&Overrides{}, &defaults)
 	return Key{
-		Name: name, Value: value, About: about, fallback: fmt.Sprint(*fallback),
+		Name: name, Value: value, About: about, defaultValue: fmt.Sprint(*defaultValue),
 		set: func(o *Overrides, text string) error {
 			parsed, err := parse(strings.TrimSpace(text))
 			if err == nil {

@@ -75,12 +75,12 @@ func (r *Ring) Table(number int) Table {
 func (r *Ring) Run(ctx context.Context, observe func(Lookup)) (Result, error) {
 	o, w := r.options, r.network
 	r.observe = observe
-	r.fail()
+	r.failNodes()
 	// In a settled ring that nothing disturbs, stabilization changes nothing.
 	w.halted = o.Fail > 0 || o.Churn == 0 && o.Freeze == 0
 	if o.Churn > 0 {
-		r.poisson(o.Churn, r.join)
-		r.poisson(o.Churn, r.depart)
+		r.poisson(o.Churn, r.addNode)
+		r.poisson(o.Churn, r.removeNode)
 	}
 	if o.Requests > 0 {
 		for _, n := range w.members {
@@ -92,7 +92,7 @@ func (r *Ring) Run(ctx context.Context, observe func(Lookup)) (Result, error) {
 		if len(o.Keys) > 0 {
 			r.pending = len(o.Keys)
 		}
-		r.ask(0, r.pending)
+		r.startLookup(0, r.pending)
 	}
 	for r.pending > 0 {
 		if err := ctx.Err(); err != nil {
@@ -118,9 +118,9 @@ func (r *Ring) record(l Lookup) {
 	r.observe(l)
 }
 
-// ask starts lookup i of count, and sees to the next. In a halted ring they go
+// startLookup starts lookup i of count, and sees to the next. In a halted ring they go
 // one after another, so that they are listed in the order given.
-func (r *Ring) ask(i, count int) {
+func (r *Ring) startLookup(i, count int) {
 	if i == count {
 		return
 	}
@@ -132,7 +132,7 @@ func (r *Ring) ask(i, count int) {
 	if len(o.Keys) > 0 {
 		key = o.Keys[i]
 	}
-	next := func() { r.ask(i+1, count) }
+	next := func() { r.startLookup(i+1, count) }
 	if w.halted {
 		w.lookUp(from, key, func(l Lookup) {
 			r.record(l)
@@ -150,7 +150,7 @@ func (r *Ring) request(n *node, remaining int) {
 	var pause time.Duration
 	if w.chance(o.Freeze) {
 		pause = o.FreezeFor
-		n.thaw = w.now + pause
+		n.frozenUntil = w.now + pause
 	}
 	w.after(pause, func() {
 		if n.dead {
@@ -164,8 +164,8 @@ func (r *Ring) request(n *node, remaining int) {
 	})
 }
 
-// fail kills a fraction of the nodes, but never the asker or the last one.
-func (r *Ring) fail() {
+// failNodes kills a fraction of the nodes, but never the asker or the last one.
+func (r *Ring) failNodes() {
 	o, w := r.options, r.network
 	victims := slices.DeleteFunc(slices.Clone(w.nodes), func(n *node) bool { return n.number == o.From })
 	w.rand.Shuffle(len(victims), func(i, j int) { victims[i], victims[j] = victims[j], victims[i] })
@@ -187,8 +187,8 @@ func (r *Ring) poisson(rate float64, event func()) {
 	})
 }
 
-// join adds a node, unless every ID is taken.
-func (r *Ring) join() {
+// addNode adds a node, unless every ID is taken.
+func (r *Ring) addNode() {
 	w := r.network
 	if !fitsRing(len(w.members)+len(w.joiners)+1, r.options.Bits) {
 		return
@@ -204,8 +204,8 @@ func (r *Ring) join() {
 	}
 }
 
-// depart removes a node, but never the asker or the last one.
-func (r *Ring) depart() {
+// removeNode removes a node, but never the asker or the last one.
+func (r *Ring) removeNode() {
 	w := r.network
 	n := w.anyMember()
 	if len(w.members) == 1 || n.number == r.options.From {

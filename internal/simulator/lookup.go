@@ -23,9 +23,9 @@ type Lookup struct {
 	Failed bool
 }
 
-// journey is a lookup under way. Like the daemon's routed messages it goes hop
+// pendingLookup is a lookup under way. Like the daemon's routed messages it goes hop
 // by hop, and tries the next candidate of a Route when one does not answer.
-type journey struct {
+type pendingLookup struct {
 	Lookup
 	network *network
 	began   time.Duration
@@ -33,51 +33,51 @@ type journey struct {
 }
 
 func (w *network) lookUp(from *node, key chord.ID, done func(Lookup)) {
-	j := &journey{Lookup: Lookup{Key: key}, network: w, began: w.now, done: done}
-	j.arrive(from, false)
+	l := &pendingLookup{Lookup: Lookup{Key: key}, network: w, began: w.now, done: done}
+	l.arrive(from, false)
 }
 
-func (j *journey) arrive(at *node, final bool) {
-	j.Route = append(j.Route, at.number)
+func (l *pendingLookup) arrive(at *node, final bool) {
+	l.Route = append(l.Route, at.number)
 	if !final {
-		if route := at.Route(j.Key); !route.Mine {
-			j.try(route.Hops)
+		if route := at.Route(l.Key); !route.Mine {
+			l.try(route.Hops)
 			return
 		}
 	}
-	j.Failed = !j.rightly(at)
-	j.done(j.Lookup)
+	l.Failed = !l.isCorrectEnd(at)
+	l.done(l.Lookup)
 }
 
-func (j *journey) try(hops []chord.Hop) {
-	w := j.network
-	if len(hops) == 0 || len(j.Route) > maxHops {
-		j.Failed = true
-		j.done(j.Lookup)
+func (l *pendingLookup) try(hops []chord.Hop) {
+	w := l.network
+	if len(hops) == 0 || len(l.Route) > maxHops {
+		l.Failed = true
+		l.done(l.Lookup)
 		return
 	}
 	delay := w.delay()
 	w.after(delay, func() {
 		if next := w.byAddr[hops[0].Peer.Addr]; next != nil && !w.frozen(next) {
-			j.arrive(next, hops[0].Final)
+			l.arrive(next, hops[0].Final)
 			return
 		}
-		j.Timeouts++
-		w.after(lookupTimeout-delay, func() { j.try(hops[1:]) })
+		l.Timeouts++
+		w.after(lookupTimeout-delay, func() { l.try(hops[1:]) })
 	})
 }
 
-// rightly reports whether end is the key's successor. A node that was frozen
+// isCorrectEnd reports whether end is the key's successor. A node that was frozen
 // during the lookup may be passed over, as nobody can tell it from a dead one.
-func (j *journey) rightly(end *node) bool {
-	members := j.network.members
-	first, _ := members.search(j.Key)
+func (l *pendingLookup) isCorrectEnd(end *node) bool {
+	members := l.network.members
+	first, _ := members.search(l.Key)
 	for i := range members {
 		n := members.at(first + i)
 		if n == end {
 			return true
 		}
-		if n.thaw <= j.began {
+		if n.frozenUntil <= l.began {
 			return false
 		}
 	}

@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// instant is the resolution of the virtual clock.
-	instant = 10 * time.Millisecond
+	// resolution is the resolution of the virtual clock.
+	resolution = 10 * time.Millisecond
 	// tick is the daemon's, so that chord's defaults mean the same here.
 	tick = 250 * time.Millisecond
 	// meanDelay is that of the paper's network, where delays are exponential.
@@ -26,12 +26,12 @@ const (
 // node is one simulated process. A restart makes a new one.
 type node struct {
 	*chord.Node
-	peer    chord.Peer
-	number  int // from 1, in order of creation
-	dead    bool
-	thaw    time.Duration // it is frozen until then
-	backlog []chord.Message
-	side    int // only nodes on one side of a partition reach each other
+	peer        chord.Peer
+	number      int // from 1, in order of creation
+	dead        bool
+	frozenUntil time.Duration // it is frozen until then
+	backlog     []chord.Message
+	partition   int // only nodes on one side of a partition reach each other
 }
 
 // network is the virtual world. It is not safe for concurrent use.
@@ -42,13 +42,13 @@ type network struct {
 
 	nodes   []*node // by number
 	byAddr  map[string]*node
-	members roll // the judge's list: the live nodes that have joined
+	members sortedNodes // the judge's list: the live nodes that have joined
 	joiners []*node
 
 	// tickers and flights are wheels with one slot for each instant.
-	tickers [tick / instant][]*node
-	flights [maxDelay/instant + 1][]chord.Message
-	alarms  map[time.Duration][]func()
+	tickers  [tick / resolution][]*node
+	inFlight [maxDelay/resolution + 1][]chord.Message
+	timers   map[time.Duration][]func()
 
 	halted    bool    // no node ticks or receives
 	loss      float64 // the chance that a message is lost
@@ -61,7 +61,7 @@ func newNetwork(seed uint64, config chord.Config) *network {
 		rand:   rand.New(rand.NewPCG(seed, 0)),
 		config: config,
 		byAddr: map[string]*node{},
-		alarms: map[time.Duration][]func(){},
+		timers: map[time.Duration][]func(){},
 	}
 }
 
@@ -78,7 +78,7 @@ func (w *network) restart(old *node, newAddress bool) {
 	if newAddress {
 		peer.Addr += "'"
 	}
-	w.boot(old.number, peer, old.Known()).side = old.side
+	w.boot(old.number, peer, old.Known()).partition = old.partition
 }
 
 func (w *network) boot(number int, peer chord.Peer, via []chord.Peer) *node {
@@ -90,12 +90,12 @@ func (w *network) boot(number int, peer chord.Peer, via []chord.Peer) *node {
 	*slot = append(*slot, n)
 	w.send(n.Join(via...))
 	w.joiners = append(w.joiners, n)
-	w.enrol()
+	w.promoteJoiners()
 	return n
 }
 
-// enrol makes members of the nodes that have found a successor.
-func (w *network) enrol() {
+// promoteJoiners makes members of the nodes that have found a successor.
+func (w *network) promoteJoiners() {
 	w.joiners = slices.DeleteFunc(w.joiners, func(n *node) bool {
 		if !n.dead && n.Joined() {
 			w.members.add(n)
@@ -118,7 +118,7 @@ func (w *network) leave(n *node) {
 	w.crash(n)
 }
 
-func (w *network) frozen(n *node) bool { return w.now < n.thaw }
+func (w *network) frozen(n *node) bool { return w.now < n.frozenUntil }
 
 func (w *network) live() []*node {
 	return slices.DeleteFunc(slices.Clone(w.nodes), func(n *node) bool { return n.dead })
@@ -129,7 +129,7 @@ func (w *network) anyMember() *node { return w.members[w.rand.IntN(len(w.members
 func (w *network) chance(p float64) bool { return p > 0 && w.rand.Float64() < p }
 
 func (w *network) delay() time.Duration {
-	return min(max(time.Duration(w.rand.ExpFloat64()*float64(meanDelay)).Round(instant), instant), maxDelay)
+	return min(max(time.Duration(w.rand.ExpFloat64()*float64(meanDelay)).Round(resolution), resolution), maxDelay)
 }
 
 func (w *network) send(messages []chord.Message) {
@@ -138,21 +138,21 @@ func (w *network) send(messages []chord.Message) {
 		if w.chance(w.loss) {
 			continue
 		}
-		w.launch(m)
+		w.enqueue(m)
 		if w.chance(w.duplicate) {
-			w.launch(m)
+			w.enqueue(m)
 		}
 	}
 }
 
-func (w *network) launch(m chord.Message) {
-	slot := &w.flights[int((w.now+w.delay())/instant)%len(w.flights)]
+func (w *network) enqueue(m chord.Message) {
+	slot := &w.inFlight[int((w.now+w.delay())/resolution)%len(w.inFlight)]
 	*slot = append(*slot, m)
 }
 
 func (w *network) deliver(m chord.Message) {
 	to := w.byAddr[m.To.Addr]
-	if from := w.byAddr[m.From.Addr]; to == nil || from != nil && from.side != to.side {
+	if from := w.byAddr[m.From.Addr]; to == nil || from != nil && from.partition != to.partition {
 		return
 	}
 	switch {
@@ -165,27 +165,27 @@ func (w *network) deliver(m chord.Message) {
 
 // after calls f when d has passed, at the next instant at the earliest.
 func (w *network) after(d time.Duration, f func()) {
-	at := w.now + max(d.Round(instant), instant)
-	w.alarms[at] = append(w.alarms[at], f)
+	at := w.now + max(d.Round(resolution), resolution)
+	w.timers[at] = append(w.timers[at], f)
 }
 
 // run advances the clock by d.
 func (w *network) run(d time.Duration) {
 	for end := w.now + d; w.now < end; {
-		w.now += instant
+		w.now += resolution
 		if !w.halted {
 			w.runNodes()
 		}
-		for _, f := range w.alarms[w.now] {
+		for _, f := range w.timers[w.now] {
 			f()
 		}
-		delete(w.alarms, w.now)
+		delete(w.timers, w.now)
 	}
 }
 
 func (w *network) runNodes() {
-	at := int(w.now / instant)
-	arrivals := &w.flights[at%len(w.flights)]
+	at := int(w.now / resolution)
+	arrivals := &w.inFlight[at%len(w.inFlight)]
 	for _, m := range *arrivals {
 		w.deliver(m)
 	}
@@ -200,5 +200,5 @@ func (w *network) runNodes() {
 		n.backlog = nil
 		w.send(n.Tick())
 	}
-	w.enrol()
+	w.promoteJoiners()
 }

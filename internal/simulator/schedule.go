@@ -10,7 +10,7 @@ import (
 const (
 	scheduleNodes  = 32 // at most, at the start
 	scheduleEvents = 40
-	settleLimit    = 5 * time.Minute
+	convergeLimit  = 5 * time.Minute
 	// stayFor is how long a settled ring must then stay correct.
 	stayFor = 10 * time.Second
 )
@@ -34,38 +34,38 @@ func Schedule(ctx context.Context, seed uint64) (Recovery, error) {
 		return Recovery{}, err
 	}
 	for range scheduleEvents {
-		w.disturb()
+		w.injectFault()
 		// Mostly the next fault strikes before the last is mended.
 		w.run(time.Duration(w.rand.ExpFloat64() * float64(2*time.Second)))
 	}
-	w.calm()
+	w.clearFaults()
 	introduced := w.introduce()
-	calmed := w.now
-	if err := w.runUntil(ctx, settleLimit, w.checkRing); err != nil {
+	cleared := w.now
+	if err := w.runUntil(ctx, convergeLimit, w.checkRing); err != nil {
 		return Recovery{}, err
 	}
 	// Timeouts that began during the faults may still unsettle it once.
-	settled := w.now
-	for w.now < settled+stayFor {
+	converged := w.now
+	for w.now < converged+stayFor {
 		w.run(tick)
 		if w.checkRing() != nil {
-			if err := w.runUntil(ctx, calmed+settleLimit-w.now, w.checkRing); err != nil {
+			if err := w.runUntil(ctx, cleared+convergeLimit-w.now, w.checkRing); err != nil {
 				return Recovery{}, err
 			}
-			settled = w.now
+			converged = w.now
 		}
 	}
-	return Recovery{Took: settled - calmed, Introduced: introduced}, w.settle(ctx, settleLimit)
+	return Recovery{Took: converged - cleared, Introduced: introduced}, w.converge(ctx, convergeLimit)
 }
 
-// disturb makes one random thing happen.
-func (w *network) disturb() {
+// injectFault makes one random thing happen.
+func (w *network) injectFault() {
 	live := w.live()
 	n := live[w.rand.IntN(len(live))]
 	switch w.rand.IntN(10) {
 	case 0, 1:
 		for range 1 + w.rand.IntN(4) {
-			w.start(randomID(w.rand, MaxBits), n.peer).side = n.side
+			w.start(randomID(w.rand, MaxBits), n.peer).partition = n.partition
 		}
 	case 2:
 		// Neighbours die together, at times more of them than a successor list holds.
@@ -86,13 +86,13 @@ func (w *network) disturb() {
 			}
 		}
 	case 6:
-		n.thaw = w.now + time.Duration(w.rand.Int64N(int64(15*time.Second)))
+		n.frozenUntil = w.now + time.Duration(w.rand.Int64N(int64(15*time.Second)))
 	case 7:
 		w.loss, w.duplicate = w.rand.Float64()*0.5, w.rand.Float64()*0.2
 	case 8:
-		sides := 2 + w.rand.IntN(2)
+		partitions := 2 + w.rand.IntN(2)
 		for _, n := range w.nodes {
-			n.side = w.rand.IntN(sides)
+			n.partition = w.rand.IntN(partitions)
 		}
 	case 9:
 		w.heal()
@@ -102,16 +102,16 @@ func (w *network) disturb() {
 // heal ends a partition.
 func (w *network) heal() {
 	for _, n := range w.nodes {
-		n.side = 0
+		n.partition = 0
 	}
 }
 
-// calm ends every fault.
-func (w *network) calm() {
+// clearFaults ends every fault.
+func (w *network) clearFaults() {
 	w.heal()
 	w.loss, w.duplicate = 0, 0
 	for _, n := range w.nodes {
-		n.thaw = 0
+		n.frozenUntil = 0
 	}
 }
 

@@ -38,7 +38,7 @@ func formed(t *testing.T, seed uint64, size int) *network {
 	return w
 }
 
-func mustSettle(t *testing.T, w *network, limit time.Duration) {
+func mustConverge(t *testing.T, w *network, limit time.Duration) {
 	t.Helper()
 	began := w.now
 	if err := w.runUntil(t.Context(), limit, w.checkRing); err != nil {
@@ -53,7 +53,7 @@ func TestSimultaneousJoinsThroughOnePeer(t *testing.T) {
 		for _, id := range randomIDs(w.rand, 31, MaxBits) {
 			w.start(id, w.nodes[0].peer)
 		}
-		mustSettle(t, w, 8*time.Second)
+		mustConverge(t, w, 8*time.Second)
 	}
 }
 
@@ -61,14 +61,14 @@ func TestHalvesMergeAfterAMinuteApart(t *testing.T) {
 	for seed, size := range []int{2, 3, 4, 6, 10, 32} {
 		w := formed(t, uint64(seed), size)
 		for i, n := range w.nodes {
-			n.side = i % 2
+			n.partition = i % 2
 		}
 		w.run(time.Minute)
 		if w.checkRing() == nil {
 			t.Fatal("the partition did not split the ring")
 		}
 		w.heal()
-		mustSettle(t, w, 15*time.Second)
+		mustConverge(t, w, 15*time.Second)
 	}
 }
 
@@ -78,11 +78,11 @@ func TestLongDeadHintsDoNotDelayAMerge(t *testing.T) {
 		for _, id := range randomIDs(w.rand, 60, MaxBits) {
 			w.send(n.Join(chord.Peer{ID: id, Addr: "gone"}))
 		}
-		n.side = i
+		n.partition = i
 	}
 	w.run(time.Minute)
 	w.heal()
-	mustSettle(t, w, 15*time.Second)
+	mustConverge(t, w, 15*time.Second)
 }
 
 func TestRingReturnsAfterAPowerCutInAnyOrder(t *testing.T) {
@@ -95,7 +95,7 @@ func TestRingReturnsAfterAPowerCutInAnyOrder(t *testing.T) {
 			w.run(time.Duration(w.rand.Int64N(int64(6 * time.Second))))
 			w.restart(w.nodes[i], turn%3 == 1)
 		}
-		mustSettle(t, w, 15*time.Second)
+		mustConverge(t, w, 15*time.Second)
 	}
 }
 
@@ -104,7 +104,7 @@ func TestDeadNeighboursCostOneTimeout(t *testing.T) {
 	for range 6 {
 		w.crash(w.members[3])
 	}
-	mustSettle(t, w, 8*time.Second)
+	mustConverge(t, w, 8*time.Second)
 }
 
 func TestIdleTraffic(t *testing.T) {

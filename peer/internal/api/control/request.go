@@ -10,9 +10,9 @@ import (
 // maxRequest has room for a Put of a thousand of the largest values.
 const maxRequest = 80 << 20
 
-// errInputCut is not io.ErrUnexpectedEOF, which callers of io.ReadFull take
+// errInputTruncated is not io.ErrUnexpectedEOF, which callers of io.ReadFull take
 // for a short last block.
-var errInputCut = errors.New("the input was cut off before its end")
+var errInputTruncated = errors.New("the input was cut off before its end")
 
 // readRequest reads the 32-bit length and the CBOR with which a body starts.
 // What follows them is the caller's input.
@@ -37,7 +37,7 @@ type input struct{ body io.Reader }
 func (in input) Read(p []byte) (int, error) {
 	n, err := in.body.Read(p)
 	if err != nil && err != io.EOF {
-		err = errInputCut
+		err = errInputTruncated
 	}
 	return n, err
 }

@@ -9,7 +9,7 @@ import (
 
 // exchange is one request, and the answer to it.
 type exchange struct {
-	*answer
+	*response
 	decode func(request any) error
 	input  io.Reader
 }
@@ -28,57 +28,57 @@ func (s Services) routes() map[string]route {
 		routes["status"] = query(d.Status)
 		routes["state"] = query(d.State)
 		routes["kit"] = query(d.Kit)
-		routes["join"] = plain(d.Join)
-		routes["leave"] = long(d.Leave)
-		routes["reclaim"] = long(d.Reclaim)
+		routes["join"] = unary(d.Join)
+		routes["leave"] = withProgress(d.Leave)
+		routes["reclaim"] = withProgress(d.Reclaim)
 		routes["stop"] = query(func(ctx context.Context) (none, error) { return none{}, d.Stop(ctx) })
-		routes["scrub"] = serve(func(ctx context.Context, _ none, x *exchange) (client.ScrubResult, error) {
+		routes["scrub"] = newRoute(func(ctx context.Context, _ none, x *exchange) (client.ScrubResult, error) {
 			return d.Scrub(ctx, x.progress)
 		})
 	}
 	if b := s.Backups; b != nil {
-		routes["delete"] = plain(b.Delete)
-		routes["snapshots"] = plain(b.Snapshots)
-		routes["verify"] = long(b.Verify)
-		routes["backup"] = serve(func(ctx context.Context, req client.BackupRequest, x *exchange) (client.BackupResult, error) {
+		routes["delete"] = unary(b.Delete)
+		routes["snapshots"] = unary(b.Snapshots)
+		routes["verify"] = withProgress(b.Verify)
+		routes["backup"] = newRoute(func(ctx context.Context, req client.BackupRequest, x *exchange) (client.BackupResult, error) {
 			return b.Backup(ctx, req, nil, x.progress)
 		})
-		routes[streamRoute] = serve(func(ctx context.Context, req client.BackupRequest, x *exchange) (client.BackupResult, error) {
+		routes[streamRoute] = newRoute(func(ctx context.Context, req client.BackupRequest, x *exchange) (client.BackupResult, error) {
 			return b.Backup(ctx, req, x.input, x.progress)
 		})
-		routes["restore"] = serve(func(ctx context.Context, req client.RestoreRequest, x *exchange) (client.RestoreResult, error) {
+		routes["restore"] = newRoute(func(ctx context.Context, req client.RestoreRequest, x *exchange) (client.RestoreResult, error) {
 			return b.Restore(ctx, req, nil, x.progress)
 		})
-		routes["restore-stream"] = serve(func(ctx context.Context, req client.RestoreRequest, x *exchange) (client.RestoreResult, error) {
-			return b.Restore(ctx, req, x.answer, x.progress)
+		routes["restore-stream"] = newRoute(func(ctx context.Context, req client.RestoreRequest, x *exchange) (client.RestoreResult, error) {
+			return b.Restore(ctx, req, x.response, x.progress)
 		})
-		routes["list"] = serve(func(ctx context.Context, req client.ListRequest, x *exchange) (client.Snapshot, error) {
-			return b.List(ctx, req, items[client.Entry](x.answer))
+		routes["list"] = newRoute(func(ctx context.Context, req client.ListRequest, x *exchange) (client.Snapshot, error) {
+			return b.List(ctx, req, itemSender[client.Entry](x.response))
 		})
-		routes["diff"] = serve(func(ctx context.Context, req client.DiffRequest, x *exchange) (none, error) {
-			return none{}, b.Diff(ctx, req, items[client.Change](x.answer))
+		routes["diff"] = newRoute(func(ctx context.Context, req client.DiffRequest, x *exchange) (none, error) {
+			return none{}, b.Diff(ctx, req, itemSender[client.Change](x.response))
 		})
 	}
 	if r := s.Ring; r != nil {
-		routes["invite"] = plain(r.Invite)
+		routes["invite"] = unary(r.Invite)
 		routes["members"] = query(r.Members)
-		routes["revoke"] = plain(r.Revoke)
-		routes["put"] = plain(r.Put)
-		routes["get"] = plain(r.Get)
-		routes["unset"] = plain(r.Unset)
-		routes["lookup"] = plain(r.Lookup)
-		routes["dump"] = plain(r.Dump)
-		routes["ping"] = plain(r.Ping)
+		routes["revoke"] = unary(r.Revoke)
+		routes["put"] = unary(r.Put)
+		routes["get"] = unary(r.Get)
+		routes["unset"] = unary(r.Unset)
+		routes["lookup"] = unary(r.Lookup)
+		routes["dump"] = unary(r.Dump)
+		routes["ping"] = unary(r.Ping)
 	}
 	if schedules := s.Schedules; schedules != nil {
-		routes["schedule-add"] = plain(schedules.Add)
+		routes["schedule-add"] = unary(schedules.Add)
 		routes["schedule-list"] = query(schedules.List)
-		routes["schedule-remove"] = plain(func(ctx context.Context, id int) (none, error) { return none{}, schedules.Remove(ctx, id) })
+		routes["schedule-remove"] = unary(func(ctx context.Context, id int) (none, error) { return none{}, schedules.Remove(ctx, id) })
 	}
 	return routes
 }
 
-func serve[Request, Result any](do func(context.Context, Request, *exchange) (Result, error)) route {
+func newRoute[Request, Result any](do func(context.Context, Request, *exchange) (Result, error)) route {
 	return func(ctx context.Context, x *exchange) ([]byte, error) {
 		var request Request
 		if err := x.decode(&request); err != nil {
@@ -93,15 +93,15 @@ func serve[Request, Result any](do func(context.Context, Request, *exchange) (Re
 }
 
 func query[Result any](do func(context.Context) (Result, error)) route {
-	return serve(func(ctx context.Context, _ none, _ *exchange) (Result, error) { return do(ctx) })
+	return newRoute(func(ctx context.Context, _ none, _ *exchange) (Result, error) { return do(ctx) })
 }
 
-func plain[Request, Result any](do func(context.Context, Request) (Result, error)) route {
-	return serve(func(ctx context.Context, req Request, _ *exchange) (Result, error) { return do(ctx, req) })
+func unary[Request, Result any](do func(context.Context, Request) (Result, error)) route {
+	return newRoute(func(ctx context.Context, req Request, _ *exchange) (Result, error) { return do(ctx, req) })
 }
 
-func long[Request, Result any](do func(context.Context, Request, Progress) (Result, error)) route {
-	return serve(func(ctx context.Context, req Request, x *exchange) (Result, error) { return do(ctx, req, x.progress) })
+func withProgress[Request, Result any](do func(context.Context, Request, Progress) (Result, error)) route {
+	return newRoute(func(ctx context.Context, req Request, x *exchange) (Result, error) { return do(ctx, req, x.progress) })
 }
 
 func badRequest(err error) error {

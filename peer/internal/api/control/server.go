@@ -22,8 +22,8 @@ import (
 
 const (
 	headerTimeout = 10 * time.Second
-	// lastWords is how long a cancelled request waits for its caller to read.
-	lastWords = 2 * time.Second
+	// cancelGrace is how long a cancelled request waits for its caller to read.
+	cancelGrace = 2 * time.Second
 )
 
 var errStopping = &client.Error{Code: client.NotRunning, Message: "the peer is stopping", Hint: "start it and try again"}
@@ -120,7 +120,7 @@ func (s *Server) shutDown() error {
 	return errors.Join(removed, closed)
 }
 
-func (s *Server) admit() bool {
+func (s *Server) beginRequest() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.stopping.Err() != nil {
@@ -132,13 +132,13 @@ func (s *Server) admit() bool {
 
 func (s *Server) handle(w http.ResponseWriter, r *http.Request) {
 	name := strings.TrimPrefix(r.URL.Path, "/v1/")
-	a := &answer{encoding: s.encoding, conn: http.NewResponseController(w), w: w}
-	if !s.admit() {
-		s.note(name, a.finish(nil, errStopping))
+	resp := &response{encoding: s.encoding, conn: http.NewResponseController(w), w: w}
+	if !s.beginRequest() {
+		s.logLostCaller(name, resp.finish(nil, errStopping))
 		return
 	}
 	defer s.handlers.Done()
-	s.note(name, a.conn.EnableFullDuplex())
+	s.logLostCaller(name, resp.conn.EnableFullDuplex())
 
 	// Neither a silent caller nor one that has stopped reading may hold up a
 	// request that was cancelled.
@@ -148,20 +148,20 @@ func (s *Server) handle(w http.ResponseWriter, r *http.Request) {
 	defer cancel()
 	watcher.Go(func() {
 		<-ctx.Done()
-		s.note(name, errors.Join(a.conn.SetReadDeadline(time.Now()), a.conn.SetWriteDeadline(time.Now().Add(lastWords))))
+		s.logLostCaller(name, errors.Join(resp.conn.SetReadDeadline(time.Now()), resp.conn.SetWriteDeadline(time.Now().Add(cancelGrace))))
 	})
 
-	result, err := s.run(ctx, name, r.Body, a)
+	result, err := s.run(ctx, name, r.Body, resp)
 	if ctx.Err() != nil {
-		s.note(name, a.conn.SetWriteDeadline(time.Now().Add(lastWords)))
+		s.logLostCaller(name, resp.conn.SetWriteDeadline(time.Now().Add(cancelGrace)))
 	}
-	if s.stopping.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, errInputCut)) {
+	if s.stopping.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, errInputTruncated)) {
 		err = errStopping
 	}
-	s.note(name, a.finish(result, err))
+	s.logLostCaller(name, resp.finish(result, err))
 }
 
-func (s *Server) run(ctx context.Context, name string, body io.Reader, a *answer) ([]byte, error) {
+func (s *Server) run(ctx context.Context, name string, body io.Reader, resp *response) ([]byte, error) {
 	serve, ok := s.routes[name]
 	if !ok {
 		return nil, &client.Error{
@@ -183,13 +183,13 @@ func (s *Server) run(ctx context.Context, name string, body io.Reader, a *answer
 	defer cancel()
 	reporter.Go(func() {
 		defer cancel()
-		s.note(name, a.report(ctx))
+		s.logLostCaller(name, resp.reportProgress(ctx))
 	})
-	return serve(ctx, &exchange{answer: a, input: input{body}, decode: func(v any) error { return s.decoding.Unmarshal(request, v) }})
+	return serve(ctx, &exchange{response: resp, input: input{body}, decode: func(v any) error { return s.decoding.Unmarshal(request, v) }})
 }
 
-// note logs a failure of the connection, of which the caller cannot be told.
-func (s *Server) note(request string, err error) {
+// logLostCaller logs a failure of the connection, of which the caller cannot be told.
+func (s *Server) logLostCaller(request string, err error) {
 	if err != nil {
 		s.log.Debug("lost the caller", "request", request, "error", err)
 	}

@@ -140,7 +140,7 @@ func TestCutOffInputIsNeverAnEnd(t *testing.T) {
 	if !errors.Is(err, broken) {
 		t.Errorf("the caller got %v", err)
 	}
-	if err := <-seen; !errors.Is(err, errInputCut) {
+	if err := <-seen; !errors.Is(err, errInputTruncated) {
 		t.Errorf("the service got %v", err)
 	}
 }

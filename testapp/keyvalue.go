@@ -21,7 +21,7 @@ func putVerb() command {
 		examples: []string{"peer1 PUT greeting 'hello, ring'"},
 		run: func(c *call) error {
 			pair := client.Pair{Key: client.Path(c.args[0]), Value: client.Path(c.args[1])}
-			result, err := ask(c, func(peer *client.Client) (client.PutResult, error) { return peer.Put(c.ctx, pair) })
+			result, err := callPeer(c, func(peer *client.Client) (client.PutResult, error) { return peer.Put(c.ctx, pair) })
 			if err != nil {
 				return err
 			}
@@ -38,11 +38,11 @@ func getVerb() command {
 		details:  "Prints the value and a newline, or exits 1 if the key has none.",
 		examples: []string{"peer2 GET greeting"},
 		run: func(c *call) error {
-			pair, err := ask(c, func(peer *client.Client) (client.Pair, error) { return peer.Get(c.ctx, client.Path(c.args[0])) })
+			pair, err := callPeer(c, func(peer *client.Client) (client.Pair, error) { return peer.Get(c.ctx, client.Path(c.args[0])) })
 			if err != nil {
 				return err
 			}
-			return c.show(pair, whole, func() {
+			return c.show(pair, fullOutcome, func() {
 				// Any member may have written it, but a script needs the exact bytes.
 				if _, ok := terminal(c.stdout); ok {
 					c.line("%s", pair.Value)
@@ -59,7 +59,7 @@ func unsetVerb() command {
 		name: "UNSET", args: "KEY", about: "remove a value",
 		examples: []string{"peer1 UNSET greeting"},
 		run: func(c *call) error {
-			result, err := ask(c, func(peer *client.Client) (client.PutResult, error) { return peer.Unset(c.ctx, client.Path(c.args[0])) })
+			result, err := callPeer(c, func(peer *client.Client) (client.PutResult, error) { return peer.Unset(c.ctx, client.Path(c.args[0])) })
 			if err != nil {
 				return err
 			}
@@ -80,14 +80,14 @@ func putRandomVerb() command {
 func runPutRandom(c *call) error {
 	n, err := strconv.Atoi(c.args[0])
 	if err != nil || n < 1 || n > maxRandomPairs {
-		return c.misuse("%q is not a number from 1 to %d", c.args[0], maxRandomPairs)
+		return c.usageError("%q is not a number from 1 to %d", c.args[0], maxRandomPairs)
 	}
 	word := func() client.Path { return client.Path(strings.ToLower(rand.Text()[:12])) }
 	pairs := make([]client.Pair, n)
 	for i := range pairs {
 		pairs[i] = client.Pair{Key: word(), Value: word()}
 	}
-	result, err := ask(c, func(peer *client.Client) (total client.PutResult, err error) {
+	result, err := callPeer(c, func(peer *client.Client) (total client.PutResult, err error) {
 		for batch := range slices.Chunk(pairs, pairsPerPut) {
 			part, err := peer.Put(c.ctx, batch...)
 			if err != nil {

@@ -24,16 +24,16 @@ var programs = map[string][]string{"ringvault": nil, "floor": nil, "restic": {"r
 
 // restic writes three repositories at once, each over TLS to an rclone of its own.
 type restic struct {
-	*crew
+	*processGroup
 	repositories []string
 }
 
-func newRestic(ctx context.Context, c *crew) (tool, error) {
-	r := restic{crew: c}
-	c.env = append(c.env, "RESTIC_PASSWORD=benchmark")
-	cert, key, err := selfSigned(c.host(holder))
+func newRestic(ctx context.Context, g *processGroup) (tool, error) {
+	r := restic{processGroup: g}
+	g.env = append(g.env, "RESTIC_PASSWORD=benchmark")
+	cert, key, err := selfSigned(g.host(holder))
 	if err == nil {
-		err = errors.Join(os.WriteFile(filepath.Join(c.dir, "cert"), cert, 0o600), os.WriteFile(filepath.Join(c.dir, "key"), key, 0o600))
+		err = errors.Join(os.WriteFile(filepath.Join(g.dir, "cert"), cert, 0o600), os.WriteFile(filepath.Join(g.dir, "key"), key, 0o600))
 	}
 	if err != nil {
 		return nil, err
@@ -44,11 +44,11 @@ func newRestic(ctx context.Context, c *crew) (tool, error) {
 		if err != nil {
 			return nil, err
 		}
-		address := fmt.Sprintf("%s:%d", c.host(holder), probe.Addr().(*net.TCPAddr).Port)
+		address := fmt.Sprintf("%s:%d", g.host(holder), probe.Addr().(*net.TCPAddr).Port)
 		if err := probe.Close(); err != nil {
 			return nil, err
 		}
-		if err := c.serve(ctx, holder, "rclone", "serve", "restic", "--addr", address, "--cert", "cert", "--key", "key", filepath.Join(c.store, fmt.Sprint(i))); err != nil {
+		if err := g.startDaemon(ctx, holder, "rclone", "serve", "restic", "--addr", address, "--cert", "cert", "--key", "key", filepath.Join(g.store, fmt.Sprint(i))); err != nil {
 			return nil, err
 		}
 		r.repositories = append(r.repositories, "rest:https://"+address+"/")
@@ -92,13 +92,13 @@ func selfSigned(host string) (cert, key []byte, err error) {
 
 // borg keeps one local repository.
 type borg struct {
-	*crew
+	*processGroup
 	archives int
 }
 
-func newBorg(ctx context.Context, c *crew) (tool, error) {
-	c.env = append(c.env, "BORG_PASSPHRASE=benchmark", "BORG_REPO="+c.store)
-	return &borg{crew: c}, c.run(ctx, "borg", "init", "--encryption", "repokey")
+func newBorg(ctx context.Context, g *processGroup) (tool, error) {
+	g.env = append(g.env, "BORG_PASSPHRASE=benchmark", "BORG_REPO="+g.store)
+	return &borg{processGroup: g}, g.run(ctx, "borg", "init", "--encryption", "repokey")
 }
 
 func (b *borg) backup(ctx context.Context, path string) error {
@@ -111,11 +111,11 @@ func (b *borg) restore(ctx context.Context, path, into string) (string, error) {
 }
 
 // kopia keeps one local repository.
-type kopia struct{ *crew }
+type kopia struct{ *processGroup }
 
-func newKopia(ctx context.Context, c *crew) (tool, error) {
-	c.env = append(c.env, "KOPIA_PASSWORD=benchmark", "KOPIA_CHECK_FOR_UPDATES=false")
-	return kopia{c}, c.run(ctx, "kopia", "repository", "create", "filesystem", "--path", c.store)
+func newKopia(ctx context.Context, g *processGroup) (tool, error) {
+	g.env = append(g.env, "KOPIA_PASSWORD=benchmark", "KOPIA_CHECK_FOR_UPDATES=false")
+	return kopia{g}, g.run(ctx, "kopia", "repository", "create", "filesystem", "--path", g.store)
 }
 
 func (k kopia) backup(ctx context.Context, path string) error {

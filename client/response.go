@@ -35,20 +35,20 @@ type streams struct {
 	item     func([]byte) error
 }
 
-// cutOff is the failure of a connection before the answer's last frame.
-type cutOff struct{ cause error }
+// connectionError is the failure of a connection before the answer's last frame.
+type connectionError struct{ cause error }
 
-func (c *cutOff) Error() string { return c.cause.Error() }
+func (c *connectionError) Error() string { return c.cause.Error() }
 
 // read hands out the frames of an answer, and gives its encoded result.
-func (s streams) read(ctx context.Context, answer io.Reader) ([]byte, error) {
-	frames := bufio.NewReader(answer)
+func (s streams) read(ctx context.Context, response io.Reader) ([]byte, error) {
+	frames := bufio.NewReader(response)
 	var payload []byte
 	for {
 		var kind byte
 		var err error
 		if kind, payload, err = readFrame(frames, payload[:0]); err != nil {
-			return nil, &cutOff{err}
+			return nil, &connectionError{err}
 		}
 		switch {
 		case kind == frameError:

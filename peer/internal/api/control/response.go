@@ -30,8 +30,8 @@ const (
 	reportInterval = 100 * time.Millisecond
 )
 
-// answer writes the frames for one request. It is safe for concurrent use.
-type answer struct {
+// response writes the frames for one request. It is safe for concurrent use.
+type response struct {
 	encoding cbor.EncMode
 	conn     *http.ResponseController
 	latest   atomic.Pointer[client.Progress]
@@ -40,39 +40,39 @@ type answer struct {
 	w  http.ResponseWriter
 }
 
-func (a *answer) frame(kind byte, payload []byte) error {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if _, err := a.w.Write(binary.BigEndian.AppendUint32([]byte{kind}, uint32(len(payload)))); err != nil {
+func (r *response) frame(kind byte, payload []byte) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if _, err := r.w.Write(binary.BigEndian.AppendUint32([]byte{kind}, uint32(len(payload)))); err != nil {
 		return err
 	}
-	_, err := a.w.Write(payload)
+	_, err := r.w.Write(payload)
 	return err
 }
 
-func (a *answer) flush() error {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.conn.Flush()
+func (r *response) flush() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.conn.Flush()
 }
 
-func send[T any](a *answer, kind byte, value T) error {
-	payload, err := a.encoding.Marshal(value)
+func send[T any](r *response, kind byte, value T) error {
+	payload, err := r.encoding.Marshal(value)
 	if err != nil {
 		return err
 	}
-	return a.frame(kind, payload)
+	return r.frame(kind, payload)
 }
 
-func items[T any](a *answer) func(T) error {
-	return func(item T) error { return send(a, frameItem, item) }
+func itemSender[T any](r *response) func(T) error {
+	return func(item T) error { return send(r, frameItem, item) }
 }
 
 // Write sends restored bytes, and blocks while the caller does not read.
-func (a *answer) Write(data []byte) (int, error) {
+func (r *response) Write(data []byte) (int, error) {
 	written := 0
 	for part := range slices.Chunk(data, maxDataFrame) {
-		if err := a.frame(frameData, part); err != nil {
+		if err := r.frame(frameData, part); err != nil {
 			return written, err
 		}
 		written += len(part)
@@ -80,19 +80,19 @@ func (a *answer) Write(data []byte) (int, error) {
 	return written, nil
 }
 
-func (a *answer) progress(p client.Progress) { a.latest.Store(&p) }
+func (r *response) progress(p client.Progress) { r.latest.Store(&p) }
 
 // sendProgress writes a frame even when there is no news: a failed write is the
 // only sign that a caller has gone while its input lies unread.
-func (a *answer) sendProgress() error {
-	if latest := a.latest.Swap(nil); latest != nil {
-		return send(a, frameProgress, latest)
+func (r *response) sendProgress() error {
+	if latest := r.latest.Swap(nil); latest != nil {
+		return send(r, frameProgress, latest)
 	}
-	return a.frame(frameProgress, nil)
+	return r.frame(frameProgress, nil)
 }
 
-// report keeps the caller up to date until ctx ends or the caller has gone.
-func (a *answer) report(ctx context.Context) error {
+// reportProgress keeps the caller up to date until ctx ends or the caller has gone.
+func (r *response) reportProgress(ctx context.Context) error {
 	ticker := time.NewTicker(reportInterval)
 	defer ticker.Stop()
 	for {
@@ -101,25 +101,25 @@ func (a *answer) report(ctx context.Context) error {
 			return nil
 		case <-ticker.C:
 		}
-		if err := a.sendProgress(); err != nil {
+		if err := r.sendProgress(); err != nil {
 			return err
 		}
-		if err := a.flush(); err != nil {
+		if err := r.flush(); err != nil {
 			return err
 		}
 	}
 }
 
 // finish sends the last progress, then the result or the failure.
-func (a *answer) finish(result []byte, failure error) error {
-	err := a.sendProgress()
+func (r *response) finish(result []byte, failure error) error {
+	err := r.sendProgress()
 	if err == nil && failure != nil {
-		err = send(a, frameError, client.AsError(failure))
+		err = send(r, frameError, client.AsError(failure))
 	} else if err == nil {
-		err = a.frame(frameResult, result)
+		err = r.frame(frameResult, result)
 	}
 	if err != nil {
 		return err
 	}
-	return a.flush()
+	return r.flush()
 }

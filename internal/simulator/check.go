@@ -9,30 +9,30 @@ import (
 	"github.com/ringvault/ringvault/chord"
 )
 
-// roll is nodes in order of ID: the truth that no node gets to see.
-type roll []*node
+// sortedNodes is nodes in order of ID: the truth that no node gets to see.
+type sortedNodes []*node
 
-func (r roll) search(id chord.ID) (at int, found bool) {
-	return slices.BinarySearchFunc(r, id, func(n *node, id chord.ID) int { return n.peer.ID.Compare(id) })
+func (s sortedNodes) search(id chord.ID) (at int, found bool) {
+	return slices.BinarySearchFunc(s, id, func(n *node, id chord.ID) int { return n.peer.ID.Compare(id) })
 }
 
-func (r *roll) add(n *node) {
-	at, _ := r.search(n.peer.ID)
-	*r = slices.Insert(*r, at, n)
+func (s *sortedNodes) add(n *node) {
+	at, _ := s.search(n.peer.ID)
+	*s = slices.Insert(*s, at, n)
 }
 
-func (r *roll) remove(n *node) {
-	if at, found := r.search(n.peer.ID); found {
-		*r = slices.Delete(*r, at, at+1)
+func (s *sortedNodes) remove(n *node) {
+	if at, found := s.search(n.peer.ID); found {
+		*s = slices.Delete(*s, at, at+1)
 	}
 }
 
 // at counts round the ring.
-func (r roll) at(i int) *node { return r[i%len(r)] }
+func (s sortedNodes) at(i int) *node { return s[i%len(s)] }
 
-func (r roll) successor(key chord.ID) *node {
-	at, _ := r.search(key)
-	return r.at(at)
+func (s sortedNodes) successor(key chord.ID) *node {
+	at, _ := s.search(key)
+	return s.at(at)
 }
 
 // checkRing names the first fault, unless the live nodes are one ordered ring
@@ -88,16 +88,16 @@ func (w *network) runUntil(ctx context.Context, limit time.Duration, check func(
 	}
 }
 
-// settle runs the network until the ring and then every finger is correct.
-func (w *network) settle(ctx context.Context, limit time.Duration) error {
+// converge runs the network until the ring and then every finger is correct.
+func (w *network) converge(ctx context.Context, limit time.Duration) error {
 	if err := w.runUntil(ctx, limit, w.checkRing); err != nil {
 		return err
 	}
 	// Fingers are costly to judge, and in a correct ring a correct one stays so.
-	judged := 0
+	checked := 0
 	return w.runUntil(ctx, limit, func() error {
-		for ; judged < len(w.members); judged++ {
-			if err := w.checkFingers(w.members[judged]); err != nil {
+		for ; checked < len(w.members); checked++ {
+			if err := w.checkFingers(w.members[checked]); err != nil {
 				return err
 			}
 		}
@@ -120,5 +120,5 @@ func (w *network) form(ctx context.Context, ids []chord.ID) error {
 			return err
 		}
 	}
-	return w.settle(ctx, limit)
+	return w.converge(ctx, limit)
 }

@@ -22,7 +22,7 @@ func snapshotsVerb() command {
 			if err != nil {
 				return err
 			}
-			result, err := ask(c, func(peer *client.Client) (client.SnapshotsResult, error) { return peer.Snapshots(c.ctx, path) })
+			result, err := callPeer(c, func(peer *client.Client) (client.SnapshotsResult, error) { return peer.Snapshots(c.ctx, path) })
 			if err != nil {
 				return err
 			}
@@ -42,7 +42,7 @@ func (p *printer) snapshotTable(snapshots []client.Snapshot) {
 		if s.Skipped > 0 {
 			files += fmt.Sprintf(" (%d skipped)", s.Skipped)
 		}
-		rows = append(rows, []string{string(s.ID), when(s.Time), s.Degree.String(), files, size(s.Bytes), string(s.Path)})
+		rows = append(rows, []string{string(s.ID), formatTime(s.Time), s.Degree.String(), files, size(s.Bytes), string(s.Path)})
 	}
 	p.table("", rows)
 }
@@ -65,7 +65,7 @@ func runLs(c *call) (err error) {
 		return err
 	}
 	list := &listing[client.Entry]{printer: c.printer, key: "entries", describe: describeEntry}
-	snapshot, err := ask(c, func(peer *client.Client) (client.Snapshot, error) { return peer.List(c.ctx, req, list.add) })
+	snapshot, err := callPeer(c, func(peer *client.Client) (client.Snapshot, error) { return peer.List(c.ctx, req, list.add) })
 	return list.end(err, "snapshot", snapshot)
 }
 
@@ -81,7 +81,7 @@ func describeEntry(entry client.Entry) string {
 			mode[at] = letters[1]
 		}
 	}
-	text := fmt.Sprintf("%s %8s  %s  %s", mode, size(entry.Size), when(time.Unix(entry.Modified, 0)), entry.Path)
+	text := fmt.Sprintf("%s %8s  %s  %s", mode, size(entry.Size), formatTime(time.Unix(entry.Modified, 0)), entry.Path)
 	if entry.Target != "" {
 		text += " -> " + entry.Target.String()
 	}
@@ -96,12 +96,12 @@ func diffVerb() command {
 		run: func(c *call) error {
 			req := client.DiffRequest{From: client.SnapshotID(c.args[0]), To: client.SnapshotID(c.args[1])}
 			if req.From == "" || req.To == "" {
-				return c.misuse("a snapshot's ID is empty")
+				return c.usageError("a snapshot's ID is empty")
 			}
 			list := &listing[client.Change]{printer: c.printer, key: "changes", describe: func(change client.Change) string {
 				return fmt.Sprintf("%-8s  %s", change.Change, change.Path)
 			}}
-			_, err := ask(c, func(peer *client.Client) (struct{}, error) { return struct{}{}, peer.Diff(c.ctx, req, list.add) })
+			_, err := callPeer(c, func(peer *client.Client) (struct{}, error) { return struct{}{}, peer.Diff(c.ctx, req, list.add) })
 			return list.end(err, "snapshots", req)
 		},
 	}
@@ -120,7 +120,7 @@ func (l *listing[Item]) add(item Item) error {
 		_, err := l.out.WriteString(escape(l.describe(item)) + "\n")
 		return err
 	}
-	if l.answered {
+	if l.jsonStarted {
 		l.text(",")
 	}
 	l.begin()
@@ -128,15 +128,15 @@ func (l *listing[Item]) add(item Item) error {
 }
 
 func (l *listing[Item]) begin() {
-	if !l.answered {
+	if !l.jsonStarted {
 		l.text(fmt.Sprintf("{%q:[", l.key))
 	}
-	l.answered = true
+	l.jsonStarted = true
 }
 
 // end closes the JSON object with one more field, or with the failure.
 func (l *listing[Item]) end(failure error, key string, value any) error {
-	if !l.json || failure != nil && !l.answered {
+	if !l.json || failure != nil && !l.jsonStarted {
 		return failure
 	}
 	if failure != nil {

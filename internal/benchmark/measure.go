@@ -17,8 +17,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// reading is what one piece of work cost.
-type reading struct {
+// measurement is what one piece of work cost.
+type measurement struct {
 	wall, cpu time.Duration
 	// memory is the peak of anonymous memory: of all the owner's processes together, and of the largest holder.
 	memory [2]int64
@@ -29,36 +29,36 @@ type reading struct {
 }
 
 // measure runs work on a disk that has no earlier writes pending.
-func (c *crew) measure(work func() error) (reading, error) {
+func (g *processGroup) measure(work func() error) (measurement, error) {
 	unix.Sync()
-	before, err := c.totals()
+	before, err := g.totals()
 	if err != nil {
-		return reading{}, err
+		return measurement{}, err
 	}
 	done, peaks := make(chan struct{}), make(chan [2]int64)
-	go func() { peaks <- c.watchMemory(done) }()
+	go func() { peaks <- g.watchMemory(done) }()
 	start := time.Now()
 	err = work()
 	wall := time.Since(start)
 	close(done)
 	memory := <-peaks
 	if err != nil {
-		return reading{}, err
+		return measurement{}, err
 	}
-	after, err := c.totals()
-	return reading{wall: wall, cpu: after.cpu - before.cpu, memory: memory, sent: after.sent - before.sent, stored: after.stored - before.stored}, err
+	after, err := g.totals()
+	return measurement{wall: wall, cpu: after.cpu - before.cpu, memory: memory, sent: after.sent - before.sent, stored: after.stored - before.stored}, err
 }
 
-func (c *crew) pids() map[int]side {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return maps.Clone(c.alive)
+func (g *processGroup) pids() map[int]side {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return maps.Clone(g.alive)
 }
 
 // totals is called while only daemons run.
-func (c *crew) totals() (r reading, err error) {
-	r.cpu = c.spent
-	for pid := range c.pids() {
+func (g *processGroup) totals() (r measurement, err error) {
+	r.cpu = g.exitedCPU
+	for pid := range g.pids() {
 		// The CPU clock of a process counts nanoseconds, where /proc has hundredths of a second.
 		var used unix.Timespec
 		if err := unix.ClockGettime(int32(^pid<<3|2), &used); err != nil {
@@ -66,20 +66,20 @@ func (c *crew) totals() (r reading, err error) {
 		}
 		r.cpu += time.Duration(used.Nano())
 	}
-	if c.link != nil {
-		r.sent = c.link.sent.Load()
-	} else if r.sent, err = number("/sys/class/net/lo/statistics/tx_bytes", ""); err != nil {
+	if g.link != nil {
+		r.sent = g.link.sent.Load()
+	} else if r.sent, err = readNumber("/sys/class/net/lo/statistics/tx_bytes", ""); err != nil {
 		return r, err
 	}
-	r.stored, err = diskUse(c.store, c.cache)
+	r.stored, err = diskUse(g.store, g.cache)
 	return r, err
 }
 
-func (c *crew) watchMemory(done <-chan struct{}) (peak [2]int64) {
+func (g *processGroup) watchMemory(done <-chan struct{}) (peak [2]int64) {
 	for tick := time.Tick(50 * time.Millisecond); ; {
 		var owners int64
-		for pid, s := range c.pids() {
-			kib, err := number(fmt.Sprintf("/proc/%d/status", pid), "RssAnon:")
+		for pid, s := range g.pids() {
+			kib, err := readNumber(fmt.Sprintf("/proc/%d/status", pid), "RssAnon:")
 			switch {
 			case err != nil: // it has just ended
 			case s == owner:
@@ -97,8 +97,8 @@ func (c *crew) watchMemory(done <-chan struct{}) (peak [2]int64) {
 	}
 }
 
-// number reads the first word after label in a file.
-func number(path, label string) (int64, error) {
+// readNumber reads the first word after label in a file.
+func readNumber(path, label string) (int64, error) {
 	text, err := os.ReadFile(path)
 	if err != nil {
 		return 0, err

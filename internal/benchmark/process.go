@@ -1,0 +1,136 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+	"syscall"
+	"time"
+)
+
+// side is the end of the network at which a process runs.
+type side int
+
+const (
+	owner side = iota
+	holder
+)
+
+// processGroup is the processes of one tool in one run.
+type processGroup struct {
+	// dir is the tool's own. What it stores goes below store, of which cache does not count.
+	dir, store, cache string
+	// link is nil on loopback.
+	link *link
+	env  []string
+
+	mu    sync.Mutex // guards the fields below
+	alive map[int]side
+	// exitedCPU is the CPU time of the commands that have ended.
+	exitedCPU time.Duration
+	daemons   []*exec.Cmd
+}
+
+func newProcessGroup(dir string, l *link) (*processGroup, error) {
+	g := &processGroup{dir: dir, store: filepath.Join(dir, "store"), link: l, alive: map[int]side{}}
+	// No tool may find the user's settings, or a cache of an earlier run.
+	g.env = []string{"HOME=" + dir, "PATH=" + os.Getenv("PATH"), "TMPDIR=" + dir}
+	return g, os.MkdirAll(g.store, 0o700)
+}
+
+// host is the IP address of a side.
+func (g *processGroup) host(s side) string {
+	if g.link == nil {
+		return "127.0.0.1"
+	}
+	return linkHosts[s]
+}
+
+func (g *processGroup) spawn(ctx context.Context, s side, stdout io.Writer, args []string) (*exec.Cmd, error) {
+	if g.link != nil {
+		args = append([]string{"ip", "netns", "exec", g.link.namespaces[s]}, args...)
+	}
+	log, err := os.OpenFile(filepath.Join(g.dir, "log"), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
+	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = g.dir, g.env, stdout, log
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	if err := errors.Join(cmd.Start(), log.Close()); err != nil {
+		return nil, err
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.alive[cmd.Process.Pid] = s
+	return cmd, nil
+}
+
+// startDaemon starts a daemon, which runs until close.
+func (g *processGroup) startDaemon(ctx context.Context, s side, args ...string) error {
+	cmd, err := g.spawn(ctx, s, nil, args)
+	if err == nil {
+		g.daemons = append(g.daemons, cmd)
+	}
+	return err
+}
+
+// run runs a command at the owner's end. It is safe for concurrent use.
+func (g *processGroup) run(ctx context.Context, args ...string) error {
+	return g.runTo(ctx, nil, args...)
+}
+
+// runTo is run for a command whose output matters.
+func (g *processGroup) runTo(ctx context.Context, stdout io.Writer, args ...string) error {
+	cmd, err := g.spawn(ctx, owner, stdout, args)
+	if err != nil {
+		return err
+	}
+	err = cmd.Wait()
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	delete(g.alive, cmd.Process.Pid)
+	if err != nil {
+		log, unread := os.ReadFile(filepath.Join(g.dir, "log"))
+		return errors.Join(fmt.Errorf("%q: %w\n%s", args, err, log[max(len(log)-2000, 0):]), unread)
+	}
+	g.exitedCPU += cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()
+	return nil
+}
+
+// close ends the daemons, and removes all that the tool has written.
+func (g *processGroup) close() error { return errors.Join(g.stop(), os.RemoveAll(g.dir)) }
+
+// stop kills the daemons. No command may be under way.
+func (g *processGroup) stop() (err error) {
+	for _, cmd := range g.daemons {
+		if failure := cmd.Process.Kill(); !errors.Is(failure, os.ErrProcessDone) {
+			err = errors.Join(err, failure)
+		}
+	}
+	for _, cmd := range g.daemons {
+		_ = cmd.Wait() // it reports the kill
+		delete(g.alive, cmd.Process.Pid)
+	}
+	g.daemons = nil
+	return err
+}
+
+// await tries until a daemon has come up.
+func await(ctx context.Context, try func() error) error {
+	deadline := time.Now().Add(time.Minute)
+	for {
+		err := try()
+		if err == nil || ctx.Err() != nil || time.Now().After(deadline) {
+			return err
+		}
+		time.Sleep(50 * time.Millisecond)
+	}
+}
