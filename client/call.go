@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/fxamacker/cbor/v2"
+
+	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
 // cancelGrace is how long a cancelled request waits for the peer to tidy up.
@@ -111,7 +113,7 @@ func (s *inputReader) Read(p []byte) (int, error) {
 
 func (c *Client) dial(ctx context.Context) (*net.UnixConn, error) {
 	var conn *net.UnixConn
-	err := withSocketPath(c.dir, func(path string) (err error) {
+	err := controlsock.WithPath(c.dir, func(path string) (err error) {
 		var dialer net.Dialer
 		conn, err = dialer.DialUnix(ctx, "unix", nil, &net.UnixAddr{Name: path, Net: "unix"})
 		return err

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
 func TestPathInJSONAndOnScreen(t *testing.T) {
@@ -126,7 +128,7 @@ func FuzzAnswer(f *testing.F) {
 		var out bytes.Buffer
 		s := streams{out: &out, progress: func(Progress) {}, item: decodeEach(func(Entry) error { return nil })}
 		result, err := s.read(t.Context(), bytes.NewReader(answer))
-		if out.Len()+len(result) > len(answer) || err == nil && !bytes.Contains(answer, []byte{frameResult}) {
+		if out.Len()+len(result) > len(answer) || err == nil && !bytes.Contains(answer, []byte{controlsock.FrameResult}) {
 			t.Fatalf("%q gave the data %q and the result %q", answer, out.Bytes(), result)
 		}
 	})

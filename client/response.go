@@ -11,17 +11,8 @@ import (
 	"sync"
 
 	"github.com/fxamacker/cbor/v2"
-)
 
-// An answer is a series of frames: a kind, a 32-bit length and a payload, which
-// is CBOR but for frameData. A result or an error ends it. The peer's package
-// control has the writing half.
-const (
-	frameProgress = 'p'
-	frameData     = 'd'
-	frameItem     = 'i'
-	frameResult   = 'r'
-	frameError    = 'e'
+	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
 // readStep is the most that is allocated on the word of a frame's length alone.
@@ -51,24 +42,24 @@ func (s streams) read(ctx context.Context, response io.Reader) ([]byte, error) {
 			return nil, &connectionError{err}
 		}
 		switch {
-		case kind == frameError:
+		case kind == controlsock.FrameError:
 			failure := &Error{}
 			if err := decode(payload, failure); err != nil {
 				return nil, err
 			}
 			return nil, failure
-		case kind == frameResult:
+		case kind == controlsock.FrameResult:
 			return payload, nil
-		case kind == frameProgress && s.progress != nil && len(payload) > 0:
+		case kind == controlsock.FrameProgress && s.progress != nil && len(payload) > 0:
 			var progress Progress
 			if err = decode(payload, &progress); err == nil {
 				s.progress(progress)
 			}
-		case kind == frameData && s.out != nil:
+		case kind == controlsock.FrameData && s.out != nil:
 			if err = ctx.Err(); err == nil {
 				_, err = s.out.Write(payload)
 			}
-		case kind == frameItem && s.item != nil:
+		case kind == controlsock.FrameItem && s.item != nil:
 			if err = ctx.Err(); err == nil {
 				err = s.item(payload)
 			}

@@ -12,17 +12,7 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/ringvault/ringvault/client"
-)
-
-// An answer is a series of frames: a kind, a 32-bit length and a payload, which
-// is CBOR but for frameData. A result or an error ends it. Package client, which
-// imports nothing of this module, has the reading half.
-const (
-	frameProgress = 'p'
-	frameData     = 'd'
-	frameItem     = 'i'
-	frameResult   = 'r'
-	frameError    = 'e'
+	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
 const (
@@ -65,14 +55,14 @@ func send[T any](r *response, kind byte, value T) error {
 }
 
 func itemSender[T any](r *response) func(T) error {
-	return func(item T) error { return send(r, frameItem, item) }
+	return func(item T) error { return send(r, controlsock.FrameItem, item) }
 }
 
 // Write sends restored bytes, and blocks while the caller does not read.
 func (r *response) Write(data []byte) (int, error) {
 	written := 0
 	for part := range slices.Chunk(data, maxDataFrame) {
-		if err := r.frame(frameData, part); err != nil {
+		if err := r.frame(controlsock.FrameData, part); err != nil {
 			return written, err
 		}
 		written += len(part)
@@ -86,9 +76,9 @@ func (r *response) progress(p client.Progress) { r.latest.Store(&p) }
 // only sign that a caller has gone while its input lies unread.
 func (r *response) sendProgress() error {
 	if latest := r.latest.Swap(nil); latest != nil {
-		return send(r, frameProgress, latest)
+		return send(r, controlsock.FrameProgress, latest)
 	}
-	return r.frame(frameProgress, nil)
+	return r.frame(controlsock.FrameProgress, nil)
 }
 
 // reportProgress keeps the caller up to date until ctx ends or the caller has gone.
@@ -114,9 +104,9 @@ func (r *response) reportProgress(ctx context.Context) error {
 func (r *response) finish(result []byte, failure error) error {
 	err := r.sendProgress()
 	if err == nil && failure != nil {
-		err = send(r, frameError, client.AsError(failure))
+		err = send(r, controlsock.FrameError, client.AsError(failure))
 	} else if err == nil {
-		err = r.frame(frameResult, result)
+		err = r.frame(controlsock.FrameResult, result)
 	}
 	if err != nil {
 		return err

@@ -18,6 +18,7 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
 const (
@@ -48,7 +49,7 @@ type Server struct {
 // Serve opens the socket in dir, in place of any that a crash has left: the
 // caller holds the folder's lock. Requests to a nil service fail.
 func Serve(dir string, services Services, log *slog.Logger) (*Server, error) {
-	s := &Server{routes: services.routes(), log: log, path: filepath.Join(dir, socketName), served: make(chan error, 1)}
+	s := &Server{routes: services.routes(), log: log, path: filepath.Join(dir, controlsock.Name), served: make(chan error, 1)}
 	var err error
 	// Nil slices arrive empty, so that a caller's JSON has [] for them.
 	if s.encoding, err = (cbor.EncOptions{Time: cbor.TimeRFC3339Nano, NilContainers: cbor.NilContainerAsEmpty}).EncMode(); err != nil {
@@ -79,11 +80,11 @@ func listen(dir string) (net.Listener, error) {
 	if err := os.Chmod(dir, 0o700); err != nil {
 		return nil, err
 	}
-	if err := removeSocket(filepath.Join(dir, socketName)); err != nil {
+	if err := removeSocket(filepath.Join(dir, controlsock.Name)); err != nil {
 		return nil, err
 	}
 	var listener *net.UnixListener
-	err := withSocketPath(dir, func(path string) (err error) {
+	err := controlsock.WithPath(dir, func(path string) (err error) {
 		if listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: path, Net: "unix"}); err != nil {
 			return err
 		}

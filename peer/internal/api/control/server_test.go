@@ -19,6 +19,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -67,7 +68,7 @@ func start(t testing.TB, dir string, services Services) (*Server, *client.Client
 
 func TestSocketInALongPathIsPrivateAndReplacesAStaleOne(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), strings.Repeat("long", 50), strings.Repeat("path", 50))
-	socket := filepath.Join(dir, socketName)
+	socket := filepath.Join(dir, controlsock.Name)
 	if err := errors.Join(os.MkdirAll(dir, 0o755), os.WriteFile(socket, nil, 0o644)); err != nil {
 		t.Fatal(err)
 	}
