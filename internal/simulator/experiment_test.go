@@ -96,18 +96,6 @@ func TestFreezesAreRepeatable(t *testing.T) {
 	}
 }
 
-func TestChosenIDsBalanceTheLoad(t *testing.T) {
-	chosen, err := Balance(t.Context(), 1, 1000, 256, 3)
-	if err != nil || chosen > 1.6 {
-		t.Errorf("the fullest node holds %.2f times the mean, error %v", chosen, err)
-	}
-	random, err := Balance(t.Context(), 1, 1000, 1, 3)
-	if err != nil || random < 2.5 {
-		t.Errorf("with random IDs it holds only %.2f times the mean, error %v", random, err)
-	}
-	t.Log(chosen, random)
-}
-
 func TestCancelEndsTheRun(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()

@@ -72,15 +72,6 @@ func (w *network) start(id chord.ID, via ...chord.Peer) *node {
 	return w.boot(number, chord.Peer{ID: id, Addr: strconv.Itoa(number)}, via)
 }
 
-// restart brings a dead node back with nothing but its memory of peers.
-func (w *network) restart(old *node, newAddress bool) {
-	peer := old.peer
-	if newAddress {
-		peer.Addr += "'"
-	}
-	w.boot(old.number, peer, old.Known()).partition = old.partition
-}
-
 func (w *network) boot(number int, peer chord.Peer, via []chord.Peer) *node {
 	config := w.config
 	config.Self, config.Seed = peer, w.rand.Uint64()
@@ -119,10 +110,6 @@ func (w *network) leave(n *node) {
 }
 
 func (w *network) frozen(n *node) bool { return w.now < n.frozenUntil }
-
-func (w *network) live() []*node {
-	return slices.DeleteFunc(slices.Clone(w.nodes), func(n *node) bool { return n.dead })
-}
 
 func (w *network) anyMember() *node { return w.members[w.rand.IntN(len(w.members))] }
 

@@ -15,14 +15,14 @@ func TestEveryScheduleSettles(t *testing.T) {
 	var times []time.Duration
 	introduced := 0
 	for seed := uint64(1); seed <= *schedules; seed++ {
-		recovery, err := Schedule(t.Context(), seed)
+		recovery, err := runSchedule(t.Context(), seed)
 		if err != nil {
 			t.Errorf("seed %d: %v", seed, err)
 		}
-		if recovery.Introduced {
+		if recovery.introduced {
 			introduced++
 		}
-		times = append(times, recovery.Took)
+		times = append(times, recovery.took)
 	}
 	slices.Sort(times)
 	t.Logf("settled in %v at the median and %v at most; %d needed an address", times[len(times)/2], slices.Max(times), introduced)

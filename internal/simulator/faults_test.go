@@ -2,6 +2,7 @@ package simulator
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/ringvault/ringvault/chord"
@@ -15,23 +16,23 @@ const (
 	stayFor = 10 * time.Second
 )
 
-// Recovery is how a ring came through a Schedule.
-type Recovery struct {
-	// Took is the simulated time from the last fault to a ring that stayed correct.
-	Took time.Duration
-	// Introduced is true if the faults left some nodes with no address of the
+// recoveryResult is how a ring came through runSchedule.
+type recoveryResult struct {
+	// took is the simulated time from the last fault to a ring that stayed correct.
+	took time.Duration
+	// introduced is true if the faults left some nodes with no address of the
 	// rest, nor the rest of them, so that they had to be given one.
-	Introduced bool
+	introduced bool
 }
 
-// Schedule puts a ring through the joins, leaves, crashes, restarts, freezes,
+// runSchedule puts a ring through the joins, leaves, crashes, restarts, freezes,
 // lost messages and partitions that the seed draws. Then the faults stop. It
 // returns an error unless the ring settles and stays correct.
-func Schedule(ctx context.Context, seed uint64) (Recovery, error) {
+func runSchedule(ctx context.Context, seed uint64) (recoveryResult, error) {
 	w := newNetwork(seed, chord.Config{})
 	w.config.Successors = 1 + w.rand.IntN(7)
 	if err := w.form(ctx, randomIDs(w.rand, 1+w.rand.IntN(scheduleNodes), MaxBits)); err != nil {
-		return Recovery{}, err
+		return recoveryResult{}, err
 	}
 	for range scheduleEvents {
 		w.injectFault()
@@ -42,7 +43,7 @@ func Schedule(ctx context.Context, seed uint64) (Recovery, error) {
 	introduced := w.introduce()
 	cleared := w.now
 	if err := w.runUntil(ctx, convergeLimit, w.checkRing); err != nil {
-		return Recovery{}, err
+		return recoveryResult{}, err
 	}
 	// Timeouts that began during the faults may still unsettle it once.
 	converged := w.now
@@ -50,12 +51,12 @@ func Schedule(ctx context.Context, seed uint64) (Recovery, error) {
 		w.run(tick)
 		if w.checkRing() != nil {
 			if err := w.runUntil(ctx, cleared+convergeLimit-w.now, w.checkRing); err != nil {
-				return Recovery{}, err
+				return recoveryResult{}, err
 			}
 			converged = w.now
 		}
 	}
-	return Recovery{Took: converged - cleared, Introduced: introduced}, w.converge(ctx, convergeLimit)
+	return recoveryResult{took: converged - cleared, introduced: introduced}, w.converge(ctx, convergeLimit)
 }
 
 // injectFault makes one random thing happen.
@@ -147,4 +148,17 @@ func (w *network) introduce() (needed bool) {
 		}
 	}
 	return needed
+}
+
+// restart brings a dead node back with nothing but its memory of peers.
+func (w *network) restart(old *node, newAddress bool) {
+	peer := old.peer
+	if newAddress {
+		peer.Addr += "'"
+	}
+	w.boot(old.number, peer, old.Known()).partition = old.partition
+}
+
+func (w *network) live() []*node {
+	return slices.DeleteFunc(slices.Clone(w.nodes), func(n *node) bool { return n.dead })
 }
