@@ -3,7 +3,7 @@
 package chord
 
 import (
-	"cmp"
+	"bytes"
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
@@ -19,14 +19,7 @@ func (id ID) String() string { return hex.EncodeToString(id[:]) }
 func (id ID) Short() string { return hex.EncodeToString(id[:4]) }
 
 // Compare orders IDs as numbers.
-func (id ID) Compare(other ID) int {
-	for at := 0; at < len(id); at += 8 {
-		if a, b := binary.BigEndian.Uint64(id[at:]), binary.BigEndian.Uint64(other[at:]); a != b {
-			return cmp.Compare(a, b)
-		}
-	}
-	return 0
-}
+func (id ID) Compare(other ID) int { return bytes.Compare(id[:], other[:]) }
 
 // Within reports whether id lies on the arc (from, to]. Equal ends mean the whole ring.
 func (id ID) Within(from, to ID) bool {

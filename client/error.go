@@ -1,6 +1,9 @@
 package client
 
-import "errors"
+import (
+	"errors"
+	"slices"
+)
 
 // Code is the kind of an Error. The zero value is Failed.
 type Code int
@@ -35,12 +38,7 @@ func (c Code) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
 // UnmarshalText implements encoding.TextUnmarshaler. A code from a later
 // version reads as Failed.
 func (c *Code) UnmarshalText(text []byte) error {
-	*c = Failed
-	for code, name := range codeNames {
-		if name == string(text) {
-			*c = Code(code)
-		}
-	}
+	*c = max(Code(slices.Index(codeNames[:], string(text))), Failed)
 	return nil
 }
 

@@ -83,7 +83,7 @@ func runBackup(c *call) error {
 func mustExist(path client.Path) error {
 	// These are symlinks, so the backup would succeed without the data.
 	if path == "/dev/stdin" || strings.HasPrefix(string(path), "/dev/fd/") || strings.HasPrefix(string(path), "/proc/self/") {
-		return &client.Error{Code: client.Usage, Message: fmt.Sprintf("%s belongs to this command, and the peer cannot read it", path), Hint: "pipe the data to BACKUP - --name NAME"}
+		return usageErrorWithHint("pipe the data to BACKUP - --name NAME", "%s belongs to this command, and the peer cannot read it", path)
 	}
 	_, err := os.Lstat(string(path))
 	if errors.Is(err, fs.ErrNotExist) {

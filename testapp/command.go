@@ -134,19 +134,16 @@ func (c *call) dispatch(ctx context.Context, args []string) error {
 
 // selectCommand finds the peer and the command among words, and gives the arguments.
 func (c *call) selectCommand(words []string) ([]string, error) {
-	wrong := func(hint, format string, args ...any) ([]string, error) {
-		return nil, &client.Error{Code: client.Usage, Message: fmt.Sprintf(format, args...), Hint: hint}
-	}
 	if len(words) == 0 {
 		if !c.json {
 			c.warnText(overview())
 		}
-		return wrong("", "no command was given")
+		return nil, usageErrorWithHint("", "no command was given")
 	}
 	first, firstKnown := findCommand(words[0])
 	switch {
 	case c.shell != nil && !firstKnown:
-		return wrong(suggest(words[0], `"help" lists the verbs`), "unknown verb %q", words[0])
+		return nil, usageErrorWithHint(suggest(words[0], `"help" lists the verbs`), "unknown verb %q", words[0])
 	case c.shell != nil:
 		c.name, c.command = c.shell.name, first
 		return words[1:], nil
@@ -160,14 +157,13 @@ func (c *call) selectCommand(words []string) ([]string, error) {
 			return words[2:], home.CheckName(c.name)
 		}
 	}
-	const listed = `"testapp help" lists the commands`
 	switch {
 	case firstKnown:
-		return wrong("usage: testapp "+first.synopsis(), "%s needs the name of a peer before it", first.name)
+		return nil, usageErrorWithHint("usage: testapp "+first.synopsis(), "%s needs the name of a peer before it", first.name)
 	case len(words) == 1:
-		return wrong(suggest(words[0], listed), "%q is not a command; if it is a peer, a verb must follow", words[0])
+		return nil, usageErrorWithHint(suggest(words[0], helpHint), "%q is not a command; if it is a peer, a verb must follow", words[0])
 	}
-	return wrong(suggest(words[1], listed), "unknown verb %q", words[1])
+	return nil, usageErrorWithHint(suggest(words[1], helpHint), "unknown verb %q", words[1])
 }
 
 func (c *call) checkFlags(line commandLine) error {
@@ -219,9 +215,10 @@ func (c *call) checkArgs(names string, args []string) error {
 
 // usageError is a usage error that points to the command's help.
 func (c *call) usageError(format string, args ...any) error {
-	return &client.Error{
-		Code:    client.Usage,
-		Message: fmt.Sprintf(format, args...),
-		Hint:    fmt.Sprintf(`usage: testapp %s; "testapp help %s" has its flags and examples`, c.command.synopsis(), c.command.name),
-	}
+	hint := fmt.Sprintf(`usage: testapp %s; "testapp help %s" has its flags and examples`, c.command.synopsis(), c.command.name)
+	return usageErrorWithHint(hint, format, args...)
+}
+
+func usageErrorWithHint(hint, format string, args ...any) error {
+	return &client.Error{Code: client.Usage, Message: fmt.Sprintf(format, args...), Hint: hint}
 }

@@ -9,8 +9,6 @@ import (
 
 	"github.com/urfave/cli/v2"
 	"github.com/xrash/smetrics"
-
-	"github.com/ringvault/ringvault/client"
 )
 
 // commandLine has flags and other words apart. The parser, urfave/cli, takes
@@ -79,7 +77,7 @@ func (l commandLine) has(name string) bool {
 func (l commandLine) unknownFlag() error {
 	for _, given := range l.flags {
 		if !given.known {
-			return &client.Error{Code: client.Usage, Message: "there is no flag " + given.typed, Hint: `"testapp help" lists the commands`}
+			return usageErrorWithHint(helpHint, "there is no flag %s", given.typed)
 		}
 	}
 	return nil

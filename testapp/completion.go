@@ -108,9 +108,6 @@ func knownPeers(line commandLine) []string {
 	if err != nil {
 		return nil
 	}
-	names, err := home.Peers(dir)
-	if err != nil {
-		return nil
-	}
+	names, _ := home.Peers(dir) // nil on failure
 	return names
 }

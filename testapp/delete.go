@@ -43,7 +43,7 @@ func (c *call) retention() (*client.Retention, error) {
 		}
 	}
 	if keep == (client.Retention{}) {
-		return nil, &client.Error{Code: client.Usage, Message: "these rules would keep nothing", Hint: "to remove every snapshot of a path, run DELETE with no --keep flag"}
+		return nil, usageErrorWithHint("to remove every snapshot of a path, run DELETE with no --keep flag", "these rules would keep nothing")
 	}
 	return &keep, nil
 }

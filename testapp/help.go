@@ -7,13 +7,12 @@ import (
 	"strings"
 
 	"github.com/urfave/cli/v2"
-
-	"github.com/ringvault/ringvault/client"
 )
 
 const (
 	tagline   = "back up to a ring of machines that heals itself, with no server"
 	exitCodes = "0 done in full, 1 failed, 2 wrong usage, 3 done in part"
+	helpHint  = `"testapp help" lists the commands`
 	helpWidth = 80
 )
 
@@ -41,10 +40,7 @@ func helpCommand() command {
 		run: func(c *call) error {
 			if len(c.args) > 0 {
 				if _, ok := findCommand(c.args[0]); !ok {
-					return &client.Error{
-						Code: client.Usage, Message: fmt.Sprintf("there is no command %q", c.args[0]),
-						Hint: suggest(c.args[0], `"testapp help" lists the commands`),
-					}
+					return usageErrorWithHint(suggest(c.args[0], helpHint), "there is no command %q", c.args[0])
 				}
 			}
 			c.printHelp(c.args)

@@ -47,24 +47,17 @@ func (p *printer) warnText(text string) {
 
 // table prints rows in aligned columns.
 func (p *printer) table(indent string, rows [][]string) {
-	var text strings.Builder
+	var text strings.Builder // never fails, and so neither does columns
+	columns := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		cells := make([]string, len(row))
 		for i, cell := range row {
 			cells[i] = escape(cell)
 		}
-		text.WriteString(indent + strings.TrimRight(strings.Join(cells, "\t"), "\t") + "\n")
+		_, _ = io.WriteString(columns, indent+strings.TrimRight(strings.Join(cells, "\t"), "\t")+"\n")
 	}
-	p.text(align(text.String()))
-}
-
-func align(tabbed string) string {
-	var aligned strings.Builder
-	columns := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
-	// A strings.Builder does not fail.
-	_, _ = io.WriteString(columns, tabbed)
 	_ = columns.Flush()
-	return aligned.String()
+	p.text(text.String())
 }
 
 func (p *printer) printJSON(value any) error {
@@ -107,8 +100,8 @@ func (p *printer) problems(kind string, problems []client.Problem) {
 }
 
 // terminal gives the file behind a stream, if it is a terminal.
-func terminal[Stream any](stream Stream) (*os.File, bool) {
-	file, ok := any(stream).(*os.File)
+func terminal(stream any) (*os.File, bool) {
+	file, ok := stream.(*os.File)
 	return file, ok && term.IsTerminal(int(file.Fd()))
 }
 

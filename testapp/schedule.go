@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"strings"
@@ -112,10 +113,7 @@ func (p *printer) scheduleTable(indent string, schedules []client.Schedule) {
 	}
 	rows := [][]string{{"ID", "CRON", "PATH", "DEGREE", "NEXT", "LAST"}}
 	for _, s := range schedules {
-		degree := s.Backup.Degree.String()
-		if degree == "" {
-			degree = "3"
-		}
+		degree := cmp.Or(s.Backup.Degree.String(), "3")
 		rows = append(rows, []string{strconv.Itoa(s.ID), s.Cron, string(s.Backup.Path), degree, formatTime(s.Next), describeRun(s.Last)})
 	}
 	p.table(indent, rows)

@@ -130,7 +130,7 @@ func (c *call) overrides() (settings.Overrides, error) {
 			text = strconv.FormatBool(c.flags.Bool(key.Flag()))
 		}
 		if err := key.Set(&overrides, text); err != nil {
-			return overrides, &client.Error{Code: client.Usage, Message: fmt.Sprintf("--%s: %v", key.Flag(), err), Hint: client.AsError(err).Hint}
+			return overrides, usageErrorWithHint(client.AsError(err).Hint, "--%s: %v", key.Flag(), err)
 		}
 	}
 	return overrides, nil

@@ -38,11 +38,17 @@ type processGroup struct {
 	daemons   []*exec.Cmd
 }
 
-func newProcessGroup(dir string, l *link) (*processGroup, error) {
+// withProcessGroup calls work with an empty group. Afterwards it kills the group's
+// daemons and removes all that the tool has written.
+func (b *bench) withProcessGroup(l *link, work func(*processGroup) error) error {
+	dir := filepath.Join(b.dir, "run")
 	g := &processGroup{dir: dir, store: filepath.Join(dir, "store"), link: l, alive: map[int]side{}}
 	// No tool may find the user's settings, or a cache of an earlier run.
 	g.env = []string{"HOME=" + dir, "PATH=" + os.Getenv("PATH"), "TMPDIR=" + dir}
-	return g, os.MkdirAll(g.store, 0o700)
+	if err := os.MkdirAll(g.store, 0o700); err != nil {
+		return err
+	}
+	return errors.Join(work(g), g.stop(), os.RemoveAll(dir))
 }
 
 // host is the IP address of a side.
@@ -104,9 +110,6 @@ func (g *processGroup) runTo(ctx context.Context, stdout io.Writer, args ...stri
 	g.exitedCPU += cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()
 	return nil
 }
-
-// close ends the daemons, and removes all that the tool has written.
-func (g *processGroup) close() error { return errors.Join(g.stop(), os.RemoveAll(g.dir)) }
 
 // stop kills the daemons. No command may be under way.
 func (g *processGroup) stop() (err error) {

@@ -117,14 +117,6 @@ func (b *bench) runSteps(ctx context.Context, w workload, config toolConfig, rec
 	})
 }
 
-func (b *bench) withProcessGroup(l *link, work func(*processGroup) error) error {
-	g, err := newProcessGroup(filepath.Join(b.dir, "run"), l)
-	if err != nil {
-		return err
-	}
-	return errors.Join(work(g), g.close())
-}
-
 // checkRestore compares the names, bytes and symlinks of two files or trees.
 func checkRestore(ctx context.Context, want, got string) error {
 	if _, err := output(exec.CommandContext(ctx, "diff", "--recursive", "--brief", "--no-dereference", want, got)); err != nil {
