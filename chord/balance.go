@@ -36,7 +36,7 @@ func Choose(ring, candidates []ID) int {
 	return best
 }
 
-// gain is how much strain a new peer at id, just before ring[at], takes away.
+// gain is how much the imbalance falls if a peer with this id joins just before ring[at].
 func gain(ring []ID, at int, id ID) float64 {
 	const reach = balancedDegree - 1
 	member := func(offset int) ID { return ring[(at+offset+balancedDegree*len(ring))%len(ring)] }
@@ -48,10 +48,9 @@ func gain(ring []ID, at int, id ID) float64 {
 	return imbalance(before[:]) - imbalance(slices.Concat(before[:reach], split, before[reach+1:]))
 }
 
-// imbalance is a measure of imbalance over consecutive arcs. A peer holds the
-// chunks of its own arc and of those just before; the fourth power makes the
-// fullest peers count most. The arcs alone count too, as each is one
-// responsible peer's work.
+// imbalance measures how unevenly consecutive arcs load their peers. A peer holds the chunks of its
+// own arc and of those just before it, and the fourth power makes the fullest peers count most.
+// Each arc also counts alone, since it is one responsible peer's work.
 func imbalance(arcs []float64) float64 {
 	fourth := func(x float64) float64 { return x * x * x * x }
 	var total float64

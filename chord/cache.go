@@ -9,15 +9,15 @@ import (
 const (
 	maxKnown     = 128
 	maxForgotten = 64
-	// recentlyLost is how many of the peers last seen alive get every other recall.
+	// recentlyLost is how many of the most recently heard lost peers share every second recall.
 	recentlyLost = 4
 )
 
-// status is what a node believes of a peer that it remembers.
+// status is what a node believes about a peer in its cache.
 type status uint8
 
 const (
-	live   status = iota // heard, or reported by the successor, and not missed since
+	live   status = iota // heard, or reported by the successor, and has not timed out since
 	hinted               // given to Join and not yet heard
 	lost                 // failed to answer
 )
@@ -25,7 +25,7 @@ const (
 type cacheEntry struct {
 	peer      Peer
 	status    status
-	lastHeard int64 // when it was last heard; 0 for never
+	lastHeard int64 // one more than the tick at which it was last heard; 0 for never
 	recalled  int64 // the number of the recall that last chose it
 }
 
@@ -34,13 +34,14 @@ type forgottenPeer struct {
 	until int64
 }
 
-// cache is the bounded set of peers that a node has known. Through it a ring
-// heals after a partition, which the tables alone forget.
+// peerCache is the bounded set of peers that a node has known, with the status of each. The routing
+// tables drop an unreachable peer, so after a partition only the cache can lead the node back to
+// the other side.
 type peerCache struct {
 	rand *rand.Rand
 	all  []cacheEntry
-	// tags has a few bits of each ID in all. Every message looks up several
-	// peers, and scanning these takes a fraction of a map's time and room.
+	// tags[i] is a 16-bit hash of the ID in all[i]. Every message looks up several peers, and
+	// scanning the tags takes a fraction of a map's time and memory.
 	tags      []uint16
 	forgotten []forgottenPeer
 	recalls   int64
@@ -58,7 +59,7 @@ func (c *peerCache) index(id ID) int {
 	return -1
 }
 
-// find returns the entry for id, or nil. It is valid until an entry comes or goes.
+// find returns the entry for id, or nil. The pointer is valid until an entry is added or removed.
 func (c *peerCache) find(id ID) *cacheEntry {
 	if at := c.index(id); at >= 0 {
 		return &c.all[at]
@@ -81,8 +82,8 @@ func (c *peerCache) findOrAdd(p Peer, s status) *cacheEntry {
 	return &c.all[at]
 }
 
-// victim picks the entry to give up. Lost peers may keep half of the memory,
-// since during a partition they are the only trace of the other side.
+// victim picks the entry to evict. Lost peers may keep half of the cache, since during a partition
+// they are the only trace of the other side.
 func (c *peerCache) victim() int {
 	at := c.rand.IntN(len(c.all))
 	if c.all[at].status != lost {
@@ -115,8 +116,8 @@ func (c *peerCache) markLost(p Peer) {
 	}
 }
 
-// forget drops id, and disbelieves reports of it until the given tick: other
-// nodes' lists still name it for a while.
+// forget drops id, and has reports of it ignored until the given tick, because other nodes' lists
+// still name it for a while.
 func (c *peerCache) forget(id ID, until int64) {
 	if at := c.index(id); at >= 0 {
 		c.all, c.tags = slices.Delete(c.all, at, at+1), slices.Delete(c.tags, at, at+1)
@@ -128,7 +129,7 @@ func (c *peerCache) forget(id ID, until int64) {
 	c.forgotten = append(c.forgotten, forgottenPeer{id: id, until: until})
 }
 
-// unforget believes reports of id again.
+// unforget lets reports of id be believed again.
 func (c *peerCache) unforget(id ID) {
 	c.forgotten = slices.DeleteFunc(c.forgotten, func(f forgottenPeer) bool { return f.id == id })
 }
@@ -147,7 +148,6 @@ func (c *peerCache) withStatus(s status) []Peer {
 	return peers
 }
 
-// randomLive picks a peer that is believed alive.
 func (c *peerCache) randomLive() (Peer, bool) {
 	first := c.rand.IntN(max(len(c.all), 1))
 	for i := range c.all {
@@ -158,8 +158,8 @@ func (c *peerCache) randomLive() (Peer, bool) {
 	return Peer{}, false
 }
 
-// nextToRecall picks a peer that is not trusted. All get their turn, but the
-// last ones seen alive get more, so that the long dead do not delay a merge.
+// nextToRecall picks the lost or hinted peer that was pinged longest ago. Every second call
+// considers only those heard most recently, so that long-dead peers do not delay a merge.
 func (c *peerCache) nextToRecall() (Peer, bool) {
 	var absent []*cacheEntry
 	for i := range c.all {

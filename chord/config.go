@@ -6,18 +6,19 @@ type Config struct {
 	Self Peer
 	// Bits is the width of IDs. The default, and the most, is 256.
 	Bits int
-	// Successors is the length of the successor list: 7, and at most MaxSuccessors.
+	// Successors is the length of the successor list: 7 by default, MaxSuccessors at most.
 	Successors int
-	// StabilizeTicks pass between two questions to the successor: 4.
+	// StabilizeTicks is the period at which the successor is notified: 4 by default.
 	StabilizeTicks int
-	// TimeoutTicks of silence after a question make a peer lost: 14. The
-	// question is repeated meanwhile, so one lost message costs nothing.
+	// TimeoutTicks is how long a request may go unanswered before its peer is lost: 14 by default.
+	// The request is repeated meanwhile, so one lost message costs nothing.
 	TimeoutTicks int
-	// FingerTicks pass between checks of one finger and the next: 16.
+	// FingerTicks is the period at which one finger is checked: 16 by default.
 	FingerTicks int
-	// RecallTicks pass between two pings to lost peers: 8.
+	// RecallTicks is the period at which one lost peer is pinged: 8 by default.
 	RecallTicks int
-	// MergeTicks pass between two lookups of the node itself through a known peer: 80.
+	// MergeTicks is the period at which the node looks itself up through a known peer: 80 by
+	// default.
 	MergeTicks int
 	// Seed decides every random choice.
 	Seed uint64
@@ -34,7 +35,7 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// repeatTicks pass before an unanswered question is asked again.
+// repeatTicks is the period at which an unanswered request is sent again.
 func (c *Config) repeatTicks() int64 { return int64(c.TimeoutTicks+3) / 4 }
 
 func positiveOr(value, fallback int) int {

@@ -2,10 +2,9 @@ package chord
 
 import "slices"
 
-// fingerTable keeps the first peer of each finger interval beyond the successor
-// list, and the peer after it as a spare: without one, a dead finger costs a
-// hop of half the length. Of 256 intervals all but about log2 N are empty, and
-// take no room.
+// fingerTable holds the routing entries beyond the successor list: the first peer of each finger
+// interval, and the peer after it as a spare. Without the spare, a dead finger would force a hop of
+// half the length. Empty intervals, which are all but about log2 N of the 256, take no room.
 type fingerTable struct {
 	stale bool // the last check changed something, so the next one should not wait
 	next  int  // the finger to check next, counted from the farthest
@@ -14,7 +13,8 @@ type fingerTable struct {
 	peers []Peer // clockwise
 }
 
-// set records the first successors of start, of which there is at least one.
+// set records the first of start's successors as a finger and the second as its spare, and drops
+// the entries that they supersede. successors must not be empty.
 func (t *fingerTable) set(start ID, successors []Peer) {
 	first := successors[0]
 	keep := []Peer{first}
@@ -66,7 +66,7 @@ func (n *Node) fixFinger() {
 		t.set(start, []Peer{n.cfg.Self})
 		return
 	}
-	// A finger that is still right says so itself, in one round trip.
+	// The present finger is asked first: if it is still right, the check takes one round trip.
 	var ask []Peer
 	if at := atOrAfter(t.self, t.peers, start); at >= 0 {
 		ask = append(ask, t.peers[at])

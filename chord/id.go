@@ -1,5 +1,10 @@
-// Package chord is ring arithmetic, the routing table and membership, as a
-// state machine with no I/O and no clock.
+// Package chord implements the Chord protocol (Stoica et al., 2003) with Zave's corrections: ring
+// arithmetic, the routing table and membership.
+//
+// A [Node] is a state machine with no I/O and no clock, so the daemon and the simulator drive the
+// same code. Beyond the paper, a node remembers the peers that it has known and looks itself up
+// through them. That one mechanism, called a merge, joins a ring, heals a partition and restores a
+// ring after a power cut. docs/ring.md describes the protocol.
 package chord
 
 import (
@@ -23,7 +28,7 @@ func (id ID) Compare(other ID) int { return bytes.Compare(id[:], other[:]) }
 
 // Within reports whether id lies on the arc (from, to]. Equal ends mean the whole ring.
 func (id ID) Within(from, to ID) bool {
-	// The first 64 bits nearly always decide, and routing is mostly this test.
+	// Routing spends most of its time here, and the first 64 bits nearly always decide.
 	x, a, b := binary.BigEndian.Uint64(id[:]), binary.BigEndian.Uint64(from[:]), binary.BigEndian.Uint64(to[:])
 	if x != a && x != b && a != b {
 		return x-a < b-a

@@ -26,7 +26,7 @@ func (n *Node) Join(via ...Peer) []Message {
 		n.cache.unforget(p.ID)
 		entry := n.cache.findOrAdd(p, hinted)
 		if entry.status == lost {
-			// The caller's address is as good as one that has failed.
+			// The cached address has failed, so the caller's can be no worse.
 			entry.peer = p
 		}
 		if entry.status != live || entry.peer != p || n.alone() {
@@ -55,7 +55,7 @@ func (n *Node) Leave() []Message {
 
 func (n *Node) onLeave(m Message) {
 	if len(n.successors) == 1 && n.successors[0].ID == m.From.ID && len(m.Peers) > 0 && m.Peers[0].ID != n.cfg.Self.ID {
-		// The list holds no other successor to fall back on.
+		// The only successor has left, so the node tries that peer's successor.
 		n.probe(m.Peers[0], true)
 	}
 	if p, previous := n.predecessor.peer, m.Predecessor; p != nil && p.ID == m.From.ID && previous != nil && previous.ID != n.cfg.Self.ID {
@@ -64,7 +64,7 @@ func (n *Node) onLeave(m Message) {
 	n.forget(m.From.ID)
 }
 
-// Forget drops a peer that has left or been revoked from the tables and the memory.
+// Forget drops a peer that has left or been revoked from the tables and the cache.
 func (n *Node) Forget(id ID) []Message {
 	n.forget(id)
 	return n.flush()
@@ -75,7 +75,8 @@ func (n *Node) forget(id ID) {
 	n.drop(func(p Peer) bool { return p.ID == id })
 }
 
-// heardFrom notes that p itself has sent a message, which settles its address.
+// heardFrom records that p itself has sent a message. Only this changes the address of a live peer,
+// since another node's report of it may be out of date.
 func (n *Node) heardFrom(p Peer) {
 	n.cache.unforget(p.ID)
 	n.predecessor.heardFrom(p, n.now)
@@ -96,13 +97,14 @@ func (n *Node) heardFrom(p Peer) {
 		n.queueMerge(p)
 	}
 	if was == lost && !n.alone() {
-		// It may have been left out of the list that the successor reported.
+		// While p was lost it was left out of the successor list, so the list is fetched again.
 		n.stabilize()
 	}
 }
 
-// checkReported weighs another node's report of p, and gives the address to use. What
-// contradicts the node's own experience is put to the peer itself.
+// checkReported compares another node's report of p with the cache, and returns p at the address to
+// use. A lost or forgotten peer is not usable. If the report contradicts the cache, p is pinged, so
+// that its own answer decides.
 func (n *Node) checkReported(p Peer) (_ Peer, usable bool) {
 	entry := n.cache.find(p.ID)
 	if entry == nil {
@@ -118,15 +120,15 @@ func (n *Node) checkReported(p Peer) (_ Peer, usable bool) {
 	return entry.peer, entry.status != lost
 }
 
-// recall pings a lost peer. If it answers, hear has the rings merged.
+// recall pings one lost or hinted peer. If it answers, heardFrom starts a merge with its ring.
 func (n *Node) recall() {
 	if p, ok := n.cache.nextToRecall(); ok {
 		n.send(p, Message{Kind: kindPing})
 	}
 }
 
-// mergeMisplaced looks this node up through a known peer that its neighbourhood
-// should hold and does not. Either that peer is dead, or it is in another ring.
+// mergeMisplaced queues a merge through each live peer whose ID lies among this node's neighbours
+// but which is not one of them. Such a peer is either dead or in another ring.
 func (n *Node) mergeMisplaced() {
 	before := n.predecessor.peer
 	if before == nil || n.alone() {
@@ -142,8 +144,8 @@ func (n *Node) mergeMisplaced() {
 	}
 }
 
-// mergeAtRandom finds what stabilization cannot see: a second ring among the
-// known peers, or one ring that winds round the IDs twice.
+// mergeAtRandom queues a merge through a random live peer. This finds what stabilization cannot
+// see: a second ring among the known peers, or one ring that winds round the IDs twice.
 func (n *Node) mergeAtRandom() {
 	if p, ok := n.cache.randomLive(); ok {
 		n.queueMerge(p)

@@ -6,8 +6,12 @@ import (
 	"slices"
 )
 
-// Node is one peer's part in the ring. Its caller supplies ticks and messages,
-// and sends the messages that come back. It is not safe for concurrent use.
+// Node is one peer's part in the ring. It owns the peer's predecessor, successor list, fingers and
+// cache of known peers, all of bounded size. The caller supplies ticks and incoming messages, and
+// sends the messages that each method returns. The same seed and calls always give the same
+// messages.
+//
+// A Node has no lock: the caller makes one call at a time.
 type Node struct {
 	now   int64 // in ticks
 	phase int64 // keeps nodes that start together from acting together
@@ -15,7 +19,7 @@ type Node struct {
 	space space
 	rand  *rand.Rand
 
-	joining bool // Join found it alone, and it still is
+	joining bool // the node was alone at a Join, and has found no successor since
 	left    bool
 
 	// successors is in clockwise order. Messages share it, so it is replaced, never changed.
@@ -26,7 +30,7 @@ type Node struct {
 
 	waits    []wait
 	searches []*search
-	merges   []Peer // peers whose ring may not be ours, in line for a search
+	merges   []Peer // peers that may be in another ring, queued for a search through them
 
 	changed bool // the predecessor has yet to hear of a new successor list
 	out     []Message
@@ -110,7 +114,8 @@ func (n *Node) answer(m Message) {
 	case n.alone():
 		n.queueMerge(m.From)
 	case m.Kind != kindPing:
-		// Not for a ping: two nodes that decline each other would ping for ever.
+		// A ping is not answered with a ping, or two nodes that decline each other as successor
+		// would never stop.
 		n.considerSuccessor(m.From)
 	}
 }
@@ -156,8 +161,9 @@ func (n *Node) sendState(kind kind, to Peer) {
 	n.send(to, Message{Kind: kind, Predecessor: n.predecessor.peer, Peers: n.successors})
 }
 
-// flush ends every call that may send. A changed successor list goes to the
-// predecessor at once, or it would move back one node per stabilization.
+// flush returns the queued messages, and ends every call that may send. It pushes a changed
+// successor list to the predecessor at once, since the change would otherwise travel back only one
+// node per stabilization.
 func (n *Node) flush() []Message {
 	n.startMerges()
 	if p := n.predecessor.peer; n.changed && p != nil {

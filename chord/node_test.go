@@ -96,7 +96,7 @@ func TestForgottenPeerStaysForgotten(t *testing.T) {
 
 func TestLeaverStaysOutUntilItJoins(t *testing.T) {
 	s := ring(t, 3, 10, 20, 30)
-	s.nodes[20].Leave() // and every farewell is lost
+	s.nodes[20].Leave() // and every leave message is lost
 	s.run(10)
 	s.wantSuccessors(10, 30)
 	s.wantSuccessors(20)

@@ -1,11 +1,12 @@
 package chord
 
-// predecessor is the peer before this node, and the next in line for that
-// place. Messages share the peers, so they are replaced, never changed.
+// predecessor is the peer before this node, and a standby for that place. Sent messages point to
+// the same Peer values, so those are replaced and never changed.
 type predecessor struct {
 	peer  *Peer
 	heard int64 // when peer last sent anything
-	// standby takes over if peer fails the ping that its Notify caused.
+	// standby takes over when peer is dropped. It is a farther peer that has notified this node
+	// since peer was last heard, or the predecessor that peer named as it left.
 	standby *Peer
 }
 
@@ -28,7 +29,8 @@ func (p *predecessor) heardFrom(from Peer, now int64) {
 	}
 }
 
-// rectify weighs a peer's claim to be the predecessor.
+// rectify handles a notify, as in Zave's protocol. A closer notifier becomes the predecessor at
+// once, and a farther one only if the present predecessor fails a ping.
 func (n *Node) rectify(notifier Peer) {
 	self, old := n.cfg.Self.ID, n.predecessor.peer
 	switch {
@@ -47,7 +49,7 @@ func (n *Node) rectify(notifier Peer) {
 	}
 }
 
-// checkPredecessor pings a predecessor that has missed its turn to stabilize.
+// checkPredecessor pings a predecessor that has been silent for over a stabilization period.
 func (n *Node) checkPredecessor() {
 	if p := n.predecessor; p.peer != nil && n.now-p.heard > int64(n.cfg.StabilizeTicks) {
 		n.probe(*p.peer, false)

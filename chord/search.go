@@ -5,7 +5,7 @@ import "slices"
 const (
 	// maxSearchSteps ends a search that goes round in circles.
 	maxSearchSteps = 128
-	// searchBreadth is how many of a peer's next hops a Found carries, of each sort.
+	// searchBreadth is the most final hops, and the most other hops, that a kindFound carries.
 	searchBreadth = 4
 )
 
@@ -77,10 +77,10 @@ func (n *Node) onFound(m Message) {
 		closer := m.Peers[m.Final:]
 		switch self := n.cfg.Self.ID; {
 		case s.key == self && !slices.ContainsFunc(closer, func(p Peer) bool { return p.ID != self }):
-			// That ring has nobody else to offer, so the sender is the way in.
+			// The sender knows no closer peer, so it is the only way into its ring.
 			n.considerSuccessor(m.From)
 		case between(self, s.key, m.From.ID):
-			// An outdated finger: its hops go the long way round.
+			// The sender was an outdated finger beyond the key, so its hops go the long way round.
 			closer = nil
 		}
 		s.next = slices.Concat(closer, s.next[:min(len(s.next), searchBreadth)])
@@ -88,7 +88,8 @@ func (n *Node) onFound(m Message) {
 	}
 }
 
-// applyFound acts on a key's successors, and reports whether any was usable.
+// applyFound uses the successors that a search has found for key: as a finger, or for the node's
+// own ID as the start of a merge. It reports whether any of them was usable.
 func (n *Node) applyFound(key ID, reported []Peer) bool {
 	self := n.cfg.Self.ID
 	var successors []Peer
@@ -104,7 +105,7 @@ func (n *Node) applyFound(key ID, reported []Peer) bool {
 		n.considerSuccessor(successors[0])
 	case key == self:
 		if reported[0].ID != self {
-			// That ring has no better successor for this node, but it lacks the node.
+			// The other ring offers no better successor, but must learn of this node.
 			n.send(successors[0], Message{Kind: kindNotify})
 		}
 	case key.Within(self, successors[0].ID):

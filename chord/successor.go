@@ -20,8 +20,8 @@ func (n *Node) closer(id ID) bool {
 	return between(n.cfg.Self.ID, id, n.successors[0].ID)
 }
 
-// considerSuccessor pings p if it would be a better successor. It is adopted only when
-// it answers: taking a dead peer on hearsay can break the ring.
+// considerSuccessor pings p if it would be a better successor. p is adopted only when it answers,
+// because adopting a dead peer on another node's report can break the ring.
 func (n *Node) considerSuccessor(p Peer) {
 	if n.closer(p.ID) {
 		n.probe(p, true)
@@ -33,8 +33,9 @@ func (n *Node) onState(m Message) {
 	var adopt bool
 	switch {
 	case n.alone():
-		// Any peer is closer than none, but from a distant one the node would
-		// walk back round the ring one predecessor at a time.
+		// A lone node adopts only a peer that it has probed for the purpose. Any peer is closer
+		// than none, but from a distant one it would walk back round the ring one predecessor at a
+		// time.
 		adopt = candidate
 	case m.From.ID == n.successors[0].ID:
 		n.adoptSuccessor(m)
@@ -48,25 +49,25 @@ func (n *Node) onState(m Message) {
 	}
 }
 
-// adoptSuccessor makes the sender of a State the successor and takes over its list.
+// adoptSuccessor makes the sender of a kindState the successor, and takes over its list.
 func (n *Node) adoptSuccessor(m Message) {
 	n.setSuccessors(n.buildSuccessors(m.From, m.Peers))
 	if m.Predecessor != nil {
 		n.considerSuccessor(*m.Predecessor)
 	}
-	// In a small ring the list comes round past this node, and may skip less.
+	// In a small ring the list wraps past this node, and may name a closer successor.
 	for _, p := range m.Peers {
 		n.considerSuccessor(p)
 	}
 }
 
-// buildSuccessors lists a successor and the peers that it reports, as far as they go
-// clockwise without passing this node. If they run out first, the present list
-// makes up the length.
+// buildSuccessors makes a successor list of first and the peers that it has reported, as far as
+// they go clockwise without passing this node. If the report is too short, peers of the present
+// list fill it up.
 func (n *Node) buildSuccessors(first Peer, reported []Peer) []Peer {
 	if r := n.cfg.Successors; len(n.successors) == r && len(reported) >= r-1 &&
 		n.successors[0] == first && slices.Equal(n.successors[1:], reported[:r-1]) {
-		return n.successors // as in every round of a quiet ring
+		return n.successors // unchanged, as in every round of a quiet ring
 	}
 	list := append(make([]Peer, 0, n.cfg.Successors), first)
 	fits := func(p Peer) bool {

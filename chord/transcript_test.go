@@ -30,7 +30,7 @@ func numbers(peers []Peer) []int {
 	return list
 }
 
-// ring forms a settled ring with successor lists of the given length.
+// ring forms a converged ring with successor lists of the given length.
 func ring(t *testing.T, successors int, members ...int) *transcript {
 	s := &transcript{t: t, nodes: map[int]*Node{}}
 	for _, m := range members {

@@ -4,7 +4,7 @@ import "slices"
 
 const maxWaits = 256
 
-// wait is a Ping or Notify that has had no State in reply.
+// wait is a ping or notify that has not yet been answered with a kindState.
 type wait struct {
 	peer  Peer
 	since int64
@@ -43,7 +43,7 @@ func (n *Node) answered(id ID) (candidate bool) {
 	return candidate
 }
 
-// tickWaits repeats the questions that are late and gives up on the silent peers.
+// tickWaits repeats the requests that are late, and marks as lost the peers that have timed out.
 func (n *Node) tickWaits() {
 	var silent []Peer
 	late := func(p Peer, since int64) bool {
@@ -52,7 +52,7 @@ func (n *Node) tickWaits() {
 			silent = append(silent, p)
 			return false
 		}
-		// A question asked just before a tick is not late at that tick.
+		// A request sent just before a tick is not late at that tick.
 		return age > 1 && age%n.cfg.repeatTicks() == 0
 	}
 	successorLate := false

@@ -17,9 +17,10 @@ type Problem struct {
 
 // Outcome is part of every result that can be done in part.
 type Outcome struct {
-	// Missing says, a sentence each, what was not done. It is empty when all was.
+	// Missing has a sentence for each thing that was not done. It is empty if the request was done
+	// in full.
 	Missing []string `json:"missing"`
-	// Notices are things to know that take nothing away from the result.
+	// Notices are remarks for the user that do not make the result partial.
 	Notices []string `json:"notices"`
 }
 
@@ -58,7 +59,7 @@ type Selection struct {
 	Snapshot SnapshotID `json:"snapshot,omitempty"`
 }
 
-// RestoreRequest asks for something back.
+// RestoreRequest asks for a file or directory to be restored.
 type RestoreRequest struct {
 	Selection
 	// Dest is absolute. If empty, the item returns to Path, or to Path with
@@ -68,7 +69,7 @@ type RestoreRequest struct {
 	Overwrite bool `json:"overwrite,omitempty"`
 }
 
-// RestoreResult says what came back.
+// RestoreResult says what was restored.
 type RestoreResult struct {
 	Outcome
 	Snapshot SnapshotID `json:"snapshot"`
@@ -96,10 +97,10 @@ type DeleteRequest struct {
 	DryRun bool       `json:"dry_run,omitempty"`
 }
 
-// DeleteResult says what went. Of a dry run it has the snapshots only.
+// DeleteResult says what was deleted. After a dry run only the lists of snapshots are filled in.
 type DeleteResult struct {
 	Outcome
-	// DryRun says that nothing was changed, and Deleted is what would go.
+	// DryRun says that nothing was changed, and that Deleted lists what would be deleted.
 	DryRun  bool       `json:"dry_run"`
 	Deleted []Snapshot `json:"deleted"`
 	Kept    []Snapshot `json:"kept"`

@@ -20,12 +20,11 @@ import (
 	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
-// cancelGrace is how long a cancelled request waits for the peer to tidy up.
+// cancelGrace is how long a cancelled request waits for the peer to clean up and respond.
 const cancelGrace = 2 * time.Second
 
-// call makes one request on a connection of its own. It does without
-// http.Transport, which drops an early answer when the rest of the request can
-// no longer be written.
+// call makes one request on a connection of its own. It avoids http.Transport, which drops an early
+// response when the rest of the request can no longer be written.
 func call[Result, Request any](ctx context.Context, c *Client, route string, request Request, s streams) (Result, error) {
 	var result Result
 	encoded, err := cbor.Marshal(request)
@@ -48,8 +47,8 @@ func (c *Client) exchange(ctx context.Context, route string, request []byte, s s
 	if s.in != nil {
 		body = io.MultiReader(body, input)
 	}
-	// A body of unknown length is sent in chunks with a mark at their end, by
-	// which the peer tells a whole stream from one that was cut off.
+	// A body of unknown length is sent with chunked encoding, whose end marker lets the peer tell a
+	// whole stream from one that was cut off.
 	post, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://peer/v1/"+route, body)
 	if err != nil {
 		return nil, err
@@ -58,10 +57,10 @@ func (c *Client) exchange(ctx context.Context, route string, request []byte, s s
 	if err != nil {
 		return nil, err
 	}
-	defer conn.Close() //nolint:errcheck // the answer is whole, or its failure known
+	defer conn.Close() //nolint:errcheck // the response is complete, or its failure is known
 	defer context.AfterFunc(ctx, func() { cancelRequest(conn) })()
 	go func() {
-		// The answer tells why a write failed, and source why a read did.
+		// The error is not needed: the response explains a failed write, and input a failed read.
 		if post.Write(conn) != nil {
 			cancelRequest(conn)
 		}
@@ -87,7 +86,8 @@ func (c *Client) exchange(ctx context.Context, route string, request []byte, s s
 	return result, err
 }
 
-// cancelRequest cancels the request, and leaves a moment for its answer.
+// cancelRequest closes the sending half of conn, which the peer takes as a cancellation, and leaves
+// cancelGrace for the response.
 func cancelRequest(conn *net.UnixConn) {
 	if errors.Join(conn.SetDeadline(time.Now().Add(cancelGrace)), conn.CloseWrite()) != nil {
 		_ = conn.Close() // it is broken or closed already

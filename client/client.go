@@ -14,11 +14,11 @@ import (
 	"time"
 )
 
-// Client makes requests of one peer. It is safe for concurrent use, and holds
-// nothing open between requests.
+// Client makes requests of one peer. It holds only the path of the peer's folder and opens a
+// connection for each request, so it needs no Close and outlasts a restart of the peer.
 //
-// The functions that its methods take are called on the caller's goroutine.
-// Those for progress may be nil.
+// It is safe for concurrent use. The functions that its methods take are called on the caller's
+// goroutine, and those for progress may be nil.
 type Client struct{ dir string }
 
 // New gives a client of the peer whose folder is dir, such as

@@ -5,9 +5,8 @@ import (
 	"errors"
 )
 
-// A State can list millions of chunks, which cross the socket several times
-// faster when packed by hand than field by field through reflection.
-
+// pack encodes one entry of a State. A State can list millions of chunks, which cross the socket
+// several times faster this way than field by field through reflection.
 func pack(ids []ID, numbers []int64, text string) []byte {
 	data := make([]byte, 0, 96)
 	for _, id := range ids {

@@ -15,10 +15,11 @@ import (
 	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
-// readStep is the most that is allocated on the word of a frame's length alone.
+// readStep is the most that is allocated ahead of a frame's bytes, so that a wrong length cannot
+// exhaust memory.
 const readStep = 64 << 20
 
-// streams are what flows while a request runs. Any may be nil.
+// streams are a request's input and the receivers of its frames. Any may be nil.
 type streams struct {
 	in       io.Reader
 	out      io.Writer
@@ -26,12 +27,12 @@ type streams struct {
 	item     func([]byte) error
 }
 
-// connectionError is the failure of a connection before the answer's last frame.
+// connectionError is the failure of a connection before the response's last frame.
 type connectionError struct{ cause error }
 
 func (c *connectionError) Error() string { return c.cause.Error() }
 
-// read hands out the frames of an answer, and gives its encoded result.
+// read passes each frame of a response to its receiver, and returns the encoded result.
 func (s streams) read(ctx context.Context, response io.Reader) ([]byte, error) {
 	frames := bufio.NewReader(response)
 	var payload []byte

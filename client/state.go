@@ -15,7 +15,7 @@ const (
 	Lost Health = "lost"
 )
 
-// Status is the cheap part of a peer's state.
+// Status is the part of a peer's state that it can give without asking the ring.
 type Status struct {
 	Name    string `json:"name"`
 	ID      ID     `json:"id"`

@@ -81,7 +81,7 @@ func runBackup(c *call) error {
 }
 
 func mustExist(path client.Path) error {
-	// These are symlinks, so the backup would succeed without the data.
+	// These paths are symlinks, so a backup of one would succeed without storing the data.
 	if path == "/dev/stdin" || strings.HasPrefix(string(path), "/dev/fd/") || strings.HasPrefix(string(path), "/proc/self/") {
 		return usageErrorWithHint("pipe the data to BACKUP - --name NAME", "%s belongs to this command, and the peer cannot read it", path)
 	}
@@ -106,7 +106,7 @@ func (c *call) backupRequest(args []string) (req client.BackupRequest, err error
 			return req, err
 		}
 	}
-	// The last line that matches decides, so those given directly come last.
+	// The last pattern that matches decides, so those of --exclude go after those of files.
 	for _, file := range c.flags.StringSlice("exclude-file") {
 		text, err := textfile.Read(file, maxExcludeFile)
 		if err != nil {

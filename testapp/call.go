@@ -13,7 +13,8 @@ import (
 	"github.com/ringvault/ringvault/internal/local"
 )
 
-// call is one run of one command.
+// call is one run of one command. It holds the parsed command line and the printer, and is used by
+// one goroutine.
 type call struct {
 	session
 	*printer
@@ -22,7 +23,7 @@ type call struct {
 	flags   *cli.Context
 	args    []string
 	home    local.Home
-	// name is the peer's, for a verb.
+	// name is the name of the peer that a verb is for.
 	name string
 }
 
@@ -90,7 +91,8 @@ func callPeerWithProgress[Result any](c *call, label string, request func(*clien
 // path makes an argument absolute, since the peer has another working directory.
 func (c *call) path(arg string) (client.Path, error) {
 	if arg == "" {
-		// It would mean the working directory, and is more likely an unset variable.
+		// An empty path would mean the working directory, but more likely comes from an unset
+		// variable.
 		return "", c.usageError("a path is empty")
 	}
 	path, err := absolute(arg)
@@ -115,7 +117,7 @@ func (c *call) selection() (client.Selection, error) {
 	return client.Selection{Path: path, Snapshot: client.SnapshotID(id)}, err
 }
 
-// needStdin refuses to take as input what a shell is reading its commands from.
+// needStdin fails inside SHELL, where standard input carries the commands.
 func (c *call) needStdin() error {
 	if c.shell != nil {
 		return c.usageError(`"-" does not work in SHELL, which reads standard input itself`)

@@ -14,8 +14,8 @@ import (
 	"github.com/ringvault/ringvault/internal/home"
 )
 
-// command is a verb, whose name is in capitals and follows that of a peer, or
-// a command that needs no peer.
+// command describes one command for the parser, help, the man page and completion. It is either a
+// verb, which has a name in capitals and follows a peer's name, or a command that needs no peer.
 type command struct {
 	name string
 	// args names the arguments; an optional one is in brackets, and "..." allows more.
@@ -32,7 +32,7 @@ type group struct {
 	commands []command
 }
 
-// groups lists what help shows.
+// groups lists the commands in the sections and order in which help shows them.
 func groups() []group {
 	return []group{
 		{"Backups", []command{
@@ -109,7 +109,7 @@ func (c *call) dispatch(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	// The shell outlives an interrupt, which is for the command that it runs.
+	// Ctrl-C in SHELL must end only the command that is running, not the shell.
 	if c.command.name != "SHELL" {
 		var stop context.CancelFunc
 		ctx, stop = interruptible(ctx)

@@ -11,8 +11,8 @@ import (
 	"github.com/xrash/smetrics"
 )
 
-// commandLine has flags and other words apart. The parser, urfave/cli, takes
-// all that follows the first word for arguments, and here flags go anywhere.
+// commandLine is a command line split into flags and other words. The split lets flags stand
+// anywhere, although urfave/cli takes all that follows the first word for arguments.
 type commandLine struct {
 	words []string
 	flags []givenFlag
@@ -28,8 +28,8 @@ type givenFlag struct {
 	lacksValue bool
 }
 
-// splitLine works before the command is known, as a flag of one name takes a
-// value in every command or in none.
+// splitLine separates flags from words before the command is known. It can do so because a flag of
+// a given name takes a value either in every command or in none.
 func splitLine(args []string) commandLine {
 	known := commonFlags()
 	for _, cmd := range allCommands() {
@@ -97,7 +97,7 @@ func takesValue(flag cli.Flag) bool {
 	return !isSwitch
 }
 
-// suggest puts the command that word may be a slip for in front of hint.
+// suggest prefixes hint with the command of which word is most likely a misspelling, if any.
 func suggest(word, hint string) string {
 	const farthest, longest = 2, 32
 	best, distance := "", farthest+1

@@ -7,8 +7,8 @@ import (
 	"github.com/ringvault/ringvault/internal/home"
 )
 
-// Each script asks "completion words", which knows the grammar, and falls back
-// on file names.
+// completionScripts has the script for each shell. Each calls "completion words", which knows the
+// grammar, and falls back on file names.
 var completionScripts = map[string]string{
 	"bash": `_testapp() {
 	local IFS=$'\n'
@@ -97,7 +97,7 @@ func candidates(line commandLine, wantFlag bool) (words []string) {
 	return words
 }
 
-// knownPeers is empty if the home cannot be read: a prompt is no place for errors.
+// knownPeers lists the peers of the home. It ignores errors, which would garble the prompt.
 func knownPeers(line commandLine) []string {
 	dir, err := home.Default()
 	for _, given := range line.flags {

@@ -57,7 +57,7 @@ are away drop their copies when they return. Files on disk are never touched.`,
 		examples: []string{"peer1 DELETE README.md", "peer1 DELETE ~/photos --keep-daily 7 --keep-monthly 12 --dry-run"},
 		flags: append(keepFlags(),
 			snapshotFlag("remove only the snapshot `ID`"),
-			&cli.BoolFlag{Name: "dry-run", Usage: "say what would go, and change nothing"}),
+			&cli.BoolFlag{Name: "dry-run", Usage: "list what would be deleted, and change nothing"}),
 		run: runDelete,
 	}
 }
@@ -67,7 +67,8 @@ func runDelete(c *call) (err error) {
 	if req.Selection, err = c.selection(); err != nil {
 		return err
 	}
-	// A shell adds the slash by itself, and a directory that was moved may have left a link, and a history, behind.
+	// A link with a trailing slash means its target. But shell completion adds that slash unasked,
+	// and the link's own path may have snapshots too, so the user must say which is meant.
 	if link, err := c.path(filepath.Clean(c.args[0])); err == nil && link != req.Path {
 		return c.usageError("the path goes through a link: name %s, or %s", link, req.Path)
 	}

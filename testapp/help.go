@@ -122,8 +122,8 @@ type flagDoc struct{ name, value, usage string }
 
 func (d flagDoc) form() string { return strings.TrimSpace("--" + d.name + " " + d.value) }
 
-// flagDocs describes the flags that are not hidden. As in package flag, the word
-// for a value stands in back quotes in the usage; "`WORD`: " in front only names it.
+// flagDocs describes the flags that are not hidden. As in package flag, a back-quoted word in the
+// usage names the flag's value. A leading "`WORD`: " names it without appearing in the text.
 func flagDocs(flags []cli.Flag) []flagDoc {
 	var docs []flagDoc
 	for _, flag := range flags {

@@ -43,7 +43,8 @@ func getVerb() command {
 				return err
 			}
 			return c.show(pair, fullOutcome, func() {
-				// Any member may have written it, but a script needs the exact bytes.
+				// Any member may have written the value, so it is escaped for a terminal. A script
+				// gets the exact bytes.
 				if _, ok := terminal(c.stdout); ok {
 					c.line("%s", pair.Value)
 				} else {

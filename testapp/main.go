@@ -1,5 +1,6 @@
-// Command testapp is the command line of ringvault, a backup ring with no
-// server. It parses, calls package client, and prints.
+// Command testapp is the command line of ringvault, a backup ring with no server. It parses
+// arguments, calls package client and prints the result. START runs the daemon itself, which is
+// package peer. command.go lists the commands, and each verb or family of verbs has a file.
 package main
 
 import (
@@ -21,7 +22,8 @@ const (
 	exitPartial = 3
 )
 
-// exitStatus ends a command that has already said all there is to say.
+// exitStatus is an error that only sets the exit code, for a command that has already printed its
+// outcome.
 type exitStatus int
 
 func (e exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(e)) }
@@ -30,7 +32,7 @@ func main() {
 	os.Exit(session{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}.run(context.Background(), os.Args[1:]))
 }
 
-// session is what commands run in: the process, or a SHELL.
+// session holds the streams that commands use: those of the process, or of a SHELL.
 type session struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
@@ -68,8 +70,8 @@ func (s session) run(ctx context.Context, args []string) int {
 	return exitFailed
 }
 
-// interruptible gives a context that ends with Ctrl-C or a signal to end. A
-// second such signal ends the process at once.
+// interruptible returns a context that is cancelled by Ctrl-C, SIGTERM or SIGHUP. A second signal
+// ends the process at once.
 func interruptible(ctx context.Context) (context.Context, context.CancelFunc) {
 	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
 	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup

@@ -81,7 +81,7 @@ func (c *call) ticket(arg string) (string, error) {
 	return c.home.ReadTicket(arg)
 }
 
-// readStdin reads a ticket or a kit, and unlike a plain read heeds Ctrl-C.
+// readStdin reads a ticket or a kit. It reads in a goroutine, so that Ctrl-C can end the wait.
 func (c *call) readStdin(what string) (string, error) {
 	if err := c.needStdin(); err != nil {
 		return "", err
@@ -161,7 +161,8 @@ func kitVerb() command {
 	return command{
 		name: "KIT", about: "print the recovery kit, to keep elsewhere",
 		details: `With the kit and one reachable peer, START --recover gets every backup back on a
-blank machine. Without it, they die with this one. Whoever has it can read them.`,
+blank machine. Without the kit, the backups are lost with this machine. Whoever
+has the kit can read them.`,
 		examples: []string{"peer1 KIT > /media/usb/kit.txt"},
 		run: func(c *call) error {
 			result, err := callPeer(c, func(peer *client.Client) (client.KitResult, error) { return peer.Kit(c.ctx) })

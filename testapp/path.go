@@ -9,12 +9,13 @@ import (
 
 const maxLinks = 40
 
-// absolute names the item that the system would open for arg. filepath.Abs goes by the text, so it
-// takes "." for the link through which the working directory was entered, and "link/.." for nothing.
-// Other links stay as typed, and so does a path that does not exist here.
+// absolute returns the absolute path of the item that the system would open for arg. filepath.Abs
+// is purely lexical: it takes "." for the link through which the working directory was entered, and
+// drops "link/..". Those links are resolved here, as is one before a trailing slash. Other links
+// stay as typed, and so does a path that does not exist.
 func absolute(arg string) (string, error) {
 	if runtime.GOOS == "windows" {
-		return filepath.Abs(arg) // it goes by the text too
+		return filepath.Abs(arg) // Windows itself resolves paths lexically
 	}
 	if !filepath.IsAbs(arg) {
 		dir, err := os.Getwd()
@@ -37,7 +38,8 @@ func absolute(arg string) (string, error) {
 	return path, nil
 }
 
-// finalLinkTarget goes by the links' text, so that a path stays the same while the disk that it leads to is away.
+// finalLinkTarget follows a chain of links by reading them, so that the result stays the same while
+// the disk that they lead to is not mounted.
 func finalLinkTarget(path string) string {
 	for range maxLinks {
 		target, err := os.Readlink(path)

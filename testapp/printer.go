@@ -16,8 +16,9 @@ import (
 	"github.com/ringvault/ringvault/client"
 )
 
-// printer writes results to out, whose first failure shows when it is flushed,
-// and all else to messages.
+// printer writes results to out, and notes and errors to messages. Its line, warn and table methods
+// escape their text, so that a name from elsewhere cannot control the terminal. A failure to write
+// to out is reported by the final Flush.
 type printer struct {
 	out      *bufio.Writer
 	messages io.Writer
@@ -29,7 +30,6 @@ type printer struct {
 // escape makes text from anywhere safe to show.
 func escape(text string) string { return client.Path(text).String() }
 
-// line prints one line. Whatever its parts hold, they cannot steer the terminal.
 func (p *printer) line(format string, args ...any) {
 	p.text(escape(fmt.Sprintf(format, args...)) + "\n")
 }
@@ -70,8 +70,8 @@ func (p *printer) printJSON(value any) error {
 	return p.out.Flush()
 }
 
-// show prints a result, as JSON or else by calling words, and then what its
-// outcome has to say.
+// show prints a result, as JSON or else by calling printText, and then the notices and omissions of
+// its outcome. It returns exitPartial if anything is missing.
 func (p *printer) show(result any, outcome client.Outcome, printText func()) error {
 	if !p.json {
 		printText()
@@ -90,7 +90,7 @@ func (p *printer) show(result any, outcome client.Outcome, printText func()) err
 	return nil
 }
 
-// fullOutcome is the outcome of what cannot be done in part.
+// fullOutcome is the outcome of a request that cannot be done in part.
 var fullOutcome client.Outcome
 
 func (p *printer) problems(kind string, problems []client.Problem) {
@@ -141,7 +141,7 @@ func describePeer(peer client.Peer) string {
 	return strings.TrimSpace(fmt.Sprintf("%s (%s %s)", peer.Name, peer.ID.Short(), describeAddress(peer.Address)))
 }
 
-// describeAddress words a peer's address. Only a client-only peer has none.
+// describeAddress says where a peer is. Only a client-only peer has no address.
 func describeAddress(address string) string {
 	if address == "" {
 		return "client-only"

@@ -13,7 +13,8 @@ import (
 	"github.com/ringvault/ringvault/client"
 )
 
-// progressBar appears with the first report, and only on a terminal.
+// progressBar draws the progress of one request. It appears with the first report, and only on a
+// terminal.
 type progressBar struct {
 	out   io.Writer
 	label string

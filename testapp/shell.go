@@ -103,8 +103,9 @@ func scriptReader(script io.Reader) func() (string, error) {
 	}
 }
 
-// lineEditor has the terminal raw only while a line is typed, so that commands
-// print, and are interrupted, as they are outside the shell.
+// lineEditor returns a function that reads a line with editing and history. The terminal is raw
+// only while a line is typed, so that commands print, and are interrupted, as they are outside the
+// shell.
 func lineEditor(tty *os.File, screen io.Writer, prompt string) func() (string, error) {
 	editor := term.NewTerminal(struct {
 		io.Reader
@@ -133,8 +134,8 @@ func lineEditor(tty *os.File, screen io.Writer, prompt string) func() (string, e
 	}
 }
 
-// ctrlCReader makes Ctrl-C erase the line, as Ctrl-U does. The editor would take it
-// for the end of input.
+// ctrlCReader turns Ctrl-C into Ctrl-U, which erases the line. The editor would otherwise take
+// Ctrl-C for the end of input.
 type ctrlCReader struct{ io.Reader }
 
 func (k ctrlCReader) Read(p []byte) (int, error) {

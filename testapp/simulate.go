@@ -41,7 +41,7 @@ The hop count of a listed key includes the starting node; the mean path does not
 			&cli.Uint64Flag{Name: "seed", Value: 1, Usage: "draw everything random from the seed `N`"},
 			&cli.Float64Flag{Name: "fail", Usage: "kill this `FRACTION` of the nodes at once, and stop stabilization"},
 			&cli.Float64Flag{Name: "churn", Usage: "have `RATE` nodes join, and as many leave, each second"},
-			&cli.BoolFlag{Name: "crash", Usage: "have the nodes that --churn removes die without a word"},
+			&cli.BoolFlag{Name: "crash", Usage: "have the nodes that --churn removes stop without telling their neighbours"},
 			&cli.DurationFlag{Name: "stabilize", Usage: "stabilize once in this `TIME`: 1s, or 30s with --churn"},
 			&cli.Float64Flag{Name: "freeze", Usage: "freeze a node before each of its --requests with this `PROBABILITY`"},
 			&cli.DurationFlag{Name: "freeze-for", Value: 2 * time.Second, Usage: "keep it frozen for this `TIME`"},
@@ -132,7 +132,8 @@ type simulation struct {
 	listed bool          // routes go to standard output too
 }
 
-// IDs are decimal strings, as they outgrow a JSON number.
+// simulatedFinger and simulatedRoute give IDs as decimal strings, since they are too large for JSON
+// numbers.
 type simulatedFinger struct {
 	Of    int    `json:"of"`
 	Start string `json:"start"`

@@ -107,8 +107,8 @@ func diffVerb() command {
 	}
 }
 
-// listing prints items as they come, as there may be millions: as lines, or as
-// an array that is the first field of the JSON object.
+// listing prints items as they arrive, since there may be millions. It prints them as lines, or
+// with --json as an array that is the first field of the object.
 type listing[Item any] struct {
 	*printer
 	key      string

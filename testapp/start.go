@@ -54,11 +54,12 @@ func runStart(c *call) error {
 	if err != nil {
 		return err
 	}
-	// Most of a peer's heap is buffers without pointers, which cost little to collect and much to double.
+	// Most of a peer's heap is buffers without pointers. They are cheap to collect, so collecting
+	// more often than Go's default saves much memory for little CPU.
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(40)
-		// With a small heap that would collect after every few chunks, and empty the pools of
-		// buffers each time. These pages count as heap, but are never touched and take no memory.
+		// With a small heap, that setting would collect after every few chunks and empty the buffer
+		// pools each time. This ballast counts as heap, but is never touched and takes no memory.
 		defer runtime.KeepAlive(make([]byte, 48<<20))
 	}
 	run := func(entry local.Entry, log io.Writer, ready func(client.Status)) error {
@@ -90,7 +91,7 @@ func runStart(c *call) error {
 		return c.usageError("in SHELL, START needs --detach")
 	}
 	return run(entry, c.stderr, func(status client.Status) {
-		if c.jsonStarted { // JOIN has made the peer start afresh
+		if c.jsonStarted { // the peer has restarted after a JOIN, and the JSON object is already printed
 			return
 		}
 		if err := c.showRunning(status, entry); err != nil {

@@ -93,7 +93,7 @@ func (v stateView) summary() {
 	v.table("  ", rows)
 }
 
-// healthLabel makes bad health stand out, with no need for colour.
+// healthLabel puts bad health in capitals, so that it stands out without colour.
 func healthLabel(health client.Health) string {
 	if health == client.Healthy {
 		return string(health)
@@ -152,7 +152,8 @@ func (v stateView) successor() {
 		})
 }
 
-// chunkTable lists chunks, or of a long list those that lack the most.
+// chunkTable lists chunks. Of a long list it shows only those that miss the most bodies, unless
+// --chunks was given.
 func chunkTable[Chunk any](v stateView, indent string, chunks []Chunk, head []string, missing func(Chunk) int, row func(Chunk) []string) {
 	if len(chunks) == 0 {
 		return

@@ -22,11 +22,11 @@ const (
 	floorStreams = 4
 )
 
-// floor only moves a file's bytes: over bare quic-go streams, into synced files.
-// Both ends are in this process.
+// floor is the lower bound on a tool's cost: it only moves a file's bytes, over bare quic-go
+// streams into synced files. Both ends are in this process.
 type floor struct {
 	*processGroup
-	// halves is how many times half the file is stored.
+	// halves is the amount stored, in halves of the file: 6 for three copies, and 3 for 4+2.
 	halves int64
 }
 

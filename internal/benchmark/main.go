@@ -23,7 +23,7 @@ import (
 	"github.com/dustin/go-humanize"
 )
 
-// bench is one invocation.
+// bench holds the options and the working directory of one invocation.
 type bench struct {
 	// dir holds the inputs, and whatever the tool under way stores.
 	dir    string
@@ -32,7 +32,7 @@ type bench struct {
 	// size is that of the large file.
 	size  int64
 	tools []string
-	// out gets the tables, and log each reading as it is taken.
+	// out gets the tables, and log gets each measurement as it is taken.
 	out, log io.Writer
 }
 
@@ -55,10 +55,10 @@ func run(ctx context.Context, args []string, out, log io.Writer) (err error) {
 	flags := flag.NewFlagSet("benchmark", flag.ContinueOnError)
 	flags.SetOutput(log)
 	parent := flags.String("dir", os.TempDir(), "where to work: a real disk with room for 45 times the size")
-	size := flags.String("size", "1GiB", "of the large file")
+	size := flags.String("size", "1GiB", "the size of the large file")
 	only := flags.String("only", strings.Join(names, ","), "the parts to run; uplink and distance need root")
 	tools := flags.String("tools", "ringvault,restic,borg,kopia,floor", "the tools to run")
-	flags.IntVar(&b.runs, "runs", 3, "of each work, of which the median is shown")
+	flags.IntVar(&b.runs, "runs", 3, "how often to run each workload; the median is shown")
 	flags.StringVar(&b.binary, "binary", "", "a testapp to measure, in place of the clone's")
 	if err := flags.Parse(args); err != nil {
 		return err
@@ -103,7 +103,8 @@ func run(ctx context.Context, args []string, out, log io.Writer) (err error) {
 	return nil
 }
 
-// selectTools leaves out the tools that are only for reference, if they are not installed.
+// selectTools keeps the named tools that are installed. Only a missing restic is an error, because
+// it is the baseline.
 func (b *bench) selectTools(tools []string) error {
 	for _, name := range tools {
 		needs, known := programs[name]
@@ -127,10 +128,10 @@ func (b *bench) selectTools(tools []string) error {
 	return nil
 }
 
-// logf reports progress, which is not worth failing for.
+// logf reports progress. A failure to write it is not worth ending the run for.
 func (b *bench) logf(format string, args ...any) { _, _ = fmt.Fprintf(b.log, format+"\n", args...) }
 
-// output runs a command, and puts what it said into its error.
+// output runs a command and returns what it printed, which on failure is part of the error.
 func output(cmd *exec.Cmd) (string, error) {
 	out, err := cmd.CombinedOutput()
 	if err != nil {

@@ -55,7 +55,7 @@ func (g *processGroup) pids() map[int]side {
 	return maps.Clone(g.alive)
 }
 
-// totals is called while only daemons run.
+// totals reads the group's cumulative counters. Only daemons may be running.
 func (g *processGroup) totals() (r measurement, err error) {
 	r.cpu = g.exitedCPU
 	for pid := range g.pids() {

@@ -19,6 +19,7 @@ import (
 	"github.com/zeebo/blake3"
 )
 
+// parts lists the sections of the benchmark, by their names in -only.
 var parts = []struct {
 	name string
 	run  func(*bench, context.Context) error
@@ -113,7 +114,8 @@ func (b *bench) smallFiles(files, size int64) (workload, error) {
 	return w, nil
 }
 
-// goDistribution reads its input once, so that the first entrant finds it cached like the others.
+// goDistribution gives GOROOT as an input. It reads every file once, so that the first tool finds
+// them in the page cache as the later ones do.
 func goDistribution(ctx context.Context) (workload, error) {
 	root, err := output(exec.CommandContext(ctx, "go", "env", "GOROOT"))
 	if err == nil {
@@ -176,7 +178,8 @@ func (b *bench) growth(ctx context.Context) error {
 	return t.print(b.out)
 }
 
-// many takes 100,000 tiny files for each GiB of the large one, and then ten times as many, once each.
+// many backs up and restores 100,000 tiny files for each GiB of -size, and then ten times as many,
+// once each.
 func (b *bench) many(ctx context.Context) error {
 	t := table{title: "Growth with the number of files, at degree 3", head: []string{"Input", "Step", "Time, s", "Times the first", "CPU, s", "Owner, MiB"}}
 	first := map[step]time.Duration{}
@@ -207,7 +210,7 @@ func hashFile(path string) ([]byte, error) {
 	return sum.Sum(nil), errors.Join(err, f.Close())
 }
 
-// idle watches a ring that holds a backup, and is left alone.
+// idle measures the CPU time and traffic of a ring that holds a backup and gets no requests.
 func (b *bench) idle(ctx context.Context) error {
 	input, err := b.randomFile(b.size / 8)
 	if err != nil {

@@ -23,9 +23,12 @@ const (
 	holder
 )
 
-// processGroup is the processes of one tool in one run.
+// processGroup owns the processes and the directory of one tool in one run. It tracks every process
+// that it starts, so that their CPU time and memory can be summed and none outlives the run.
+// Commands may run concurrently, but daemons are started and stopped by one goroutine.
 type processGroup struct {
-	// dir is the tool's own. What it stores goes below store, of which cache does not count.
+	// dir is the tool's working directory. Stored bytes are counted below store, except those below
+	// cache.
 	dir, store, cache string
 	// link is nil on loopback.
 	link *link
@@ -79,7 +82,7 @@ func (g *processGroup) spawn(ctx context.Context, s side, stdout io.Writer, args
 	return cmd, nil
 }
 
-// startDaemon starts a daemon, which runs until close.
+// startDaemon starts a process that runs until stop.
 func (g *processGroup) startDaemon(ctx context.Context, s side, args ...string) error {
 	cmd, err := g.spawn(ctx, s, nil, args)
 	if err == nil {
@@ -88,12 +91,12 @@ func (g *processGroup) startDaemon(ctx context.Context, s side, args ...string) 
 	return err
 }
 
-// run runs a command at the owner's end. It is safe for concurrent use.
+// run runs a command at the owner's end, and waits for it.
 func (g *processGroup) run(ctx context.Context, args ...string) error {
 	return g.runTo(ctx, nil, args...)
 }
 
-// runTo is run for a command whose output matters.
+// runTo is like run, and sends the command's output to stdout.
 func (g *processGroup) runTo(ctx context.Context, stdout io.Writer, args ...string) error {
 	cmd, err := g.spawn(ctx, owner, stdout, args)
 	if err != nil {
@@ -126,7 +129,7 @@ func (g *processGroup) stop() (err error) {
 	return err
 }
 
-// await tries until a daemon has come up.
+// await repeats try for up to a minute, while a daemon starts.
 func await(ctx context.Context, try func() error) error {
 	deadline := time.Now().Add(time.Minute)
 	for {

@@ -34,7 +34,7 @@ func (t *table) print(out io.Writer) error {
 	return err
 }
 
-// printEnvironment names the hardware, and the versions of the rivals.
+// printEnvironment prints the hardware and the versions of the other tools.
 func (b *bench) printEnvironment(ctx context.Context) error {
 	info, err := os.ReadFile("/proc/cpuinfo")
 	if err != nil {
@@ -92,7 +92,7 @@ func (b *bench) tabulate(w workload, all results) error {
 	return t.print(b.out)
 }
 
-// median takes the middle of each figure by itself, but of memory the highest.
+// median takes the median of each figure separately, except for memory, of which it takes the peak.
 func median(runs []measurement) measurement {
 	middle := func(of func(measurement) int64) int64 {
 		var values []int64

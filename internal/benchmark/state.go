@@ -77,7 +77,8 @@ func (b *bench) state(ctx context.Context) error {
 	})
 }
 
-// addPlantedChunks makes a stopped owner take planted chunks for those of its only backup.
+// addPlantedChunks edits a stopped owner's database, so that its only backup seems to use the
+// planted chunks.
 func addPlantedChunks(dir string, planted []protocol.Descriptor) error {
 	db, err := state.Open(dir, state.Options{})
 	if err != nil {
@@ -87,7 +88,8 @@ func addPlantedChunks(dir string, planted []protocol.Descriptor) error {
 	for i, d := range planted {
 		own[i] = state.OwnChunk{ID: d.ID(), Degree: d.Degree, Length: d.Length, Stage: state.Catalogued}
 	}
-	// A path's chunks are listed as steps from one serial to the next.
+	// A path's chunks are stored as differences between serial numbers, so each 1 adds the next
+	// chunk.
 	usage := db.Shelf("needs")
 	var path, list []byte
 	err = usage.Each(func(key, value []byte) error {

@@ -25,7 +25,7 @@ import (
 // programs says what each tool needs on PATH.
 var programs = map[string][]string{"ringvault": nil, "floor": nil, "restic": {"restic", "rclone"}, "borg": {"borg"}, "kopia": {"kopia"}}
 
-// ring is peers with default settings, of which peer1 is the owner.
+// ring is ringvault as a tool: peers with default settings, of which peer1 is the owner.
 type ring struct {
 	*processGroup
 	home   local.Home
@@ -37,7 +37,7 @@ func (b *bench) newRing(ctx context.Context, g *processGroup, degree string) (*r
 	return b.ringOf(ctx, g, local.DefaultPeers, degree)
 }
 
-// ringOf also resumes a ring that the crew has stopped.
+// ringOf starts a ring of that many peers, or resumes one that the group has stopped.
 func (b *bench) ringOf(ctx context.Context, g *processGroup, peers int, degree string) (*ring, error) {
 	r := &ring{processGroup: g, home: local.Home{Dir: g.store, Binary: b.binary}, degree: degree}
 	// The holders' folders are the store. The owner's is its cache, which no tool is charged for.
@@ -94,7 +94,8 @@ func newRestic(ctx context.Context, g *processGroup) (tool, error) {
 		return nil, err
 	}
 	for i := range 3 {
-		// rclone does not say which port it was given. In a namespace all are free.
+		// rclone does not report a port that the system chose for it, so a free one is found here.
+		// In a new namespace every port is free.
 		probe, err := net.Listen("tcp", "127.0.0.1:0")
 		if err != nil {
 			return nil, err

@@ -21,10 +21,10 @@ type tool interface {
 	restore(ctx context.Context, path, into string) (string, error)
 }
 
-// toolConfig is a tool with its settings. The first word of its name is that of the tool.
+// toolConfig is a tool with its settings. The first word of name is the tool's name in -tools.
 type toolConfig struct {
 	name string
-	// copies is what the stored bytes are divided by.
+	// copies is the tool's redundancy, by which the stored bytes are divided.
 	copies float64
 	start  func(ctx context.Context, b *bench, g *processGroup) (tool, error)
 }
@@ -47,21 +47,22 @@ const (
 	restoring   step = "restore"
 )
 
-// workload is one input, for which each entrant takes the same steps.
+// workload is one input, on which each tool configuration takes the same steps.
 type workload struct {
 	title, path string
 	configs     []toolConfig
 	// steps are those that are shown. A restore is always made, and checked.
 	steps []step
-	// capped puts the owner behind a link with this round trip.
+	// capped puts the owner behind a link of uplinkRate, with a round trip of roundTrip.
 	capped    bool
 	roundTrip time.Duration
 }
 
-// results has the readings of all runs, by step and entrant.
+// results has the measurements of all runs, by step and by the name of the configuration.
 type results map[step]map[string][]measurement
 
-// compare lets the entrants take turns, so that a change in the machine's mood falls on all alike.
+// compare runs a workload and prints its table. The configurations alternate within each run, so
+// that a drift in the machine's speed affects them all alike.
 func (b *bench) compare(ctx context.Context, w workload) error {
 	w.configs = slices.DeleteFunc(w.configs, func(config toolConfig) bool { return !slices.Contains(b.tools, strings.Fields(config.name)[0]) })
 	all := results{firstBackup: {}, unchanged: {}, restoring: {}}
@@ -79,6 +80,7 @@ func (b *bench) compare(ctx context.Context, w workload) error {
 	return b.tabulate(w, all)
 }
 
+// runSteps runs a workload once on a fresh instance of a tool, and checks the restore.
 func (b *bench) runSteps(ctx context.Context, w workload, config toolConfig, record func(step, measurement)) (err error) {
 	var l *link
 	if w.capped {

@@ -9,7 +9,8 @@ import (
 	"runtime"
 )
 
-// maxFile bounds the small files of a peer's folder. What could not be read back is not written.
+// maxFile bounds the small files of a peer's folder. WriteFile enforces it too, so that it never
+// writes what ReadFile would refuse.
 const maxFile = 32 << 20
 
 var errTooLong = fmt.Errorf("it is longer than the limit of %d MiB", maxFile>>20)

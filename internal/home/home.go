@@ -1,5 +1,6 @@
-// Package home lays out the directory in which a user's peers live, each in a
-// folder of its own.
+// Package home lays out the home: the directory in which a user's peers live, each in a folder of
+// its name. It also provides the lock that allows one process per folder, and crash-safe writing of
+// the folder's small files.
 package home
 
 import (
@@ -53,7 +54,8 @@ func dataDir() (string, error) {
 
 var nameSyntax = regexp.MustCompile(`^[\pL\pN][\pL\pN._-]*$`)
 
-// commandWords stand where a peer's name would on the command line.
+// commandWords cannot name a peer, because they take the place of a peer's name on the command
+// line.
 var commandWords = []string{"up", "down", "demo", "simulate", "help", "man", "completion"}
 
 const maxName = 63
@@ -93,7 +95,8 @@ func Peers(home string) ([]string, error) {
 		if CheckName(entry.Name()) != nil {
 			continue
 		}
-		// What has no lock file, or is closed to this user, is not a peer of theirs.
+		// A folder that has no lock file, or that this user cannot enter, is not one of their
+		// peers.
 		if _, err := os.Stat(filepath.Join(home, entry.Name(), lockName)); err == nil {
 			names = append(names, entry.Name())
 		}
@@ -104,8 +107,8 @@ func Peers(home string) ([]string, error) {
 
 const lockName = "peer.lock"
 
-// Lock makes a peer's folder if need be, closes it to other users, and claims
-// it. The claim ends with the process, however that ends.
+// Lock creates a peer's folder if need be, closes it to other users, and locks it. The system
+// releases the lock when the process ends, even in a crash.
 func Lock(dir string) (unlock func() error, err error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot make the peer's folder: %w", err)

@@ -42,9 +42,9 @@ type demo struct {
 	chunks   []client.ID
 }
 
-// Demo backs up the absolute path on a throw-away ring, kills two holders,
-// restores and compares, and watches the repair. It tells each step to say, and
-// leaves no process or file behind.
+// Demo backs up the absolute path on a throw-away ring, kills two holders, restores and compares,
+// and watches the repair. It passes a sentence about each step to announce, and leaves no process
+// or file behind.
 func Demo(ctx context.Context, binary, path string, announce func(string)) (result DemoResult, err error) {
 	dir, err := os.MkdirTemp("", "ringvault-demo-")
 	if err != nil {
@@ -111,7 +111,7 @@ func requireComplete(what string, outcome client.Outcome, err error) error {
 	return err
 }
 
-// askHolders asks the holders themselves who has each chunk.
+// askHolders maps each chunk to the live holders that say they have it.
 func (d *demo) askHolders(ctx context.Context) (map[client.ID][]client.Status, error) {
 	holders := map[client.ID][]client.Status{}
 	for _, holder := range d.holders {
@@ -192,7 +192,7 @@ func (d *demo) watchRepair(ctx context.Context) error {
 	})
 }
 
-// removeTree removes restored directories too that forbid writing.
+// removeTree removes dir. It first makes every directory writable, since a restored one may not be.
 func removeTree(dir string) error {
 	opened := filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.IsDir() {

@@ -30,8 +30,8 @@ const (
 	crashLog     = "crash.log"
 )
 
-// Entry says how a new peer gets into a ring. It holds secrets, so it reaches a
-// detached peer on standard input: arguments are there for every user to see.
+// Entry says how a new peer gets into a ring. It holds secrets, so it reaches a detached peer on
+// standard input rather than in arguments, which every user can see.
 type Entry struct {
 	Join    string
 	NewRing bool
@@ -66,13 +66,13 @@ func (h Home) Start(ctx context.Context, name string, entry Entry, overrides set
 	defer output.Close() //nolint:errcheck // it is only read
 
 	child := exec.Command(binary, append([]string{name, "START", "--home", filepath.Dir(dir), "--" + ChildFlag}, settings.Flags(overrides)...)...)
-	child.Dir = filepath.VolumeName(dir) + string(filepath.Separator) // so that it keeps no disk busy
+	child.Dir = filepath.VolumeName(dir) + string(filepath.Separator) // the root, so that the peer keeps no disk from being unmounted
 	child.Stdin, child.Stdout, child.Stderr = bytes.NewReader(input), childOutput, childOutput
 	child.SysProcAttr = detached()
 	if err := errors.Join(child.Start(), childOutput.Close()); err != nil {
 		return client.Status{}, fmt.Errorf("cannot start %s: %w", name, err)
 	}
-	// This goroutine lasts as long as the child, which so never stays a zombie.
+	// This goroutine reaps the child whenever it exits, so that it never stays a zombie.
 	exited := make(chan struct{})
 	var exit error
 	go func() {
@@ -101,7 +101,8 @@ func (h Home) Start(ctx context.Context, name string, entry Entry, overrides set
 	return result.Status, nil
 }
 
-// terminate gives a peer the chance to clean up after a start that it has not finished.
+// terminate sends SIGTERM, so that the peer can clean up an unfinished start, and kills it if it
+// does not exit in time.
 func terminate(process *os.Process, exited <-chan struct{}) error {
 	if process.Signal(syscall.SIGTERM) == nil {
 		select {
@@ -134,10 +135,10 @@ func readReport(output io.Reader) (result *report, otherOutput []byte) {
 	}
 }
 
-// RunChild is the other side of Start. It calls run, which is the peer in dir,
-// and reports its readiness, or its failure to get there.
+// RunChild is the child's half of Start. It calls run, which runs the peer in dir, and reports to
+// the parent that the peer is ready or why it failed to start.
 func RunChild(dir string, run func(entry Entry, ready func(client.Status)) error) error {
-	// The parent will go, and a write to its pipe must not end the peer.
+	// The parent exits first, and a later write to its pipe must not kill the peer.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	var entry Entry
 	if err := json.NewDecoder(io.LimitReader(os.Stdin, maxOutput)).Decode(&entry); err != nil {
@@ -165,8 +166,8 @@ func writeReport(result report) error {
 	return err
 }
 
-// logCrashes has the runtime's last words go to a file, as nobody reads a
-// detached peer's standard error.
+// logCrashes sends the runtime's crash output to a file, as nobody reads a detached peer's standard
+// error.
 func logCrashes(dir string) error {
 	path, mode := filepath.Join(dir, crashLog), os.O_APPEND
 	if info, err := os.Stat(path); err == nil && info.Size() > maxOutput {

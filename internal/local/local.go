@@ -1,5 +1,6 @@
-// Package local runs peers as background processes of this machine: one at a
-// time, as a whole ring, or for the demonstration.
+// Package local runs peers as background processes of this machine: one at a time, as a whole ring,
+// or for the demonstration. It keeps no list of processes, and finds a peer through its control
+// socket, so any later command can stop what an earlier one started.
 package local
 
 import (
@@ -25,10 +26,12 @@ const (
 	pollInterval  = 20 * time.Millisecond
 )
 
-// MaxCode bounds a file that holds a ticket or a kit.
+// MaxCode is the largest size in bytes of a file that holds a ticket or a kit.
 const MaxCode = 64 << 10
 
-// Home is a directory of peers, with the means to start them.
+// Home is a directory of peers, with the program that starts them. It holds no other state, so it
+// may be copied and shared. Up and Ensure exclude each other, across processes too, with a lock
+// file.
 type Home struct {
 	Dir string
 	// Binary is the path of testapp.
@@ -109,7 +112,7 @@ func (h Home) Join(ctx context.Context, name, target string) (client.Status, err
 		if err != nil {
 			return client.Status{}, err
 		}
-		// Peers of one home are one user's, so each is made an admin, as by START.
+		// The peers of one home belong to one user, so each is made an admin, as START does.
 		invitation, err := inviter.Invite(ctx, client.InviteRequest{Admin: true, ValidFor: time.Hour})
 		if err != nil {
 			return client.Status{}, err
@@ -127,7 +130,7 @@ func hasCode(err error, code client.Code) bool {
 	return err != nil && client.AsError(err).Code == code
 }
 
-// await repeats check until it passes. When time is up, it gives check's last word.
+// await repeats check until it passes. If limit passes first, it returns check's last error.
 func await(ctx context.Context, limit time.Duration, check func(context.Context) error) error {
 	bounded, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()

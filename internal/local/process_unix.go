@@ -13,8 +13,8 @@ import (
 func detached() *syscall.SysProcAttr { return &syscall.SysProcAttr{Setsid: true} }
 
 func alive(pid int) bool {
-	// A zombie still takes signals, and in a container may never be reaped.
-	// Its files are closed once its last other thread has gone.
+	// A zombie still accepts signals, and in a container may never be reaped. It counts as gone
+	// once its other threads have ended, because only then are its files closed.
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	if err == nil && bytes.Contains(status, []byte("\nState:\tZ")) && bytes.Contains(status, []byte("\nThreads:\t1\n")) {
 		return false

@@ -41,8 +41,8 @@ func Kill(ctx context.Context, peer client.Status) error {
 	return AwaitExit(ctx, peer)
 }
 
-// AwaitExit returns when the peer's process has gone. There is nothing to wait
-// for if the peer runs inside the caller's own.
+// AwaitExit returns when the peer's process has gone, or at once if the peer runs inside the
+// caller's process.
 func AwaitExit(ctx context.Context, peer client.Status) error {
 	return await(ctx, stopTimeout, func(context.Context) error {
 		if peer.PID > 0 && peer.PID != os.Getpid() && alive(peer.PID) {

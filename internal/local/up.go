@@ -22,14 +22,14 @@ import (
 const (
 	// DefaultPeers is the size of a local ring: an owner, and holders for 4+2.
 	DefaultPeers = 7
-	// MaxPeers keeps a slip of the finger from filling the machine with processes.
+	// MaxPeers keeps a mistyped number from filling the machine with processes.
 	MaxPeers = 256
 
 	repairAfter  = 3 * time.Second
 	resumeAtOnce = 16
 )
 
-// Ring is a whole ring on this machine.
+// Ring lists the peers that Up or Ensure has brought up.
 type Ring struct {
 	client.Outcome
 	Peers []client.Status `json:"peers"`
@@ -82,7 +82,8 @@ func (h Home) Ensure(ctx context.Context, name string) (ring Ring, err error) {
 	return ring, err
 }
 
-// withLock keeps two commands from bringing the same ring up at once.
+// withLock runs do under the home's lock file, so that two commands do not bring the same ring up
+// at once.
 func (h Home) withLock(ctx context.Context, do func() error) error {
 	if err := os.MkdirAll(h.Dir, 0o700); err != nil {
 		return fmt.Errorf("cannot make the home: %w", err)
@@ -126,15 +127,15 @@ type startResult struct {
 	err    error
 }
 
-// startAll first resumes the peers that have run before, together, or each
-// would wait for neighbours that are still down. New ones then join in turn.
+// startAll starts peer1 to peerN. It first resumes those that have run before, concurrently, since
+// each would otherwise wait for neighbours that are still down. New ones then join one at a time.
 func (h Home) startAll(ctx context.Context, n int) []startResult {
 	outcomes := make([]startResult, n)
 	isNew := make([]bool, n)
 	var resuming sync.WaitGroup
 	semaphore := make(chan struct{}, resumeAtOnce)
 	for i := range outcomes {
-		// Settings are first written when a peer has got into its ring.
+		// A peer first writes its settings once it is in a ring, so one without them is new.
 		_, err := os.Stat(filepath.Join(h.Dir, peerName(i+1), settings.FileName))
 		if isNew[i] = err != nil; !isNew[i] {
 			semaphore <- struct{}{}

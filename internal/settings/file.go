@@ -28,9 +28,9 @@ func Load(dir string) (Settings, error) {
 	return Default().With(doc.values), err
 }
 
-// Update remembers o in the file, which it makes if there is none, and gives
-// the settings that result. All else in the file, comments too, stays. The
-// caller holds the folder's lock, and makes one call at a time.
+// Update writes o into the file, which it creates if there is none, and gives the settings that
+// result. The rest of the file, comments too, is kept. The caller holds the folder's lock, and
+// makes one call at a time.
 func Update(dir string, o Overrides) (Settings, error) {
 	path := filepath.Join(dir, FileName)
 	doc, exists, err := read(path)
@@ -83,7 +83,8 @@ func (k Key) literal(text string) string {
 	return strconv.Quote(text)
 }
 
-// document is the text of a file, with what it sets and where.
+// document is the text of a settings file, with the values that it sets and the byte range of each.
+// The ranges let a value be replaced without disturbing the user's comments and layout.
 type document struct {
 	text   string
 	values Overrides
@@ -139,6 +140,8 @@ func (d *document) addExpression(name string, expression *unstable.Node) error {
 	return nil
 }
 
+// with sets each override in the text: in place of its old value, else in place of its commented
+// example, else at the end.
 func (d document) with(o Overrides) (document, error) {
 	for _, key := range Keys {
 		value, ok := key.text(&o)

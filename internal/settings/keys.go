@@ -54,6 +54,8 @@ var Keys = []Key{
 		func(o *Overrides, s *Settings) (**slog.Level, *slog.Level) { return &o.LogLevel, &s.LogLevel }, parseLevel),
 }
 
+// newKey makes the Key of a setting of type T. fields returns the setting's field in each of the
+// two structs.
 func newKey[T any](name, value, about string, fields func(*Overrides, *Settings) (**T, *T), parse func(string) (T, error)) Key {
 	defaults := Default()
 	_, defaultValue := fields(&Overrides{}, &defaults)

@@ -1,5 +1,6 @@
-// Package settings keeps a peer's settings in a commented TOML file in its
-// folder, and lays the flags of START over them.
+// Package settings keeps a peer's settings in a commented TOML file in its folder, and applies the
+// flags of START on top of them. [Keys] describes each setting once, for the file, the flags and
+// the help.
 package settings
 
 import (
@@ -23,13 +24,13 @@ type Settings struct {
 	LogLevel    slog.Level
 }
 
-// Default gives the settings of a peer that was told nothing.
+// Default gives the settings of a peer that has no file and no flags.
 func Default() Settings {
 	return Settings{Capacity: client.Unlimited, RepairAfter: 30 * time.Second, LogLevel: slog.LevelInfo}
 }
 
-// Overrides change the settings for which they are not nil. Other modules reach
-// the fields through peer.Options, so they stay.
+// Overrides change the settings for which they are not nil. Other modules reach the fields through
+// peer.Options, so they are public API and must not change.
 type Overrides struct {
 	Listen      *string
 	Advertise   *string

@@ -9,7 +9,8 @@ import (
 	"github.com/ringvault/ringvault/chord"
 )
 
-// sortedNodes is nodes in order of ID: the truth that no node gets to see.
+// sortedNodes lists nodes in order of ID. It is the ground truth against which their tables and
+// lookups are checked.
 type sortedNodes []*node
 
 func (s sortedNodes) search(id chord.ID) (at int, found bool) {
@@ -27,7 +28,7 @@ func (s *sortedNodes) remove(n *node) {
 	}
 }
 
-// at counts round the ring.
+// at returns node i, wrapping round the ring.
 func (s sortedNodes) at(i int) *node { return s[i%len(s)] }
 
 func (s sortedNodes) successor(key chord.ID) *node {
@@ -35,7 +36,7 @@ func (s sortedNodes) successor(key chord.ID) *node {
 	return s.at(at)
 }
 
-// checkRing names the first fault, unless the live nodes are one ordered ring
+// checkRing returns the first fault that it finds, or nil if the live nodes are one ordered ring
 // with correct predecessors and successor lists.
 func (w *network) checkRing() error {
 	if len(w.joiners) > 0 && len(w.joiners)+len(w.members) > 1 {
@@ -93,7 +94,8 @@ func (w *network) converge(ctx context.Context, limit time.Duration) error {
 	if err := w.runUntil(ctx, limit, w.checkRing); err != nil {
 		return err
 	}
-	// Fingers are costly to judge, and in a correct ring a correct one stays so.
+	// Fingers are costly to check, and in a correct ring a correct finger stays so. A node that has
+	// passed is therefore not checked again.
 	checked := 0
 	return w.runUntil(ctx, limit, func() error {
 		for ; checked < len(w.members); checked++ {

@@ -32,7 +32,8 @@ type Finger struct {
 	Node       int
 }
 
-// Ring is a settled ring, ready for one experiment.
+// Ring is a simulated ring whose tables are all correct, ready for one call of Run. It is not safe
+// for concurrent use.
 type Ring struct {
 	options Options
 	network *network
@@ -76,7 +77,8 @@ func (r *Ring) Run(ctx context.Context, observe func(Lookup)) (Result, error) {
 	o, w := r.options, r.network
 	r.observe = observe
 	r.failNodes()
-	// In a settled ring that nothing disturbs, stabilization changes nothing.
+	// Fail stops stabilization by definition. With no faults at all it would change nothing, so it
+	// is skipped to save time.
 	w.halted = o.Fail > 0 || o.Churn == 0 && o.Freeze == 0
 	if o.Churn > 0 {
 		r.poisson(o.Churn, r.addNode)
@@ -118,8 +120,8 @@ func (r *Ring) record(l Lookup) {
 	r.observe(l)
 }
 
-// startLookup starts lookup i of count, and sees to the next. In a halted ring they go
-// one after another, so that they are listed in the order given.
+// startLookup starts lookup i of count, and schedules the next. In a halted ring each waits for the
+// one before, so that they are listed in the order given.
 func (r *Ring) startLookup(i, count int) {
 	if i == count {
 		return
@@ -197,7 +199,7 @@ func (r *Ring) addNode() {
 		id := randomID(w.rand, r.options.Bits)
 		_, taken := w.members.search(id)
 		if !taken && !slices.ContainsFunc(w.joiners, func(n *node) bool { return n.peer.ID == id }) {
-			// Two hints, as one may leave before it answers.
+			// The node gets two hints, as one of them may leave before it answers.
 			w.start(id, w.anyMember().peer, w.anyMember().peer)
 			return
 		}

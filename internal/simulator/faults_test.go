@@ -12,7 +12,7 @@ const (
 	scheduleNodes  = 32 // at most, at the start
 	scheduleEvents = 40
 	convergeLimit  = 5 * time.Minute
-	// stayFor is how long a settled ring must then stay correct.
+	// stayFor is how long a converged ring must then stay correct.
 	stayFor = 10 * time.Second
 )
 
@@ -27,7 +27,7 @@ type recoveryResult struct {
 
 // runSchedule puts a ring through the joins, leaves, crashes, restarts, freezes,
 // lost messages and partitions that the seed draws. Then the faults stop. It
-// returns an error unless the ring settles and stays correct.
+// returns an error unless the ring converges and stays correct.
 func runSchedule(ctx context.Context, seed uint64) (recoveryResult, error) {
 	w := newNetwork(seed, chord.Config{})
 	w.config.Successors = 1 + w.rand.IntN(7)
@@ -36,7 +36,7 @@ func runSchedule(ctx context.Context, seed uint64) (recoveryResult, error) {
 	}
 	for range scheduleEvents {
 		w.injectFault()
-		// Mostly the next fault strikes before the last is mended.
+		// The next fault mostly comes before the ring has recovered from the last.
 		w.run(time.Duration(w.rand.ExpFloat64() * float64(2*time.Second)))
 	}
 	w.clearFaults()
@@ -45,7 +45,7 @@ func runSchedule(ctx context.Context, seed uint64) (recoveryResult, error) {
 	if err := w.runUntil(ctx, convergeLimit, w.checkRing); err != nil {
 		return recoveryResult{}, err
 	}
-	// Timeouts that began during the faults may still unsettle it once.
+	// Timeouts that began during the faults may still disturb it once.
 	converged := w.now
 	for w.now < converged+stayFor {
 		w.run(tick)
@@ -77,7 +77,7 @@ func (w *network) injectFault() {
 		if len(live) > 1 {
 			known := n.Known()
 			w.leave(n)
-			// Should it have to come back, it does so with what it knew.
+			// Leave empties the cache, and a later restart needs the peers that the node knew.
 			n.Join(known...)
 		}
 	case 4, 5:
@@ -116,9 +116,9 @@ func (w *network) clearFaults() {
 	}
 }
 
-// introduce does what an operator would for nodes that no chain of remembered
-// addresses links to the rest, as no protocol could unite them: it gives one of
-// them one address. It reports whether it had to.
+// introduce does what an operator would for nodes that no chain of remembered addresses links to
+// the rest, since no protocol could unite them: it gives one node of each such group an address. It
+// reports whether it had to.
 func (w *network) introduce() (needed bool) {
 	live := w.live()
 	links := map[*node][]*node{}
@@ -150,7 +150,7 @@ func (w *network) introduce() (needed bool) {
 	return needed
 }
 
-// restart brings a dead node back with nothing but its memory of peers.
+// restart brings a dead node back with nothing but the peers that it knew.
 func (w *network) restart(old *node, newAddress bool) {
 	peer := old.peer
 	if newAddress {

@@ -67,8 +67,8 @@ func (l *pendingLookup) try(hops []chord.Hop) {
 	})
 }
 
-// isCorrectEnd reports whether end is the key's successor. A node that was frozen
-// during the lookup may be passed over, as nobody can tell it from a dead one.
+// isCorrectEnd reports whether end is the key's successor. A node that was frozen during the lookup
+// may be passed over, as nobody can tell it from a dead one.
 func (l *pendingLookup) isCorrectEnd(end *node) bool {
 	members := l.network.members
 	first, _ := members.search(l.Key)

@@ -1,5 +1,6 @@
-// Package simulator drives the chord package on a seeded virtual clock and
-// network. Rings form by real joins; a sorted list of the nodes only judges them.
+// Package simulator drives package chord on a virtual clock and network, for the simulate command
+// and for tests. The same seed always gives the same run. Rings form by real joins: a sorted list
+// of the nodes is used to check them, and never to fill their tables.
 package simulator
 
 import (
@@ -12,14 +13,14 @@ import (
 )
 
 const (
-	// resolution is the resolution of the virtual clock.
+	// resolution is the step of the virtual clock.
 	resolution = 10 * time.Millisecond
-	// tick is the daemon's, so that chord's defaults mean the same here.
+	// tick is the daemon's tick, so that chord's defaults mean the same here.
 	tick = 250 * time.Millisecond
 	// meanDelay is that of the paper's network, where delays are exponential.
 	meanDelay = 50 * time.Millisecond
 	maxDelay  = 500 * time.Millisecond
-	// maxBacklog messages wait for a frozen node, as in a socket's buffer.
+	// maxBacklog is how many messages wait for a frozen node, as in a socket's buffer.
 	maxBacklog = 64
 )
 
@@ -29,23 +30,24 @@ type node struct {
 	peer        chord.Peer
 	number      int // from 1, in order of creation
 	dead        bool
-	frozenUntil time.Duration // it is frozen until then
+	frozenUntil time.Duration
 	backlog     []chord.Message
-	partition   int // only nodes on one side of a partition reach each other
+	partition   int // only nodes with the same number reach each other
 }
 
-// network is the virtual world. It is not safe for concurrent use.
+// network owns the virtual clock, the nodes and the messages between them. All of it runs on the
+// caller's goroutine and draws from one random source, which is what makes a run repeatable.
 type network struct {
 	rand   *rand.Rand
-	config chord.Config // for every node, but for Self and Seed
+	config chord.Config // shared by all nodes, except for Self and Seed
 	now    time.Duration
 
 	nodes   []*node // by number
 	byAddr  map[string]*node
-	members sortedNodes // the judge's list: the live nodes that have joined
+	members sortedNodes // the live nodes that have joined
 	joiners []*node
 
-	// tickers and flights are wheels with one slot for each instant.
+	// tickers and inFlight are timing wheels with one slot for each step of the clock.
 	tickers  [tick / resolution][]*node
 	inFlight [maxDelay/resolution + 1][]chord.Message
 	timers   map[time.Duration][]func()
@@ -150,7 +152,7 @@ func (w *network) deliver(m chord.Message) {
 	}
 }
 
-// after calls f when d has passed, at the next instant at the earliest.
+// after calls f when d has passed, and no sooner than the next step of the clock.
 func (w *network) after(d time.Duration, f func()) {
 	at := w.now + max(d.Round(resolution), resolution)
 	w.timers[at] = append(w.timers[at], f)

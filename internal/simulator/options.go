@@ -39,7 +39,7 @@ type Options struct {
 	Fail float64
 	// Churn is the rate of joins, and of leaves, a second. Lookups come one a second.
 	Churn float64
-	// Crash has the nodes that Churn removes die without a word.
+	// Crash has the nodes that Churn removes stop without telling their neighbours.
 	Crash bool
 	// Freeze is the probability that a node freezes for FreezeFor before a request.
 	Freeze    float64
@@ -128,8 +128,8 @@ func (o Options) validateIDs() error {
 	return nil
 }
 
-// config gives the nodes' settings. A slower stabilization slows all periodic
-// work, so that nothing else does its job.
+// config gives the nodes' settings. A longer stabilization period lengthens the other periods too,
+// or finger checks and merges would repair the ring in its place.
 func (o Options) config() chord.Config {
 	config := chord.Config{Bits: o.Bits, Successors: o.Successors, StabilizeTicks: int(o.Stabilize / tick)}
 	if o.Stabilize > time.Second {

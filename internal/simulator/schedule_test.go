@@ -28,7 +28,7 @@ func TestEveryScheduleSettles(t *testing.T) {
 	t.Logf("settled in %v at the median and %v at most; %d needed an address", times[len(times)/2], slices.Max(times), introduced)
 }
 
-// formed is a settled ring with the daemon's settings.
+// formed is a converged ring with the daemon's settings.
 func formed(t *testing.T, seed uint64, size int) *network {
 	t.Helper()
 	w := newNetwork(seed, chord.Config{Successors: 7})

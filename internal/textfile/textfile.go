@@ -58,8 +58,8 @@ func Decode(data []byte) (string, error) {
 	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(strings.TrimLeft(text, "\ufeff")), nil
 }
 
-// utf16Order is nil unless data is UTF-16. Without a byte order mark, the zero
-// halves of ASCII characters give it away: no other text has zero bytes.
+// utf16Order gives the byte order of data, or nil if it is not UTF-16. Without a byte order mark it
+// goes by the zero halves of ASCII characters, since no other text has zero bytes.
 func utf16Order(data []byte) binary.ByteOrder {
 	switch {
 	case bytes.HasPrefix(data, []byte{0xff, 0xfe}):

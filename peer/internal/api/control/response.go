@@ -20,7 +20,8 @@ const (
 	reportInterval = 100 * time.Millisecond
 )
 
-// response writes the frames for one request. It is safe for concurrent use.
+// response writes the frames for one request. The service and the progress reporter write from
+// different goroutines, and mu keeps each frame whole.
 type response struct {
 	encoding cbor.EncMode
 	conn     *http.ResponseController
@@ -72,8 +73,8 @@ func (r *response) Write(data []byte) (int, error) {
 
 func (r *response) progress(p client.Progress) { r.latest.Store(&p) }
 
-// sendProgress writes a frame even when there is no news: a failed write is the
-// only sign that a caller has gone while its input lies unread.
+// sendProgress writes a frame even when there is no new progress. While a caller's input is unread,
+// a failed write is the only sign that the caller has gone.
 func (r *response) sendProgress() error {
 	if latest := r.latest.Swap(nil); latest != nil {
 		return send(r, controlsock.FrameProgress, latest)

@@ -7,7 +7,7 @@ import (
 	"github.com/ringvault/ringvault/client"
 )
 
-// exchange is one request, and the answer to it.
+// exchange is one request and its response.
 type exchange struct {
 	*response
 	decode func(request any) error
@@ -78,6 +78,8 @@ func (s Services) routes() map[string]route {
 	return routes
 }
 
+// newRoute makes a route that decodes the request, calls do and encodes the result. query, unary
+// and withProgress adapt the common shapes of a service's methods to it.
 func newRoute[Request, Result any](do func(context.Context, Request, *exchange) (Result, error)) route {
 	return func(ctx context.Context, x *exchange) ([]byte, error) {
 		var request Request

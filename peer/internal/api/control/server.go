@@ -30,7 +30,10 @@ const (
 
 var errStopping = &client.Error{Code: client.NotRunning, Message: "the peer is stopping", Hint: "start it and try again"}
 
-// Server answers on a peer's socket. It is safe for concurrent use.
+// Server serves a peer's control socket. It owns the socket's file and the goroutines of the
+// running requests, for which Close waits. A request is cancelled when its caller goes away.
+//
+// Close may be called more than once, and from any goroutine.
 type Server struct {
 	routes   map[string]route
 	encoding cbor.EncMode
@@ -41,14 +44,14 @@ type Server struct {
 	served   chan error
 	close    func() error
 
-	mu       sync.Mutex // orders stop against additions to handlers
+	mu       sync.Mutex // keeps a request from being added to handlers after stop
 	stopping context.Context
 	stop     context.CancelFunc
 	handlers sync.WaitGroup
 }
 
-// Serve opens the socket in dir, in place of any that a crash has left: the
-// caller holds the folder's lock. Requests to a nil service fail.
+// Serve opens the socket in dir. It replaces any that a crash has left, so the caller must hold the
+// folder's lock. Requests to a nil service fail.
 func Serve(dir string, services Services, log *slog.Logger) (*Server, error) {
 	s := &Server{routes: services.routes(), log: log, path: filepath.Join(dir, controlsock.Name), served: make(chan error, 1)}
 	var err error
@@ -77,7 +80,7 @@ func Serve(dir string, services Services, log *slog.Logger) (*Server, error) {
 }
 
 func listen(dir string) (net.Listener, error) {
-	// The folder guards the socket in the moment before it has its own mode.
+	// The folder's mode protects the socket in the moment before the socket has its own.
 	if err := os.Chmod(dir, 0o700); err != nil {
 		return nil, err
 	}
@@ -89,7 +92,7 @@ func listen(dir string) (net.Listener, error) {
 		if listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: path, Net: "unix"}); err != nil {
 			return err
 		}
-		listener.SetUnlinkOnClose(false) // by then, path may lead elsewhere
+		listener.SetUnlinkOnClose(false) // path may be a temporary alias, which by then leads elsewhere
 		return os.Chmod(path, 0o600)
 	})
 	if err != nil && listener != nil {
@@ -105,8 +108,8 @@ func removeSocket(path string) error {
 	return nil
 }
 
-// Close removes the socket, cancels the running requests, and waits until each
-// has sent its answer. A service must therefore not wait for it.
+// Close removes the socket, cancels the running requests, and waits until each has sent its
+// response. A service that waited for Close would therefore deadlock.
 func (s *Server) Close() error { return s.close() }
 
 func (s *Server) shutDown() error {
@@ -142,8 +145,8 @@ func (s *Server) handle(w http.ResponseWriter, r *http.Request) {
 	defer s.handlers.Done()
 	s.logLostCaller(name, resp.conn.EnableFullDuplex())
 
-	// Neither a silent caller nor one that has stopped reading may hold up a
-	// request that was cancelled.
+	// Once the request is cancelled, deadlines keep it from blocking on a caller that has stopped
+	// writing or reading.
 	var watcher sync.WaitGroup
 	defer watcher.Wait()
 	ctx, cancel := context.WithCancel(r.Context())
@@ -200,8 +203,8 @@ func (s *Server) logLostCaller(request string, err error) {
 // maxRequest has room for a Put of a thousand of the largest values.
 const maxRequest = 80 << 20
 
-// errInputTruncated is not io.ErrUnexpectedEOF, which callers of io.ReadFull take
-// for a short last block.
+// errInputTruncated replaces io.ErrUnexpectedEOF, which callers of io.ReadFull would take for a
+// short last block.
 var errInputTruncated = errors.New("the input was cut off before its end")
 
 // readRequest reads the 32-bit length and the CBOR with which a body starts.
@@ -221,7 +224,8 @@ func readRequest(body io.Reader) ([]byte, error) {
 	return request, err
 }
 
-// input gives io.EOF only once the caller has marked the end of its stream.
+// input is the stream that follows a request. It returns io.EOF only if the caller has marked the
+// end, so that a stream that was cut off is never backed up as whole.
 type input struct{ body io.Reader }
 
 func (in input) Read(p []byte) (int, error) {

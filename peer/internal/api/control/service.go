@@ -1,5 +1,7 @@
-// Package control serves a running peer to package client, over a socket that
-// only the peer's user can open.
+// Package control serves a running peer to package client, over a socket that only the peer's user
+// can open. A request is an HTTP POST to /v1/ROUTE with a CBOR body, and its response is a series
+// of the frames that package controlsock defines. The package only decodes, dispatches and encodes:
+// the [Services] do the work.
 package control
 
 import (
@@ -9,7 +11,7 @@ import (
 	"github.com/ringvault/ringvault/client"
 )
 
-// Progress takes reports from any goroutine, as often as they come, and never blocks.
+// Progress receives progress reports. It may be called from any goroutine, and never blocks.
 type Progress = func(client.Progress)
 
 // Services are the parts of a peer that requests go to. An error that is or
@@ -26,20 +28,19 @@ type Services struct {
 type Daemon interface {
 	Status(ctx context.Context) (client.Status, error)
 	State(ctx context.Context) (client.State, error)
-	// Stop, and a Leave that is done in full, make the peer shut down. The
-	// server's shutdown lets their answers out first.
+	// Stop, and a Leave that is done in full, make the peer shut down. Server.Close waits until
+	// their responses are sent.
 	Stop(ctx context.Context) error
 	Leave(ctx context.Context, req client.LeaveRequest, progress Progress) (client.ReclaimResult, error)
 	Reclaim(ctx context.Context, req client.ReclaimRequest, progress Progress) (client.ReclaimResult, error)
 	Scrub(ctx context.Context, progress Progress) (client.ScrubResult, error)
 	Kit(ctx context.Context) (client.KitResult, error)
-	// Join takes a ticket. After it returns, the peer starts afresh in the
-	// same process, and its socket is away for a moment. The result is the
-	// status that it will have then.
+	// Join moves the peer into the ticket's ring, and returns the status that it will have there.
+	// The peer then restarts within its process, so its socket is briefly absent.
 	Join(ctx context.Context, ticket string) (client.Status, error)
 }
 
-// Backups are the member's own.
+// Backups makes, reads and deletes the member's own backups.
 type Backups interface {
 	// Backup reads stream, if not nil, instead of req.Path. A stream that is
 	// cut off must end in an error other than io.EOF.
