@@ -30,7 +30,7 @@ func (e MemberAdmitted) describe() (slog.Level, string, []any) {
 // MemberChanged says that MEMBERS gives a member another status than before.
 type MemberChanged struct{ Name, From, To string }
 
-func (e MemberChanged) describe() (slog.Level, string, []any) {
+func (e MemberChanged) describe() (slog.Level, string, []any) { //nolint:unparam // the signature is that of Event
 	return warnIf(e.To == "down", slog.LevelInfo), fmt.Sprintf("%s went from %s to %s", e.Name, e.From, e.To), nil
 }
 

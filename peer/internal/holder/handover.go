@@ -6,11 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/placement"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -130,22 +130,14 @@ func (d *handover) confirm(ctx context.Context, claimed []protocol.Holding) {
 
 // poll gives the holders that keep their bodies, and doubts the rest.
 func (d *handover) poll(ctx context.Context, claimed []protocol.Holding, challenge *[32]byte) (confirmed []protocol.Holding) {
-	var mu sync.Mutex // guards confirmed and d.doubted
-	var all sync.WaitGroup
-	for _, c := range claimed {
-		all.Go(func() {
-			holding, err := d.ask(ctx, c, challenge)
-			mu.Lock()
-			defer mu.Unlock()
-			if err != nil {
-				d.r.log.Debug("a holder does not count", "peer", d.r.nameOf(c.Peer.ID), "cause", err)
-				d.doubted = append(d.doubted, c.Peer.ID)
-				return
-			}
-			confirmed = append(confirmed, holding)
-		})
-	}
-	all.Wait()
+	rpc.Each(claimed, len(claimed), func(c protocol.Holding) (protocol.Holding, error) { return d.ask(ctx, c, challenge) }, func(c, holding protocol.Holding, err error) {
+		if err != nil {
+			d.r.log.Debug("a holder does not count", "peer", d.r.nameOf(c.Peer.ID), "cause", err)
+			d.doubted = append(d.doubted, c.Peer.ID)
+			return
+		}
+		confirmed = append(confirmed, holding)
+	})
 	return confirmed
 }
 

@@ -95,16 +95,8 @@ func (r *Reclaimer) report(ctx context.Context, err error) {
 	}
 }
 
-func (r *Reclaimer) copies() (all []state.Copy, err error) {
-	err = r.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
-		all = append(all, c)
-		return true
-	})
-	return all, err
-}
-
 func (r *Reclaimer) trim(ctx context.Context) error {
-	copies, err := r.copies()
+	copies, err := r.store.all()
 	for _, c := range copies {
 		if c.Standing.Surplus && ctx.Err() == nil {
 			if err := r.replicator.handOver(ctx, c.ID, events.Surplus, onlyIfWhole); err != nil {
@@ -162,7 +154,7 @@ func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(clien
 
 // expendable lists all copies, those whose chunks can best do without them first.
 func (r *Reclaimer) expendable() ([]state.Copy, error) {
-	copies, err := r.copies()
+	copies, err := r.store.all()
 	worth := func(c state.Copy) int {
 		if c.Standing.Surplus {
 			return -1000

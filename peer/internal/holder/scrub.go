@@ -144,15 +144,11 @@ func (s *Scrubber) All(ctx context.Context, progress func(client.Progress)) (res
 		lost, err := s.store.audit()
 		return errors.Join(err, s.store.remove(ctx, events.Damaged, lost...))
 	}
-	degrees := map[chord.ID]protocol.Degree{}
-	var copies []state.Copy
-	err = s.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
-		copies, degrees[c.ID] = append(copies, c), c.Degree
-		return true
-	})
+	copies, err := s.store.all()
 	if err != nil {
 		return result, err
 	}
+	degrees := map[chord.ID]protocol.Degree{}
 	total := s.chunks.Used()
 	if err := audit(); err != nil {
 		return result, err
@@ -161,6 +157,7 @@ func (s *Scrubber) All(ctx context.Context, progress func(client.Progress)) (res
 		if err := s.check(ctx, c); err != nil {
 			return result, err
 		}
+		degrees[c.ID] = c.Degree
 		result.Checked, result.Bytes = result.Checked+1, result.Bytes+int64(c.Size)
 		progress(client.Progress{Bytes: result.Bytes, TotalBytes: total})
 	}

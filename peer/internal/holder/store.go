@@ -159,3 +159,12 @@ func (s *Store) markLeaving(id chord.ID) (unmark func(), err error) {
 		delete(s.leaving, id)
 	}, nil
 }
+
+// all lists every body that is held.
+func (s *Store) all() (all []state.Copy, err error) {
+	err = s.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
+		all = append(all, c)
+		return true
+	})
+	return all, err
+}

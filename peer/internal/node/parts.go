@@ -169,3 +169,14 @@ func (p *Parts) start(ctx context.Context, clientOnly bool, running *sync.WaitGr
 }
 
 func (p *Parts) close() error { return errors.Join(p.Endpoint.Close(), p.DB.Close()) }
+
+// Unless the settings name a reserve, it is a twentieth of the disk, and at most this.
+const largestReserve = 2 << 30
+
+// reserve is the disk space that others' chunks must leave free.
+func (n *node) reserve() int64 {
+	if n.settings.Reserve > 0 {
+		return int64(n.settings.Reserve)
+	}
+	return min(diskSize(n.cfg.Dir)/20, largestReserve)
+}

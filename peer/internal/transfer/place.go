@@ -5,11 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/placement"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -97,29 +97,23 @@ func (tc *Client) upload(ctx context.Context, up Upload, targets []protocol.Hold
 		}
 		targets = targets[head : head+1]
 	}
-	var mu sync.Mutex // guards d, failed and missed
-	var all sync.WaitGroup
-	for _, t := range targets {
-		all.Go(func() {
-			stored, err := tc.Store(ctx, t.Peer, protocol.Upload{Descriptor: up.Descriptor, Shard: t.Shard, Onward: onward}, bodies[t.Shard])
-			mu.Lock()
-			defer mu.Unlock()
-			if err != nil {
-				failed, d.Fault = append(failed, t.Peer.ID), err
-				return
+	rpc.Each(targets, len(targets), func(t protocol.Holding) (protocol.Uploaded, error) {
+		return tc.Store(ctx, t.Peer, protocol.Upload{Descriptor: up.Descriptor, Shard: t.Shard, Onward: onward}, bodies[t.Shard])
+	}, func(t protocol.Holding, stored protocol.Uploaded, err error) {
+		if err != nil {
+			failed, d.Fault = append(failed, t.Peer.ID), err
+			return
+		}
+		d.Held = placement.With(d.Held, stored.Held...)
+		if stored.Fresh {
+			d.Fresh, d.Sent = append(d.Fresh, stored.Held[0]), d.Sent+int64(len(bodies[t.Shard]))
+		}
+		for _, p := range onward {
+			if !placement.Has(stored.Held, p.ID) {
+				missed, d.Fault = append(missed, p.ID), fmt.Errorf("a copy was not passed on: %q", stored.Faults)
 			}
-			d.Held = placement.With(d.Held, stored.Held...)
-			if stored.Fresh {
-				d.Fresh, d.Sent = append(d.Fresh, stored.Held[0]), d.Sent+int64(len(bodies[t.Shard]))
-			}
-			for _, p := range onward {
-				if !placement.Has(stored.Held, p.ID) {
-					missed, d.Fault = append(missed, p.ID), fmt.Errorf("a copy was not passed on: %q", stored.Faults)
-				}
-			}
-		})
-	}
-	all.Wait()
+		}
+	})
 	return failed, missed, context.Cause(ctx)
 }
 

@@ -80,10 +80,10 @@ func Loopback(address string) bool {
 }
 
 func (au *Authority) mustBeAdmin(verb string) error {
-	if !au.cfg.Credentials.Admin {
+	if !au.cfg.Admin {
 		return &client.Error{Message: "only an admin may " + verb + ", and this member is none", Hint: "MEMBERS shows the admins"}
 	}
-	return au.cfg.Roster.Admit(au.cfg.Credentials.Membership)
+	return au.cfg.Roster.Admit(au.cfg.Membership)
 }
 
 // Invite makes a ticket that this peer alone can redeem, once.
@@ -100,7 +100,7 @@ func (au *Authority) Invite(_ context.Context, req client.InviteRequest) (result
 		req.ValidFor = defaultValidity
 	}
 	self := au.cfg.Self.Peer
-	ticket := protocol.Ticket{Ring: au.cfg.Credentials.Ring, Inviter: self.ID, Addresses: []string{self.Addr}}
+	ticket := protocol.Ticket{Ring: au.cfg.Ring, Inviter: self.ID, Addresses: []string{self.Addr}}
 	rand.Read(ticket.Secret[:])
 	result.Expires = time.Now().Add(req.ValidFor)
 	au.mu.Lock()

@@ -219,7 +219,7 @@ func (r *Registration) listAt(ctx context.Context, address string, leaving bool)
 	defer r.turn.Release(1)
 	self, memory := r.cfg.Self, r.cfg.Memory.Read()
 	self.Peer.Addr = address
-	want := protocol.Listing{Chain: r.cfg.Chain, Name: r.cfg.Credentials.Name, Peer: self.Peer, Zone: self.Zone, ClientOnly: r.cfg.ClientOnly, Left: leaving || memory.Left}
+	want := protocol.Listing{Chain: r.cfg.Chain, Name: r.cfg.Name, Peer: self.Peer, Zone: self.Zone, ClientOnly: r.cfg.ClientOnly, Left: leaving || memory.Left}
 	have, listed := r.cfg.Roster.Member(self.Member)
 	want.LostRecords = r.cfg.Rebuilt || memory.Recovering || listed && (have.LostRecords || have.Peer.ID != self.Peer.ID || want.ClientOnly && !have.ClientOnly)
 	version := max(have.Version, memory.Listed) + 1

@@ -77,8 +77,9 @@ func (p *pins) pinned(serial state.Serial) bool {
 	return p.count[serial] > 0
 }
 
-// watch begins a deletion. There is one at a time.
-func (p *pins) watch() (done func()) {
+// BeginPrune has Doom spare every chunk that a backup uses from now until done is called. One prune runs at a time.
+func (r *Repository) BeginPrune() (done func()) {
+	p := &r.pins
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.touched = map[state.Serial]bool{}
@@ -92,22 +93,15 @@ func (p *pins) watch() (done func()) {
 	}
 }
 
-// doom marks those of the chunks that no backup has touched, and gives them.
-func (p *pins) doom(chunks []state.OwnChunk) ([]state.OwnChunk, error) {
+// Doom marks for deletion those of the chunks that no backup has used since BeginPrune, and gives them.
+func (r *Repository) Doom(chunks []state.OwnChunk) ([]state.OwnChunk, error) {
+	p := &r.pins
 	p.dooming.Lock()
 	defer p.dooming.Unlock()
 	p.mu.Lock()
 	chunks = slices.DeleteFunc(slices.Clone(chunks), func(c state.OwnChunk) bool { return p.touched[c.Serial] })
 	p.mu.Unlock()
 	return chunks, p.index.Update(Serials(chunks), func(_ int, c *state.OwnChunk) { c.Stage = state.Doomed })
-}
-
-// BeginPrune has Doom spare every chunk that a backup uses from now until done is called. One prune runs at a time.
-func (r *Repository) BeginPrune() (done func()) { return r.pins.watch() }
-
-// Doom marks for deletion those of the chunks that no backup has used since BeginPrune, and gives them.
-func (r *Repository) Doom(chunks []state.OwnChunk) ([]state.OwnChunk, error) {
-	return r.pins.doom(chunks)
 }
 
 // Forget takes chunks whose tombstones are stored out of the index.

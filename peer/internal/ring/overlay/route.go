@@ -5,12 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
-	"sync"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -81,7 +82,6 @@ func forward[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m 
 		pending[i] = i
 	}
 	var (
-		mu     sync.Mutex // guards pending, dead and failed while the hops are asked
 		dead   []chord.Peer
 		failed error
 		cause  = errors.New("none is known")
@@ -100,29 +100,24 @@ func forward[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m 
 			failed = fmt.Errorf("%w: %s", ErrNoRoute, cause.Error())
 		}
 		pending = nil
-		var hops sync.WaitGroup
-		for hop, indices := range groups {
-			hops.Go(func() {
-				part := protocol.Routed[Item]{Path: path, Final: hop.Final, Items: make([]Item, len(indices))}
-				for j, i := range indices {
-					part.Items[j] = msg.Items[i]
+		rpc.Each(slices.Collect(maps.Keys(groups)), len(groups), func(hop chord.Hop) ([]Result, error) {
+			part := protocol.Routed[Item]{Path: path, Final: hop.Final, Items: make([]Item, len(groups[hop]))}
+			for j, i := range groups[hop] {
+				part.Items[j] = msg.Items[i]
+			}
+			return deliver(ctx, r, m, hop.Peer, part)
+		}, func(hop chord.Hop, answers []Result, err error) {
+			switch {
+			case err == nil:
+				for j, i := range groups[hop] {
+					results[i] = answers[j]
 				}
-				answers, err := deliver(ctx, r, m, hop.Peer, part)
-				mu.Lock()
-				defer mu.Unlock()
-				switch {
-				case err == nil:
-					for j, i := range indices {
-						results[i] = answers[j]
-					}
-				case errors.Is(err, protocol.ErrUnreachable) && hop.Peer != r.self:
-					pending, dead, cause = append(pending, indices...), append(dead, hop.Peer), err
-				default:
-					failed = err
-				}
-			})
-		}
-		hops.Wait()
+			case errors.Is(err, protocol.ErrUnreachable) && hop.Peer != r.self:
+				pending, dead, cause = append(pending, groups[hop]...), append(dead, hop.Peer), err
+			default:
+				failed = err
+			}
+		})
 	}
 	if len(pending) > 0 {
 		return fmt.Errorf("%w: %s", ErrNoRoute, cause.Error())

@@ -7,7 +7,6 @@ package records
 import (
 	"context"
 	"slices"
-	"sync"
 
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
@@ -49,28 +48,17 @@ func (c *Client) Get(ctx context.Context, like ...protocol.Record) ([]protocol.F
 // while most were off can be on any. It names those that did not answer.
 func (c *Client) Poll(ctx context.Context, members []roster.Member, like ...protocol.Record) (found []protocol.Found, unheard []protocol.MemberID) {
 	found, keys := make([]protocol.Found, len(like)), keysOf(like)
-	var mu sync.Mutex // guards found and unheard
-	var all sync.WaitGroup
-	asking := make(chan struct{}, maxParallel)
-	for _, m := range members {
-		asking <- struct{}{}
-		all.Go(func() {
-			answers, err := rpc.Call(ctx, c.endpoint, protocol.ReadReplica, m.Peer, keys)
-			<-asking
-			mu.Lock()
-			defer mu.Unlock()
-			if err != nil || len(answers) != len(keys) {
-				unheard = append(unheard, m.Member)
-				return
-			}
-			for i, want := range like {
-				for _, rec := range genuine(answers[i], want) {
-					found[i].Records = merged(found[i].Records, rec)
-				}
-			}
-		})
-	}
-	all.Wait()
+	rpc.Each(members, maxParallel, func(m roster.Member) ([][]protocol.Record, error) {
+		return rpc.Call(ctx, c.endpoint, protocol.ReadReplica, m.Peer, keys)
+	}, func(m roster.Member, answers [][]protocol.Record, err error) {
+		if err != nil || len(answers) != len(keys) {
+			unheard = append(unheard, m.Member)
+			return
+		}
+		for i, want := range like {
+			found[i].Records = merged(found[i].Records, genuine(answers[i], want))
+		}
+	})
 	return found, unheard
 }
 

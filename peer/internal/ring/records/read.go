@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
@@ -16,41 +15,36 @@ const maxListedPairs = 1000
 // Get answers GETRECORD. It merges what the replicas have, since the responsible peer may be new to its arc.
 func (s *Replica) Get(ctx context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Found, error) {
 	found := make([]protocol.Found, len(keys))
-	var mu sync.Mutex // guards found
-	var all sync.WaitGroup
-	for _, r := range s.replicas(1) {
-		all.Go(func() {
-			answers, err := rpc.Call(ctx, s.cfg.Endpoint, protocol.ReadReplica, r.peer, keys)
-			if err != nil {
-				s.cfg.Log.Debug("a replica gave no records", "peer", s.cfg.Roster.Name(r.peer.ID), "cause", err)
+	replicas := s.replicas(1)
+	rpc.Each(replicas, len(replicas), func(r replicaPeer) ([][]protocol.Record, error) {
+		return rpc.Call(ctx, s.cfg.Endpoint, protocol.ReadReplica, r.peer, keys)
+	}, func(r replicaPeer, answers [][]protocol.Record, err error) {
+		if err != nil {
+			s.cfg.Log.Debug("a replica gave no records", "peer", s.cfg.Roster.Name(r.peer.ID), "cause", err)
+		}
+		for i := range found {
+			if len(answers) != len(keys) {
+				found[i].Missed++
+				continue
 			}
-			mu.Lock()
-			defer mu.Unlock()
-			for i := range found {
-				if len(answers) != len(keys) {
-					found[i].Missed++
-					continue
-				}
-				found[i].Answered++
-				for _, rec := range answers[i] {
-					found[i].Records = merged(found[i].Records, rec)
-				}
-			}
-		})
-	}
-	all.Wait()
+			found[i].Answered++
+			found[i].Records = merged(found[i].Records, answers[i])
+		}
+	})
 	return found, nil
 }
 
-func merged(recs []protocol.Record, rec protocol.Record) []protocol.Record {
-	slot := rec.Slot()
-	i := slices.IndexFunc(recs, func(r protocol.Record) bool { return r.Slot() == slot })
-	switch {
-	case i >= 0 && !rec.Supersedes(recs[i]), rec.Verify() != nil:
-	case i >= 0:
-		recs[i] = rec
-	default:
-		recs = append(recs, rec)
+// merged adds to recs those of more that are signed, and newer than what recs has in their slots.
+func merged(recs, more []protocol.Record) []protocol.Record {
+	for _, rec := range more {
+		slot := rec.Slot()
+		switch i := slices.IndexFunc(recs, func(r protocol.Record) bool { return r.Slot() == slot }); {
+		case i >= 0 && !rec.Supersedes(recs[i]), rec.Verify() != nil:
+		case i >= 0:
+			recs[i] = rec
+		default:
+			recs = append(recs, rec)
+		}
 	}
 	return recs
 }

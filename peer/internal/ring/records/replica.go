@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"slices"
-	"sync"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
@@ -107,30 +106,25 @@ func (s *Replica) Put(ctx context.Context, _ []chord.Peer, recs []protocol.Recor
 		widest = max(widest, rec.Copies)
 	}
 	receipts := make([]protocol.Receipt, len(recs))
-	var mu sync.Mutex // guards receipts and failure
 	var failure error
-	var all sync.WaitGroup
-	for _, r := range s.replicas(widest) {
-		all.Go(func() {
-			member, err := s.send(ctx, r.peer, slices.DeleteFunc(slices.Clone(recs), func(rec protocol.Record) bool { return rec.Copies < r.minCopies }))
-			mu.Lock()
-			defer mu.Unlock()
-			if err != nil {
-				s.cfg.Log.Debug("a replica did not take records", "peer", s.cfg.Roster.Name(r.peer.ID), "cause", err)
-				failure = fmt.Errorf("no peer could store the record: %s", err.Error())
+	replicas := s.replicas(widest)
+	rpc.Each(replicas, len(replicas), func(r replicaPeer) (protocol.MemberID, error) {
+		return s.send(ctx, r.peer, slices.DeleteFunc(slices.Clone(recs), func(rec protocol.Record) bool { return rec.Copies < r.minCopies }))
+	}, func(r replicaPeer, member protocol.MemberID, err error) {
+		if err != nil {
+			s.cfg.Log.Debug("a replica did not take records", "peer", s.cfg.Roster.Name(r.peer.ID), "cause", err)
+			failure = fmt.Errorf("no peer could store the record: %s", err.Error())
+		}
+		for i, rec := range recs {
+			switch receipt := &receipts[i]; {
+			case rec.Copies < r.minCopies:
+			case err != nil:
+				receipt.Missed++
+			case !slices.Contains(receipt.Members, member):
+				receipt.Members = append(receipt.Members, member)
 			}
-			for i, rec := range recs {
-				switch receipt := &receipts[i]; {
-				case rec.Copies < r.minCopies:
-				case err != nil:
-					receipt.Missed++
-				case !slices.Contains(receipt.Members, member):
-					receipt.Members = append(receipt.Members, member)
-				}
-			}
-		})
-	}
-	all.Wait()
+		}
+	})
 	if slices.ContainsFunc(receipts, func(r protocol.Receipt) bool { return len(r.Members) == 0 }) {
 		return nil, failure
 	}

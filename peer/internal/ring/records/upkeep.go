@@ -12,6 +12,7 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -190,25 +191,15 @@ func (s *Replica) Broadcast(ctx context.Context, rec protocol.Record) (reached i
 	if err := s.keep(ctx, recs); err != nil {
 		return 0, err
 	}
-	var mu sync.Mutex // guards reached
-	var all errgroup.Group
-	all.SetLimit(maxParallel)
-	for _, p := range s.cfg.Roster.Peers() {
-		if p.ID == s.cfg.Self.Peer.ID || s.cfg.Endpoint.Suspect(p) {
-			continue
+	peers := slices.DeleteFunc(s.cfg.Roster.Peers(), func(p chord.Peer) bool { return p.ID == s.cfg.Self.Peer.ID || s.cfg.Endpoint.Suspect(p) })
+	rpc.Each(peers, maxParallel, func(p chord.Peer) (protocol.MemberID, error) { return s.send(ctx, p, recs) }, func(p chord.Peer, _ protocol.MemberID, failure error) {
+		if failure != nil {
+			s.cfg.Log.Debug("a peer did not get a change to the roster", "peer", s.cfg.Roster.Name(p.ID), "cause", failure)
+			err = context.Cause(ctx)
+			return
 		}
-		all.Go(func() error {
-			if _, err := s.send(ctx, p, recs); err != nil {
-				s.cfg.Log.Debug("a peer did not get a change to the roster", "peer", s.cfg.Roster.Name(p.ID), "cause", err)
-				return context.Cause(ctx)
-			}
-			mu.Lock()
-			defer mu.Unlock()
-			reached++
-			return nil
-		})
-	}
-	err = all.Wait()
+		reached++
+	})
 	return reached, err
 }
 

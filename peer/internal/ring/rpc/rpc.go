@@ -72,21 +72,33 @@ func First[T any](ctx context.Context, peers []chord.Peer, ask func(context.Cont
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	err = fmt.Errorf("%w: no address of a peer is known", protocol.ErrUnreachable)
-	var mu sync.Mutex // guards first and err
+	Each(peers, len(peers), func(peer chord.Peer) (T, error) { return ask(ctx, peer) }, func(_ chord.Peer, value T, failure error) {
+		if err != nil && (failure == nil || Silent(err)) {
+			first, err = value, failure
+		}
+		if err == nil {
+			cancel()
+		}
+	})
+	return first, err
+}
+
+// Each runs ask for all targets, at most limit at a time, and gives each answer
+// to collect as it comes. Calls of collect do not overlap, so it needs no lock of
+// its own. No call is under way when Each returns.
+func Each[Target, T any](targets []Target, limit int, ask func(Target) (T, error), collect func(Target, T, error)) {
+	var collecting sync.Mutex
 	var all sync.WaitGroup
-	for _, peer := range peers {
+	slots := make(chan struct{}, limit)
+	for _, target := range targets {
+		slots <- struct{}{}
 		all.Go(func() {
-			value, failure := ask(ctx, peer)
-			mu.Lock()
-			defer mu.Unlock()
-			if err != nil && (failure == nil || Silent(err)) {
-				first, err = value, failure
-			}
-			if err == nil {
-				cancel()
-			}
+			value, err := ask(target)
+			<-slots
+			collecting.Lock()
+			defer collecting.Unlock()
+			collect(target, value, err)
 		})
 	}
 	all.Wait()
-	return first, err
 }
