@@ -27,7 +27,7 @@ func (d *Directory) detect(ctx context.Context) {
 		if changed {
 			ring, roster = d.cfg.Table.Changed(), d.cfg.Roster.Changed()
 		}
-		d.with(func(rt *replicaTable, now time.Time) {
+		d.withTable(func(rt *replicaTable, now time.Time) {
 			// If this process was asleep, the silence was its own.
 			slept := now.Sub(last) > t.Silence
 			last = now
@@ -35,7 +35,7 @@ func (d *Directory) detect(ctx context.Context) {
 				rt.unblock()
 			}
 			if rt.settle(now) || changed {
-				d.shifted.Notify()
+				d.rebalanceDue.Notify()
 			}
 			for _, h := range rt.holders {
 				if slept && !h.away {
@@ -49,16 +49,16 @@ func (d *Directory) detect(ctx context.Context) {
 				case h.tally == protocol.Tally{}:
 					rt.removeHolder(h, now) // it has nothing here
 				case silence > t.Lease:
-					d.lose(rt, h, now, "it has stopped announcing what it holds")
+					d.markLost(rt, h, now, "it has stopped announcing what it holds")
 				case d.cfg.Endpoint.Suspect(h.Peer):
-					d.lose(rt, h, now, "it has stopped announcing, and cannot be reached")
+					d.markLost(rt, h, now, "it has stopped announcing, and cannot be reached")
 				default:
 					h.probing = true
 					probes.Go(func() { d.probe(ctx, h) })
 				}
 			}
 			if len(rt.underReplicated) > 0 {
-				d.needed.Notify()
+				d.repairDue.Notify()
 			}
 		})
 	}
@@ -68,20 +68,20 @@ func (d *Directory) detect(ctx context.Context) {
 func (d *Directory) probe(ctx context.Context, h *holder) {
 	var asked protocol.Holder
 	var heard time.Time
-	d.with(func(*replicaTable, time.Time) { asked, heard = h.Holder, h.heard })
+	d.withTable(func(*replicaTable, time.Time) { asked, heard = h.Holder, h.heard })
 	var err error
 	if asked.Peer.ID != d.cfg.Self.Peer.ID {
 		_, err = rpc.Call(ctx, d.cfg.Endpoint, protocol.Ping, asked.Peer, protocol.None{})
 	}
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		if h.probing = false; err != nil && ctx.Err() == nil && h.heard.Equal(heard) && !h.away {
-			d.lose(rt, h, now, err.Error())
+			d.markLost(rt, h, now, err.Error())
 		}
 	})
 }
 
-func (d *Directory) lose(rt *replicaTable, h *holder, now time.Time, cause string) {
+func (d *Directory) markLost(rt *replicaTable, h *holder, now time.Time, cause string) {
 	d.cfg.Report(events.HolderLost{Name: d.cfg.Roster.Name(h.Peer.ID), Cause: cause})
 	rt.markAway(h, now)
-	d.needed.Notify()
+	d.repairDue.Notify()
 }

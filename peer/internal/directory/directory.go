@@ -44,7 +44,7 @@ type Config struct {
 type Directory struct {
 	cfg Config
 	// needed fires when a repair may be due, and shifted when bodies may be misplaced.
-	needed, shifted timing.Signal
+	repairDue, rebalanceDue timing.Signal
 
 	mu    sync.Mutex // guards table
 	table *replicaTable
@@ -65,7 +65,7 @@ func (d *Directory) Run(ctx context.Context) {
 }
 
 // with runs f on the replica table, brought up to date with the arc.
-func (d *Directory) with(f func(rt *replicaTable, now time.Time)) {
+func (d *Directory) withTable(f func(rt *replicaTable, now time.Time)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	now := time.Now()
@@ -77,7 +77,7 @@ func (d *Directory) with(f func(rt *replicaTable, now time.Time)) {
 
 // Backlog counts the chunks below their degree by what is being done.
 func (d *Directory) Backlog() (backlog client.Repair) {
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		for id, e := range rt.underReplicated {
 			switch rt.phase(id, e, now) {
 			case waiting:
@@ -98,7 +98,7 @@ func (d *Directory) Announce(_ context.Context, from protocol.Identity, a protoc
 	if a.Holder.Peer.ID != from.Peer || a.Holder.Member != from.Member || max(len(a.Holder.Zone), len(a.Holder.Peer.Addr)) > roster.MaxText {
 		return reply, errors.New("the announcement does not describe its sender")
 	}
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		var h *holder
 		if h, err = rt.heardFrom(a.Holder, true, now); err != nil {
 			return
@@ -134,7 +134,7 @@ func (d *Directory) Claim(_ context.Context, from protocol.Identity, c protocol.
 			return nil, err
 		}
 	}
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		h := rt.holders[from.Peer]
 		if h == nil {
 			err = errors.New("claims must follow an announcement")
@@ -144,7 +144,7 @@ func (d *Directory) Claim(_ context.Context, from protocol.Identity, c protocol.
 		for i, desc := range c.Descriptors {
 			if verdicts[i].Tombstone != nil {
 				rt.forget(ids[i])
-			} else if e := rt.enter(ids[i], desc, now); e != nil {
+			} else if e := rt.ensureEntry(ids[i], desc, now); e != nil {
 				verdicts[i].Standing, verdicts[i].Sure = rt.claim(ids[i], e, h, c.Shards[i], now), rt.sure(ids[i])
 				delete(h.news, ids[i])
 			}
@@ -167,12 +167,12 @@ func (d *Directory) Stored(_ context.Context, _ []chord.Peer, receipts []protoco
 		id := r.Descriptor.ID()
 		tombstone, err := d.cfg.Tombstones.Of(id, r.Descriptor.Owner)
 		if verdicts[i].Tombstone = tombstone; err == nil && tombstone == nil {
-			d.with(func(rt *replicaTable, now time.Time) {
+			d.withTable(func(rt *replicaTable, now time.Time) {
 				var h *holder
 				if h, err = rt.heardFrom(r.Holding.Holder, false, now); err != nil {
 					return
 				}
-				if e := rt.enter(id, r.Descriptor, now); e != nil {
+				if e := rt.ensureEntry(id, r.Descriptor, now); e != nil {
 					if !e.urgent && !e.repairing {
 						e.graceUntil = now.Add(rt.timing.UploadGrace)
 					}
@@ -189,25 +189,25 @@ func (d *Directory) Stored(_ context.Context, _ []chord.Peer, receipts []protoco
 
 // Removed answers REMOVED. The body is gone, so its repair waits for nobody.
 func (d *Directory) Removed(_ context.Context, _ []chord.Peer, removals []protocol.Removal) ([]protocol.None, error) {
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		for _, r := range removals {
 			// Peers of the first release also report their dead successors, which detect finds by itself.
 			if h := rt.holders[r.Holder]; h != nil && !r.Died {
 				if e := rt.entries[r.Chunk]; e != nil && r.False {
-					e.doubt = &doubt{of: r.Holder, until: now.Add(2 * rt.timing.Backoff)}
+					e.dispute = &dispute{of: r.Holder, until: now.Add(2 * rt.timing.Backoff)}
 				}
 				rt.removeClaim(r.Chunk, h, now)
 			}
 		}
 	})
-	d.needed.Notify()
+	d.repairDue.Notify()
 	return make([]protocol.None, len(removals)), nil
 }
 
 // Count answers COUNTCHUNK with perceived degrees.
 func (d *Directory) Count(_ context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Count, error) {
 	counts := make([]protocol.Count, len(keys))
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		for i, key := range keys {
 			counts[i] = rt.count(chord.ID(key), now)
 		}
@@ -217,9 +217,9 @@ func (d *Directory) Count(_ context.Context, _ []chord.Peer, keys []protocol.Key
 
 // RepairNow answers REPAIRNOW, which skips the wait for holders that may return.
 func (d *Directory) RepairNow(_ context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Count, error) {
-	defer d.needed.Notify()
+	defer d.repairDue.Notify()
 	counts := make([]protocol.Count, len(keys))
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		for i, key := range keys {
 			if e := rt.underReplicated[chord.ID(key)]; e != nil {
 				e.urgent, e.graceUntil = true, time.Time{}

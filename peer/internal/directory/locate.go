@@ -16,7 +16,7 @@ func (d *Directory) GetChunk(ctx context.Context, _ []chord.Peer, searches []pro
 	locations := make([]protocol.Location, len(searches))
 	var walk protocol.Walk[[]protocol.Search]
 	var walking []int
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		for i, s := range searches {
 			if e := rt.entries[s.Chunk]; e != nil {
 				locations[i].Held = e.live()
@@ -50,7 +50,7 @@ func (d *Directory) GetChunk(ctx context.Context, _ []chord.Peer, searches []pro
 // get them in answer to their next claims.
 func (d *Directory) Delete(ctx context.Context, tombstones []protocol.Record) {
 	orders := map[chord.Peer][]protocol.Record{}
-	d.with(func(rt *replicaTable, _ time.Time) {
+	d.withTable(func(rt *replicaTable, _ time.Time) {
 		for _, t := range tombstones {
 			id := chord.ID(t.Name)
 			if e := rt.entries[id]; e != nil && e.owner.Value() == t.Author {

@@ -76,7 +76,7 @@ func (rt *replicaTable) phase(id chord.ID, e *entry, now time.Time) phase {
 		return blocked
 	case now.Before(e.graceUntil):
 		return waiting
-	case e.urgent, rt.sure(id) && (e.spare() == 0 || now.Sub(e.short) >= rt.timing.RepairAfter):
+	case e.urgent, rt.sure(id) && (e.spare() == 0 || now.Sub(e.shortSince) >= rt.timing.RepairAfter):
 		return due
 	}
 	return waiting
@@ -106,7 +106,7 @@ func (rt *replicaTable) count(id chord.ID, now time.Time) protocol.Count {
 	c := protocol.Count{Sure: rt.sure(id)}
 	if e := rt.entries[id]; e != nil {
 		c.Perceived, c.ZoneProof = e.perceived, e.zoneProof
-		if !e.short.IsZero() {
+		if !e.shortSince.IsZero() {
 			p := rt.phase(id, e, now)
 			c.Mending = p == due || p == running
 		}

@@ -18,18 +18,18 @@ import (
 func (d *Directory) rebalance(ctx context.Context) {
 	t := d.cfg.Timing
 	longest := min(t.Rebalance, t.Surplus)
-	for shifted, pause := d.shifted.Next(), longest; timing.Pause(ctx, pause, shifted); {
+	for rebalanceDue, pause := d.rebalanceDue.Next(), longest; timing.Pause(ctx, pause, rebalanceDue); {
 		// A busy peer can miss a offered or a move, so more passes follow a shift, ever further apart.
-		if timing.Fired(shifted) {
+		if timing.Fired(rebalanceDue) {
 			pause = t.Round
 		}
 		pause = min(2*pause, longest)
 		if !timing.Pause(ctx, t.Round) {
 			return
 		}
-		shifted = d.shifted.Next()
+		rebalanceDue = d.rebalanceDue.Next()
 		var ids []chord.ID
-		d.with(func(rt *replicaTable, _ time.Time) { ids = slices.Collect(maps.Keys(rt.entries)) })
+		d.withTable(func(rt *replicaTable, _ time.Time) { ids = slices.Collect(maps.Keys(rt.entries)) })
 		offers, ring := map[class]*protocol.Placement{}, d.cfg.Table.Changed()
 		for _, id := range ids {
 			if ctx.Err() != nil || timing.Fired(ring) {
@@ -47,12 +47,12 @@ func (d *Directory) rebalanceChunk(ctx context.Context, id chord.ID, offers map[
 	var kind class
 	var held []protocol.Holding
 	var overdue []chord.Peer
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		switch e := rt.entries[id]; {
-		case e == nil, !rt.sure(id), !e.short.IsZero():
-		case e.surplus.IsZero():
+		case e == nil, !rt.sure(id), !e.shortSince.IsZero():
+		case e.surplusSince.IsZero():
 			kind, held = class{owner: e.owner, degree: e.degree}, e.live()
-		case now.Sub(e.surplus) >= rt.timing.Surplus:
+		case now.Sub(e.surplusSince) >= rt.timing.Surplus:
 			for _, c := range e.claims {
 				if c.standing.Surplus {
 					overdue = append(overdue, c.by.Peer)

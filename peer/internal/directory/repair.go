@@ -26,11 +26,11 @@ const (
 // repairLoop repairs the chunks that are due, a batch at a time, until ctx ends.
 func (d *Directory) repairLoop(ctx context.Context) {
 	for ctx.Err() == nil {
-		needed := d.needed.Next()
+		repairDue := d.repairDue.Next()
 		var ids []chord.ID
-		d.with(func(rt *replicaTable, now time.Time) { ids = rt.dueRepairs(now, repairBatch) })
+		d.withTable(func(rt *replicaTable, now time.Time) { ids = rt.dueRepairs(now, repairBatch) })
 		if len(ids) == 0 {
-			timing.Pause(ctx, time.Hour, needed)
+			timing.Pause(ctx, time.Hour, repairDue)
 			continue
 		}
 		var all errgroup.Group
@@ -41,7 +41,7 @@ func (d *Directory) repairLoop(ctx context.Context) {
 		if err := all.Wait(); err != nil && ctx.Err() == nil {
 			d.cfg.Log.Warn("a repair failed, and will be tried again", "cause", err)
 		}
-		d.shifted.Notify()
+		d.rebalanceDue.Notify()
 	}
 }
 
@@ -50,10 +50,10 @@ func (d *Directory) repair(ctx context.Context, id chord.ID) error {
 	var e *entry
 	var claimed []protocol.Holding
 	order := protocol.Order{Chunk: id}
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		// A holder may have returned since the repair was found due.
 		if found := rt.underReplicated[id]; found != nil && rt.phase(id, found, now) == due {
-			e, claimed, order.Avoid = found, found.live(), found.doubted(now)
+			e, claimed, order.Avoid = found, found.live(), found.disputed(now)
 			e.repairing = true
 		}
 	})
@@ -61,14 +61,14 @@ func (d *Directory) repair(ctx context.Context, id chord.ID) error {
 		return nil
 	}
 	order.Held = d.confirm(ctx, id, claimed)
-	held, err := d.order(ctx, order, e.degree)
+	held, err := d.sendOrder(ctx, order, e.degree)
 	stuck := err == nil && len(order.Held) == len(claimed) && len(placement.Missing(e.degree, held)) > 0
 	if duplicate, ok := d.findDuplicate(e.degree, held); stuck && ok {
 		// A peer holds one shard of a chunk, so one that is there twice takes up the place of one that is missing.
 		_, err = rpc.Call(ctx, d.cfg.Endpoint, protocol.Release, duplicate, protocol.Order{Chunk: id})
 		stuck = false
 	}
-	d.with(func(rt *replicaTable, now time.Time) {
+	d.withTable(func(rt *replicaTable, now time.Time) {
 		if e.repairing = false; rt.entries[id] != e {
 			return
 		}
@@ -79,7 +79,7 @@ func (d *Directory) repair(ctx context.Context, id chord.ID) error {
 			}
 		}
 		switch {
-		case e.short.IsZero():
+		case e.shortSince.IsZero():
 			d.cfg.Log.Debug("repaired a chunk", "chunk", id.Short())
 		case stuck:
 			rt.blockClass(e, now)
@@ -110,11 +110,11 @@ func (d *Directory) confirm(ctx context.Context, id chord.ID, claimed []protocol
 	for _, h := range claimed {
 		all.Go(func() {
 			_, answers, err := d.cfg.Transfer.Ask(ctx, h.Peer, protocol.Question{Chunks: []chord.ID{id}})
-			d.with(func(rt *replicaTable, now time.Time) {
+			d.withTable(func(rt *replicaTable, now time.Time) {
 				switch known := rt.holders[h.Peer.ID]; {
 				case known == nil, ctx.Err() != nil:
 				case err != nil && !known.away:
-					d.lose(rt, known, now, err.Error())
+					d.markLost(rt, known, now, err.Error())
 				case err != nil:
 				case answers[0].Held:
 					confirmed = append(confirmed, h)
@@ -128,7 +128,7 @@ func (d *Directory) confirm(ctx context.Context, id chord.ID, claimed []protocol
 	return confirmed
 }
 
-func (d *Directory) order(ctx context.Context, order protocol.Order, degree protocol.Degree) ([]protocol.Holding, error) {
+func (d *Directory) sendOrder(ctx context.Context, order protocol.Order, degree protocol.Degree) ([]protocol.Holding, error) {
 	held := order.Held
 	if placement.Perceived(degree, held) < int(degree.Data) {
 		return nil, errors.New("too few holders of a chunk answer")

@@ -52,27 +52,27 @@ type entry struct {
 	repairing bool
 	claims    []claim
 	// short and surplus say since when the chunk has too few bodies, or too many.
-	short, surplus time.Time
+	shortSince, surplusSince time.Time
 	// graceUntil keeps repair off while the chunk's sender is still at work.
 	graceUntil time.Time
 	// blockedBy is the failed repair that this one would only repeat.
 	blockedBy *block
-	doubt     *doubt
+	dispute   *dispute
 }
 
 // doubt keeps a false claim from counting until the chunk has been repaired. It
 // runs out, since anyone can send the REMOVED that raises it.
-type doubt struct {
+type dispute struct {
 	of    chord.ID
 	until time.Time
 }
 
 // doubted lists the peer whose claim does not count, if there is one.
-func (e *entry) doubted(now time.Time) []chord.ID {
-	if e.doubt == nil || now.After(e.doubt.until) {
+func (e *entry) disputed(now time.Time) []chord.ID {
+	if e.dispute == nil || now.After(e.dispute.until) {
 		return nil
 	}
-	return []chord.ID{e.doubt.of}
+	return []chord.ID{e.dispute.of}
 }
 
 // replicaTable lists the holders of each chunk on this peer's arc. It does no I/O,
@@ -96,7 +96,7 @@ func newReplicaTable(self chord.ID, t timing.Timing) *replicaTable {
 	return &replicaTable{self: self, timing: t, entries: map[chord.ID]*entry{}, holders: map[chord.ID]*holder{}, underReplicated: map[chord.ID]*entry{}, blocks: map[class]*block{}}
 }
 
-func (rt *replicaTable) mine(id chord.ID) bool { return !rt.known || id.Within(rt.from, rt.self) }
+func (rt *replicaTable) onArc(id chord.ID) bool { return !rt.known || id.Within(rt.from, rt.self) }
 
 func (rt *replicaTable) sure(id chord.ID) bool { return rt.anyStable && id.Within(rt.settled, rt.self) }
 
@@ -119,7 +119,7 @@ func (rt *replicaTable) setArc(from chord.ID, now time.Time) {
 	}
 	rt.from, rt.known = from, true
 	for id := range rt.entries {
-		if !rt.mine(id) {
+		if !rt.onArc(id) {
 			rt.forget(id)
 		}
 	}
@@ -196,9 +196,9 @@ func (e *entry) claimOf(h *holder) int {
 }
 
 // enter gives a chunk's entry, or nil if the chunk has no place here.
-func (rt *replicaTable) enter(id chord.ID, d protocol.Descriptor, now time.Time) *entry {
+func (rt *replicaTable) ensureEntry(id chord.ID, d protocol.Descriptor, now time.Time) *entry {
 	e := rt.entries[id]
-	if e == nil && rt.mine(id) && len(rt.entries) < maxEntries {
+	if e == nil && rt.onArc(id) && len(rt.entries) < maxEntries {
 		e = &entry{owner: unique.Make(d.Owner), degree: d.Degree, size: uint32(d.BodyLength()), graceUntil: now.Add(rt.timing.Settle)}
 		rt.entries[id] = e
 		if earliest := now.Add(-rt.timing.Settle / 2); !rt.sure(id) && rt.grown.Before(earliest) {
@@ -209,7 +209,7 @@ func (rt *replicaTable) enter(id chord.ID, d protocol.Descriptor, now time.Time)
 }
 
 func (rt *replicaTable) claim(id chord.ID, e *entry, h *holder, shard protocol.Shard, now time.Time) protocol.Standing {
-	if int(shard) >= e.degree.Distinct() || h.Member == e.owner.Value() || slices.Contains(e.doubted(now), h.Peer.ID) {
+	if int(shard) >= e.degree.Distinct() || h.Member == e.owner.Value() || slices.Contains(e.disputed(now), h.Peer.ID) {
 		if len(e.claims) == 0 {
 			rt.forget(id)
 		}
@@ -306,16 +306,16 @@ func (rt *replicaTable) reassess(id chord.ID, e *entry, now time.Time) {
 	}
 	switch {
 	case len(live) == len(keep):
-		e.surplus = time.Time{}
-	case e.surplus.IsZero():
-		e.surplus = now
+		e.surplusSince = time.Time{}
+	case e.surplusSince.IsZero():
+		e.surplusSince = now
 	}
 	switch {
 	case len(keep) == e.degree.Total():
-		e.short, e.graceUntil, e.urgent = time.Time{}, time.Time{}, false
+		e.shortSince, e.graceUntil, e.urgent = time.Time{}, time.Time{}, false
 		delete(rt.underReplicated, id)
-	case e.short.IsZero():
-		e.short = now
+	case e.shortSince.IsZero():
+		e.shortSince = now
 		rt.underReplicated[id] = e
 	}
 }

@@ -38,7 +38,7 @@ func (d *fixture) holder(n byte) *holder {
 }
 
 func (d *fixture) store(id chord.ID, copies uint8, holders ...byte) {
-	e := d.enter(id, protocol.Descriptor{Degree: protocol.Degree{Data: 1, Parity: copies - 1}, Length: 10}, d.now)
+	e := d.ensureEntry(id, protocol.Descriptor{Degree: protocol.Degree{Data: 1, Parity: copies - 1}, Length: 10}, d.now)
 	for _, n := range holders {
 		d.claim(id, e, d.holder(n), 0, d.now)
 	}

@@ -40,16 +40,16 @@ type arc struct {
 // takes in the degrees and tombstones that they answer with. It is safe for
 // concurrent use.
 type Announcer struct {
-	self     protocol.Holder
-	store    *Store
-	chunks   *state.Chunks
-	router   *overlay.Router
-	endpoint *rpc.Endpoint
-	nameOf   func(chord.ID) string
-	timing   timing.Timing
-	random   *rand.Rand
-	log      *slog.Logger
-	asked    chan chan struct{}
+	self      protocol.Holder
+	store     *Store
+	chunks    *state.Chunks
+	router    *overlay.Router
+	endpoint  *rpc.Endpoint
+	nameOf    func(chord.ID) string
+	timing    timing.Timing
+	random    *rand.Rand
+	log       *slog.Logger
+	refreshes chan chan struct{}
 
 	// Only Run uses these.
 	arcs []*arc
@@ -64,7 +64,7 @@ func (a *Announcer) Run(ctx context.Context) {
 		wait, stop := context.WithTimeout(ctx, pause)
 		done := make(chan struct{})
 		select {
-		case done = <-a.asked:
+		case done = <-a.refreshes:
 		case <-wait.Done():
 		}
 		stop()
@@ -81,7 +81,7 @@ func (a *Announcer) Run(ctx context.Context) {
 func (a *Announcer) Refresh(ctx context.Context) {
 	done := make(chan struct{})
 	select {
-	case a.asked <- done:
+	case a.refreshes <- done:
 		timing.Pause(ctx, a.timing.Stall, done)
 	case <-ctx.Done():
 	}
@@ -131,7 +131,7 @@ func (a *Announcer) findArcs(ctx context.Context) error {
 	if generation == a.digested {
 		return nil
 	}
-	unassigned, err := a.tally()
+	unassigned, err := a.computeDigests()
 	if err != nil {
 		return err
 	}
@@ -166,7 +166,7 @@ func (a *Announcer) findArcs(ctx context.Context) error {
 	return err
 }
 
-func (a *Announcer) tally() (unassigned []state.Copy, err error) {
+func (a *Announcer) computeDigests() (unassigned []state.Copy, err error) {
 	for _, arc := range a.arcs {
 		arc.tally = protocol.Tally{}
 	}

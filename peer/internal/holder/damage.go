@@ -10,7 +10,7 @@ import (
 )
 
 // damage tells a running SCRUB of all bad copies. Compaction and other readers find some before it does.
-type damage struct {
+type damageTracker struct {
 	mu sync.Mutex // guards lists, and is held from an audit until its findings are in them
 	// lists has the bad copies found since each running SCRUB began.
 	lists map[*badCopies]bool
@@ -20,29 +20,29 @@ type damage struct {
 type badCopies map[chord.ID]protocol.Degree
 
 // watch starts a badCopies. end gives it, and may be called again.
-func (d *damage) watch() (end func() badCopies) {
+func (d *damageTracker) watch() (end func() badCopies) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.lists == nil {
 		d.lists = map[*badCopies]bool{}
 	}
-	t := &badCopies{}
-	d.lists[t] = true
+	list := &badCopies{}
+	d.lists[list] = true
 	return func() badCopies {
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		delete(d.lists, t)
-		return *t
+		delete(d.lists, list)
+		return *list
 	}
 }
 
 // note adds what find gives to all lists.
-func (d *damage) note(find func() []state.Copy) {
+func (d *damageTracker) note(find func() []state.Copy) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, c := range find() {
-		for t := range d.lists {
-			(*t)[c.ID] = cmp.Or(c.Degree, (*t)[c.ID])
+		for list := range d.lists {
+			(*list)[c.ID] = cmp.Or(c.Degree, (*list)[c.ID])
 		}
 	}
 }

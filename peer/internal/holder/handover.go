@@ -37,28 +37,28 @@ func (r *Replicator) Release(ctx context.Context, from protocol.Identity, order 
 	if order.To != nil {
 		why = events.HandedOver
 	}
-	return protocol.None{}, r.handOver(ctx, order.Chunk, why, func(ctx context.Context, d *handover) error {
-		if order.To != nil && d.needed() {
-			done, err := r.transfer.Store(ctx, *order.To, protocol.Upload{Descriptor: d.desc, Shard: d.shard}, d.body)
+	return protocol.None{}, r.handOver(ctx, order.Chunk, why, func(ctx context.Context, h *handover) error {
+		if order.To != nil && h.needed() {
+			done, err := r.transfer.Store(ctx, *order.To, protocol.Upload{Descriptor: h.desc, Shard: h.shard}, h.body)
 			if err != nil {
 				return err
 			}
-			d.confirm(ctx, done.Held)
+			h.confirm(ctx, done.Held)
 		}
 		// A peer holds one shard of a chunk at most. So a shard that another holder has too
 		// may go even from a degraded chunk, to make room here for a shard that is missing.
-		if order.To == nil && !d.desc.Degree.Replicated() && slices.ContainsFunc(d.others, func(other protocol.Holding) bool {
-			return other.Shard == d.shard && (other.Member != from.Member || from.Member == r.self.Member)
+		if order.To == nil && !h.desc.Degree.Replicated() && slices.ContainsFunc(h.others, func(other protocol.Holding) bool {
+			return other.Shard == h.shard && (other.Member != from.Member || from.Member == r.self.Member)
 		}) {
 			return nil
 		}
-		return onlyIfWhole(ctx, d)
+		return onlyIfWhole(ctx, h)
 	})
 }
 
 // onlyIfWhole lets a body go if the chunk is at its degree without it.
-func onlyIfWhole(_ context.Context, d *handover) error {
-	if len(placement.Missing(d.desc.Degree, d.others)) > 0 {
+func onlyIfWhole(_ context.Context, h *handover) error {
+	if len(placement.Missing(h.desc.Degree, h.others)) > 0 {
 		return errNeeded
 	}
 	return nil
@@ -71,8 +71,8 @@ type handover struct {
 	shard protocol.Shard
 	body  []byte
 	// others have confirmed that they keep a body, and doubted have not.
-	others  []protocol.Holding
-	doubted []chord.ID
+	others      []protocol.Holding
+	unconfirmed []chord.ID
 }
 
 // handOver marks a body as leaving, asks the other holders, and drops it unless permit fails.
@@ -91,49 +91,49 @@ func (r *Replicator) handOver(ctx context.Context, id chord.ID, why events.Reaso
 		return err
 	}
 	defer unmark()
-	d := &handover{r: r, doubted: []chord.ID{r.self.Peer.ID}}
-	if d.desc, d.shard, d.body, err = r.store.read(ctx, id, buf.Bytes); errors.Is(err, protocol.ErrNotHeld) {
+	h := &handover{r: r, unconfirmed: []chord.ID{r.self.Peer.ID}}
+	if h.desc, h.shard, h.body, err = r.store.read(ctx, id, buf.Bytes); errors.Is(err, protocol.ErrNotHeld) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	found, err := r.transfer.Locate(ctx, []transfer.Chunk{{ID: id, Degree: d.desc.Degree}}, false)
+	found, err := r.transfer.Locate(ctx, []transfer.Chunk{{ID: id, Degree: h.desc.Degree}}, false)
 	if err != nil {
 		return err
 	}
-	d.confirm(ctx, found[0].Held)
-	if err := permit(ctx, d); err != nil {
+	h.confirm(ctx, found[0].Held)
+	if err := permit(ctx, h); err != nil {
 		return err
 	}
 	return r.store.remove(ctx, why, id)
 }
 
-func (d *handover) needed() bool {
-	return slices.Contains(placement.Missing(d.desc.Degree, d.others), d.shard)
+func (h *handover) needed() bool {
+	return slices.Contains(placement.Missing(h.desc.Degree, h.others), h.shard)
 }
 
 // confirm asks holders that were not yet asked. Those that claim the same body
 // as this peer must prove it by hashing it under a new key.
-func (d *handover) confirm(ctx context.Context, claimed []protocol.Holding) {
+func (h *handover) confirm(ctx context.Context, claimed []protocol.Holding) {
 	var challenge [32]byte
 	rand.Read(challenge[:])
 	claimed = slices.DeleteFunc(placement.With(nil, claimed...), func(c protocol.Holding) bool {
-		return placement.Has(d.others, c.Peer.ID) || slices.Contains(d.doubted, c.Peer.ID)
+		return placement.Has(h.others, c.Peer.ID) || slices.Contains(h.unconfirmed, c.Peer.ID)
 	})
-	d.others = append(d.others, d.poll(ctx, claimed, &challenge)...)
+	h.others = append(h.others, h.poll(ctx, claimed, &challenge)...)
 	// A copy that moved between two answers would count at both its places. Those
 	// that are still there once all have answered were there at the same time.
-	if d.desc.Degree.Replicated() && len(claimed) > 0 && len(d.others) > 1 {
-		d.others = d.poll(ctx, d.others, nil)
+	if h.desc.Degree.Replicated() && len(claimed) > 0 && len(h.others) > 1 {
+		h.others = h.poll(ctx, h.others, nil)
 	}
 }
 
 // poll gives the holders that keep their bodies, and doubts the rest.
-func (d *handover) poll(ctx context.Context, claimed []protocol.Holding, challenge *[32]byte) (confirmed []protocol.Holding) {
-	rpc.Each(claimed, len(claimed), func(c protocol.Holding) (protocol.Holding, error) { return d.ask(ctx, c, challenge) }, func(c, holding protocol.Holding, err error) {
+func (h *handover) poll(ctx context.Context, claimed []protocol.Holding, challenge *[32]byte) (confirmed []protocol.Holding) {
+	rpc.Each(claimed, len(claimed), func(c protocol.Holding) (protocol.Holding, error) { return h.ask(ctx, c, challenge) }, func(c, holding protocol.Holding, err error) {
 		if err != nil {
-			d.r.log.Debug("a holder does not count", "peer", d.r.nameOf(c.Peer.ID), "cause", err)
-			d.doubted = append(d.doubted, c.Peer.ID)
+			h.r.log.Debug("a holder does not count", "peer", h.r.nameOf(c.Peer.ID), "cause", err)
+			h.unconfirmed = append(h.unconfirmed, c.Peer.ID)
 			return
 		}
 		confirmed = append(confirmed, holding)
@@ -141,21 +141,21 @@ func (d *handover) poll(ctx context.Context, claimed []protocol.Holding, challen
 	return confirmed
 }
 
-func (d *handover) ask(ctx context.Context, c protocol.Holding, challenge *[32]byte) (protocol.Holding, error) {
-	q := protocol.Question{Chunks: []chord.ID{d.desc.ID()}}
-	if c.Shard == d.shard {
+func (h *handover) ask(ctx context.Context, c protocol.Holding, challenge *[32]byte) (protocol.Holding, error) {
+	q := protocol.Question{Chunks: []chord.ID{h.desc.ID()}}
+	if c.Shard == h.shard {
 		q.Challenge = challenge
 	}
-	holder, answers, err := d.r.transfer.Ask(ctx, c.Peer, q)
+	holder, answers, err := h.r.transfer.Ask(ctx, c.Peer, q)
 	if err != nil {
 		return c, err
 	}
 	a := answers[0]
-	if !a.Held || a.Leaving || a.Shard != c.Shard || holder.Member == d.desc.Owner {
+	if !a.Held || a.Leaving || a.Shard != c.Shard || holder.Member == h.desc.Owner {
 		return c, errors.New("it does not keep the body")
 	}
 	if q.Challenge != nil {
-		want, err := proof(*challenge, c.Peer.ID, d.body)
+		want, err := proof(*challenge, c.Peer.ID, h.body)
 		if err != nil || a.Proof == nil || *a.Proof != *want {
 			return c, errors.Join(errors.New("it cannot prove that it has the body"), err)
 		}
@@ -165,31 +165,31 @@ func (d *handover) ask(ctx context.Context, c protocol.Holding, challenge *[32]b
 
 // replaced reports whether a peer that gained the body from this one now adds to the degree.
 // A body that it had already may be what another leaver relies on.
-func (d *handover) replaced(fresh []protocol.Holding) bool {
-	counted := placement.Counted(d.desc.Degree, d.others)
-	return !d.needed() || slices.ContainsFunc(fresh, func(f protocol.Holding) bool { return placement.Has(counted, f.Peer.ID) })
+func (h *handover) replaced(fresh []protocol.Holding) bool {
+	counted := placement.Counted(h.desc.Degree, h.others)
+	return !h.needed() || slices.ContainsFunc(fresh, func(f protocol.Holding) bool { return placement.Has(counted, f.Peer.ID) })
 }
 
 // replaceAnywhere puts the body on the next peer that will take it, unless the chunk can do without.
-func replaceAnywhere(ctx context.Context, d *handover) error {
-	if !d.needed() {
+func replaceAnywhere(ctx context.Context, h *handover) error {
+	if !h.needed() {
 		return nil
 	}
-	bodies := make([][]byte, d.desc.Degree.Distinct())
-	bodies[d.shard] = d.body
+	bodies := make([][]byte, h.desc.Degree.Distinct())
+	bodies[h.shard] = h.body
 	for range maxReplacements {
-		placed, err := d.r.transfer.Place(ctx, transfer.Upload{
-			Descriptor: d.desc, Held: d.others, Avoid: d.doubted, Only: &d.shard,
+		placed, err := h.r.transfer.Place(ctx, transfer.Upload{
+			Descriptor: h.desc, Held: h.others, Avoid: h.unconfirmed, Only: &h.shard,
 			Bodies: func(context.Context) ([][]byte, error) { return bodies, nil },
 		})
 		if err != nil || placed.Tombstone != nil {
 			return err
 		}
-		asked := len(d.others) + len(d.doubted)
-		if d.confirm(ctx, placed.Held); d.replaced(placed.Fresh) {
+		asked := len(h.others) + len(h.unconfirmed)
+		if h.confirm(ctx, placed.Held); h.replaced(placed.Fresh) {
 			return nil
 		}
-		if len(d.others)+len(d.doubted) > asked {
+		if len(h.others)+len(h.unconfirmed) > asked {
 			continue
 		}
 		if placed.Fault != nil {

@@ -75,14 +75,14 @@ func New(c Config) (h Holder) {
 		self: c.Self, store: h.Store, chunks: c.Chunks, records: c.Records, router: c.Router, transfer: c.Transfer, nameOf: c.NameOf, log: c.Log,
 		buffers: budget.New(repairBudget),
 	}
-	h.Reclaimer = &Reclaimer{store: h.Store, chunks: c.Chunks, replicator: h.Replicator, table: c.Table, timing: c.Timing, log: c.Log, turn: semaphore.NewWeighted(1)}
+	h.Reclaimer = &Reclaimer{store: h.Store, chunks: c.Chunks, replicator: h.Replicator, table: c.Table, timing: c.Timing, log: c.Log, reclaiming: semaphore.NewWeighted(1)}
 	h.Reclaimer.SetCapacity(c.Capacity)
 	h.Announcer = &Announcer{
 		self: c.Self, store: h.Store, chunks: c.Chunks, router: c.Router, endpoint: c.Endpoint, nameOf: c.NameOf, timing: c.Timing, random: c.Random, log: c.Log,
-		asked: make(chan chan struct{}),
+		refreshes: make(chan chan struct{}),
 	}
 	h.Scrubber = &Scrubber{store: h.Store, chunks: c.Chunks, shelf: c.ScrubPlace, transfer: c.Transfer, buffers: serving, timing: c.Timing, log: c.Log}
-	h.Successor = &Successor{chunks: c.Chunks, table: c.Table, endpoint: c.Endpoint, period: c.Timing.Reconcile, log: c.Log, turn: semaphore.NewWeighted(1)}
+	h.Successor = &Successor{chunks: c.Chunks, table: c.Table, endpoint: c.Endpoint, period: c.Timing.Reconcile, log: c.Log, refreshing: semaphore.NewWeighted(1)}
 	return h
 }
 

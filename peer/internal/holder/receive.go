@@ -112,7 +112,7 @@ func (s *senders) admit(ctx context.Context, member protocol.MemberID, bytes int
 }
 
 // borrow waits for a buffer on behalf of a caller. done ends the caller's turn, but leaves the buffer.
-func (sv *Server) borrow(ctx context.Context, r *protocol.Request, from *budget.Budget, bytes int) (buf *budget.Buffer, done func(), err error) {
+func (sv *Server) takeBuffer(ctx context.Context, r *protocol.Request, from *budget.Budget, bytes int) (buf *budget.Buffer, done func(), err error) {
 	defer r.Waiting()()
 	if done, err = sv.senders.admit(ctx, r.From.Member, bytes); err != nil {
 		return nil, nil, err
@@ -182,7 +182,7 @@ func (sv *Server) acceptable(up protocol.Upload, length int) error {
 
 // write leaves a good body on disk and in the buffer. One that is held already is not sent again.
 func (sv *Server) write(ctx context.Context, r *protocol.Request, up protocol.Upload) (buf *budget.Buffer, fresh bool, err error) {
-	buf, done, err := sv.borrow(ctx, r, sv.receiving, r.BodyLength)
+	buf, done, err := sv.takeBuffer(ctx, r, sv.receiving, r.BodyLength)
 	if err != nil {
 		return nil, false, err
 	}

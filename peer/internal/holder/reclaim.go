@@ -36,8 +36,8 @@ type Reclaimer struct {
 	timing     timing.Timing
 	log        *slog.Logger
 
-	turn     *semaphore.Weighted
-	capacity atomic.Int64
+	reclaiming *semaphore.Weighted
+	capacity   atomic.Int64
 }
 
 // Space says what the peer lends, and how much of it is used.
@@ -75,7 +75,7 @@ func (r *Reclaimer) Run(ctx context.Context) {
 		for full := r.store.full.Next(); ctx.Err() == nil; timing.Pause(ctx, t.Retry) {
 			if timing.Pause(ctx, t.Rebalance, full) && timing.Fired(full) {
 				full = r.store.full.Next()
-				r.report(ctx, r.trim(ctx))
+				r.logFailure(ctx, r.trim(ctx))
 			}
 		}
 	})
@@ -83,13 +83,13 @@ func (r *Reclaimer) Run(ctx context.Context) {
 		changed := r.table.Changed()
 		if r.excess() > 0 {
 			_, err := r.Reclaim(ctx, false, func(client.Progress) {})
-			r.report(ctx, err)
+			r.logFailure(ctx, err)
 		}
 		timing.Pause(ctx, t.Rebalance, changed)
 	}
 }
 
-func (r *Reclaimer) report(ctx context.Context, err error) {
+func (r *Reclaimer) logFailure(ctx context.Context, err error) {
 	if err != nil && ctx.Err() == nil {
 		r.log.Warn("cannot make room", "cause", err)
 	}
@@ -110,17 +110,17 @@ func (r *Reclaimer) trim(ctx context.Context) error {
 // Reclaim hands copies over until what is held fits the capacity, and gives the
 // space back to the file system. With force it drops those that nobody takes.
 func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(client.Progress)) (result client.ReclaimResult, err error) {
-	if err := r.turn.Acquire(ctx, 1); err != nil {
+	if err := r.reclaiming.Acquire(ctx, 1); err != nil {
 		return result, err
 	}
-	defer r.turn.Release(1)
-	s := reclaimRun{r: r, progress: progress, total: r.excess()}
+	defer r.reclaiming.Release(1)
+	run := reclaimRun{r: r, progress: progress, total: r.excess()}
 	for pass := 0; pass < maxPasses && r.excess() > 0; pass++ {
-		before := s.handedOver
-		if err := s.pass(ctx); err != nil {
+		before := run.handedOver
+		if err := run.pass(ctx); err != nil {
 			return result, err
 		}
-		if r.excess() > 0 && (pass > 0 && s.handedOver == before || !timing.Pause(ctx, 2*r.timing.Tick)) {
+		if r.excess() > 0 && (pass > 0 && run.handedOver == before || !timing.Pause(ctx, 2*r.timing.Tick)) {
 			break
 		}
 	}
@@ -131,7 +131,7 @@ func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(clien
 	if err != nil {
 		return result, err
 	}
-	result.HandedOver = s.handedOver
+	result.HandedOver = run.handedOver
 	switch {
 	case len(over) == 0:
 	case force:
@@ -143,7 +143,7 @@ func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(clien
 	default:
 		result.Kept = len(over)
 		result.Missing = append(result.Missing, fmt.Sprintf("%d copies stay, and %s is not freed: %v; add a peer or lend more space on one, or drop them with --force",
-			len(over), humanize.Bytes(uint64(max(r.excess(), 0))), s.cause))
+			len(over), humanize.Bytes(uint64(max(r.excess(), 0))), run.cause))
 	}
 	if err := r.chunks.Compact(ctx, true); err != nil {
 		return result, fmt.Errorf("cannot give the space back to the file system: %w", err)
@@ -187,20 +187,20 @@ type reclaimRun struct {
 }
 
 // pass tries each copy once, and starts no more handovers than the excess calls for.
-func (s *reclaimRun) pass(ctx context.Context) error {
-	copies, err := s.r.expendable()
+func (run *reclaimRun) pass(ctx context.Context) error {
+	copies, err := run.r.expendable()
 	type outcome struct {
 		size int64
 		err  error
 	}
 	outcomes := make(chan outcome)
-	running, excess := 0, s.r.excess()
+	running, excess := 0, run.r.excess()
 	for {
 		for ; running < parallelHandovers && len(copies) > 0 && excess > 0 && ctx.Err() == nil; copies = copies[1:] {
 			c := copies[0]
 			running, excess = running+1, excess-int64(c.Size)
 			go func() {
-				outcomes <- outcome{int64(c.Size), s.r.replicator.handOver(ctx, c.ID, events.HandedOver, replaceAnywhere)}
+				outcomes <- outcome{int64(c.Size), run.r.replicator.handOver(ctx, c.ID, events.HandedOver, replaceAnywhere)}
 			}()
 		}
 		if running == 0 {
@@ -208,10 +208,10 @@ func (s *reclaimRun) pass(ctx context.Context) error {
 		}
 		o := <-outcomes
 		if running--; o.err != nil {
-			s.cause, excess = o.err, excess+o.size
+			run.cause, excess = o.err, excess+o.size
 			continue
 		}
-		s.handedOver, s.done = s.handedOver+1, s.done+o.size
-		s.progress(client.Progress{Bytes: s.done, TotalBytes: max(s.total, s.done)})
+		run.handedOver, run.done = run.handedOver+1, run.done+o.size
+		run.progress(client.Progress{Bytes: run.done, TotalBytes: max(run.total, run.done)})
 	}
 }

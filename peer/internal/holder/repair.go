@@ -75,18 +75,18 @@ func (r *Replicator) rebuild(ctx context.Context, desc protocol.Descriptor, held
 	if desc.Degree.Replicated() {
 		return [][]byte{body}, nil
 	}
-	g := r.transfer.NewDownload(transfer.Chunk{ID: id, Degree: desc.Degree, Length: desc.Length}, buf)
-	g.Add(r.store.holding(shard), body)
-	if err := g.Complete(ctx, held); err != nil {
+	download := r.transfer.NewDownload(transfer.Chunk{ID: id, Degree: desc.Degree, Length: desc.Length}, buf)
+	download.Add(r.store.holding(shard), body)
+	if err := download.Complete(ctx, held); err != nil {
 		return nil, err
 	}
-	if err := chunker.Rebuild(g.Shards, int(desc.Degree.Data), true); err != nil {
+	if err := chunker.Rebuild(download.Shards, int(desc.Degree.Data), true); err != nil {
 		return nil, err
 	}
-	for i, body := range g.Shards {
+	for i, body := range download.Shards {
 		if err := desc.Check(protocol.Shard(i), body); err != nil {
 			return nil, fmt.Errorf("the rebuilt shard %d is wrong: %w", i, err)
 		}
 	}
-	return g.Shards, nil
+	return download.Shards, nil
 }

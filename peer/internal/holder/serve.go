@@ -32,7 +32,7 @@ func (sv *Server) Serve(ctx context.Context, r *protocol.Request, part protocol.
 	if length == 0 {
 		length = int(held.Size)
 	}
-	buf, done, err := sv.borrow(ctx, r, sv.serving, length)
+	buf, done, err := sv.takeBuffer(ctx, r, sv.serving, length)
 	if err != nil {
 		return answer, err
 	}

@@ -27,7 +27,7 @@ type Store struct {
 	timing   timing.Timing
 	log      *slog.Logger
 
-	damage damage
+	damage damageTracker
 	// dropped fires when there may be space to give back, and full when a body was declined.
 	dropped, full timing.Signal
 

@@ -34,11 +34,11 @@ type Successor struct {
 	period   time.Duration
 	log      *slog.Logger
 
-	turn  *semaphore.Weighted // admits one Refresh, which alone changes peer, items and tally
-	mu    sync.Mutex          // guards peer and items against List
-	peer  chord.Peer
-	items map[chord.ID]protocol.Item
-	tally protocol.Tally
+	refreshing *semaphore.Weighted // admits one Refresh, which alone changes peer, items and tally
+	mu         sync.Mutex          // guards peer and items against List
+	peer       chord.Peer
+	items      map[chord.ID]protocol.Item
+	tally      protocol.Tally
 
 	ownMu         sync.Mutex // guards the fields below
 	own           protocol.Tally
@@ -65,10 +65,10 @@ func (s *Successor) List() (chord.Peer, []protocol.Item) {
 
 // Refresh compares digests with the successor, and fetches what differs.
 func (s *Successor) Refresh(ctx context.Context) {
-	if s.turn.Acquire(ctx, 1) != nil {
+	if s.refreshing.Acquire(ctx, 1) != nil {
 		return
 	}
-	defer s.turn.Release(1)
+	defer s.refreshing.Release(1)
 	if !s.follow() {
 		return
 	}
@@ -89,17 +89,17 @@ func (s *Successor) Refresh(ctx context.Context) {
 
 // follow starts an empty list when the successor has changed, and reports whether there is one.
 func (s *Successor) follow() bool {
-	var now chord.Peer
+	var current chord.Peer
 	if successors := s.table.Successors(); len(successors) > 0 {
-		now = successors[0]
+		current = successors[0]
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.peer.ID != now.ID {
+	if s.peer.ID != current.ID {
 		s.items, s.tally = map[chord.ID]protocol.Item{}, protocol.Tally{}
 	}
-	s.peer = now
-	return now != chord.Peer{}
+	s.peer = current
+	return current != chord.Peer{}
 }
 
 func sumOf(id chord.ID) protocol.Sum { return protocol.Sum(id[8:24]) }

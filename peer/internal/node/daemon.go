@@ -180,7 +180,7 @@ func (d *daemon) Join(ctx context.Context, ticket string) (client.Status, error)
 		return true
 	})
 	if err == nil {
-		err = d.become(id, identity.Memory{Peers: peers})
+		err = d.saveIdentity(id, identity.Memory{Peers: peers})
 	}
 	if err != nil {
 		return client.Status{}, err

@@ -59,7 +59,7 @@ func (n *node) identify(ctx context.Context, address string) (id identity.Identi
 	}
 	siblings = slices.DeleteFunc(siblings, func(p Sibling) bool { return p.ClientOnly })
 	if !member {
-		if id, err = n.enter(ctx, address, siblings); err != nil {
+		if id, err = n.createIdentity(ctx, address, siblings); err != nil {
 			return id, nil, err
 		}
 	}
@@ -68,14 +68,14 @@ func (n *node) identify(ctx context.Context, address string) (id identity.Identi
 		return id, nil, err
 	}
 	if member {
-		hints, err = n.reenter(id, m.Ring, siblings)
+		hints, err = n.checkEntry(id, m.Ring, siblings)
 	}
 	return id, append(hints, addressesIn(m.Ring, siblings)...), err
 }
 
 // reenter lets a member repeat the command that made it one, and takes a ticket or an address as a way back to its ring.
-func (n *node) reenter(id identity.Identity, ring protocol.RingID, siblings []Sibling) (hints []chord.Peer, err error) {
-	taken := &client.Error{Message: fmt.Sprintf("%s is a member of another ring already", n.name), Hint: "use a new name, or START it alone and use JOIN"}
+func (n *node) checkEntry(id identity.Identity, ring protocol.RingID, siblings []Sibling) (hints []chord.Peer, err error) {
+	otherRing := &client.Error{Message: fmt.Sprintf("%s is a member of another ring already", n.name), Hint: "use a new name, or START it alone and use JOIN"}
 	if n.cfg.Entry.Kit != "" {
 		kit, err := protocol.ParseKit(n.cfg.Entry.Kit)
 		if err != nil {
@@ -86,17 +86,17 @@ func (n *node) reenter(id identity.Identity, ring protocol.RingID, siblings []Si
 		}
 	}
 	if n.cfg.Entry.NewRing && len(id.Chain) > 2 {
-		return nil, &client.Error{Message: taken.Message, Hint: "found a ring under a new name"}
+		return nil, &client.Error{Message: otherRing.Message, Hint: "found a ring under a new name"}
 	}
 	if i := slices.IndexFunc(siblings, func(p Sibling) bool { return p.Name == n.cfg.Entry.Join }); i >= 0 && siblings[i].Ring != client.ID(ring) {
-		return nil, taken
+		return nil, otherRing
 	}
 	if !protocol.IsTicket(n.cfg.Entry.Join) {
 		return nil, nil
 	}
 	ticket, err := protocol.ParseTicket(n.cfg.Entry.Join)
 	if err == nil && ticket.Ring != ring {
-		return nil, taken
+		return nil, otherRing
 	}
 	for _, address := range ticket.Addresses {
 		hints = append(hints, chord.Peer{ID: ticket.Inviter, Addr: address})
@@ -104,7 +104,7 @@ func (n *node) reenter(id identity.Identity, ring protocol.RingID, siblings []Si
 	return hints, err
 }
 
-func (n *node) enter(ctx context.Context, address string, siblings []Sibling) (id identity.Identity, err error) {
+func (n *node) createIdentity(ctx context.Context, address string, siblings []Sibling) (id identity.Identity, err error) {
 	if _, err := os.Lstat(filepath.Join(n.cfg.Dir, "state.db")); err == nil {
 		return id, &client.Error{Message: fmt.Sprintf("%s has a peer's data, but not its identity file", n.cfg.Dir), Hint: "put the file back, or START --recover with the kit under a new name"}
 	}
@@ -130,11 +130,11 @@ func (n *node) enter(ctx context.Context, address string, siblings []Sibling) (i
 	if err != nil {
 		return id, err
 	}
-	return id, n.become(id, memory)
+	return id, n.saveIdentity(id, memory)
 }
 
 // become writes the memory first: the identity is what makes the folder a member's.
-func (n *node) become(id identity.Identity, memory identity.Memory) error {
+func (n *node) saveIdentity(id identity.Identity, memory identity.Memory) error {
 	memory.Peers = memory.Peers[:min(len(memory.Peers), 32)]
 	if err := n.memory.Update(func(m *identity.Memory) { memory.Port = m.Port; *m = memory }); err != nil {
 		return err

@@ -139,7 +139,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 		err = errors.Join(err, p.close())
 	}()
 	running.Go(func() { p.Router.Run(work) })
-	if err := n.arrive(ctx, p, hints, portOf(socket)); err != nil {
+	if err := n.enterRing(ctx, p, hints, portOf(socket)); err != nil {
 		return err
 	}
 	p.start(work, n.settings.ClientOnly, &running)
@@ -182,7 +182,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 }
 
 // arrive takes the peer into its ring. Only settings with which it got there are remembered.
-func (n *node) arrive(ctx context.Context, p *Parts, hints []chord.Peer, port int) error {
+func (n *node) enterRing(ctx context.Context, p *Parts, hints []chord.Peer, port int) error {
 	if used := p.DB.Chunks().Count(); n.settings.ClientOnly && used > 0 {
 		return &client.Error{Message: fmt.Sprintf("%s holds %d chunks for others, so it cannot become client-only", n.name, used), Hint: "START it as before, and RECLAIM 0 first"}
 	}

@@ -32,7 +32,7 @@ func (n *node) openWeb() (*web.Listener, error) {
 // serveWeb serves the page and the metrics until ctx ends.
 func (d *daemon) serveWeb(ctx context.Context, page *web.Listener, running *sync.WaitGroup) {
 	d.webURL = page.URL()
-	watch := status.New(watched{d}, &d.journal)
+	watch := status.New(statusSource{d}, &d.journal)
 	running.Go(func() { watch.Run(ctx) })
 	running.Go(func() {
 		cfg := web.Config{Watch: watch, Journal: &d.journal, Backups: d.owner, Metrics: metrics.Handler(watch, &d.journal), Log: d.log}
@@ -43,10 +43,10 @@ func (d *daemon) serveWeb(ctx context.Context, page *web.Listener, running *sync
 }
 
 // watched implements status.Source. Unlike STATE, it lists nothing that the peer holds for others.
-type watched struct{ d *daemon }
+type statusSource struct{ d *daemon }
 
-func (w watched) Count(ctx context.Context) (client.State, error) {
-	d := w.d
+func (src statusSource) Count(ctx context.Context) (client.State, error) {
+	d := src.d
 	s := client.State{Stale: !d.owner.Recount(ctx), Capacity: d.holder.Reclaimer.Limit(), Used: d.DB.Chunks().Used()}
 	// In both cases there may be snapshots of which this peer knows nothing.
 	if c := d.catalogue.Condition(); c.Gap > 0 || c.Superseded {
@@ -62,12 +62,12 @@ func (w watched) Count(ctx context.Context) (client.State, error) {
 	return s, nil
 }
 
-func (w watched) Members(ctx context.Context) (client.MembersResult, error) {
-	return w.d.inspector.Members(ctx)
+func (src statusSource) Members(ctx context.Context) (client.MembersResult, error) {
+	return src.d.inspector.Members(ctx)
 }
 
-func (w watched) Local() status.Local {
-	d := w.d
+func (src statusSource) Local() status.Local {
+	d := src.d
 	l := status.Local{
 		Peer: d.status(), Capacity: d.holder.Reclaimer.Limit(), Used: d.DB.Chunks().Used(), Held: d.DB.Chunks().Count(),
 		Repair: d.directory.Backlog(), Schedules: d.schedules.All(),

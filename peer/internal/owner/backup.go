@@ -165,7 +165,7 @@ func (b *backup) pass(ctx context.Context) error {
 	}
 	b.result.BytesRead += summary.BytesRead
 	b.result.BytesNew += packer.Sealed.Load()
-	if err := b.topUp(ctx, chunks); err != nil {
+	if err := b.repairShort(ctx, chunks); err != nil {
 		return err
 	}
 	snap := catalogue.Snapshot{
@@ -184,14 +184,14 @@ func (b *backup) pass(ctx context.Context) error {
 	if snap.Bytes == 0 && (len(b.options.Excludes) > 0 || slices.ContainsFunc(before.snapshots, hasData)) {
 		b.result.Notices = append(b.result.Notices, "this snapshot has no data: is a disk not mounted, or is everything excluded?")
 	}
-	if err := b.note(ctx, before, snap, chunks); err != nil {
+	if err := b.recordUsage(ctx, before, snap, chunks); err != nil {
 		a.log.Warn("the snapshot is stored, but its list of chunks for STATE is not", "cause", err)
 	}
 	return nil
 }
 
 // topUp has chunks that are below the degree repaired, and counts them again.
-func (b *backup) topUp(ctx context.Context, chunks []state.OwnChunk) error {
+func (b *backup) repairShort(ctx context.Context, chunks []state.OwnChunk) error {
 	var short []state.OwnChunk
 	var at []int
 	for i, c := range chunks {
@@ -243,7 +243,7 @@ func spare(c state.OwnChunk) int { return int(c.Perceived) - int(c.Degree.Data) 
 
 // note adds the snapshot's chunks to the needs of its path. If older snapshots
 // may now be served by the new chunks, their trees are walked instead.
-func (b *backup) note(ctx context.Context, before history, snap catalogue.Snapshot, chunks []state.OwnChunk) error {
+func (b *backup) recordUsage(ctx context.Context, before history, snap catalogue.Snapshot, chunks []state.OwnChunk) error {
 	a := b.a
 	if _, err := a.pending.end(before.file); err != nil {
 		return err

@@ -34,7 +34,7 @@ type Deleter struct {
 	// abandonAfter is how long the chunks of an unfinished backup are kept.
 	abandonAfter time.Duration
 	revoked      revocationCheck
-	turn         *semaphore.Weighted
+	running      *semaphore.Weighted
 }
 
 // Delete removes snapshots, and then the chunks that no other needs.
@@ -54,19 +54,19 @@ func (d *Deleter) delete(ctx context.Context, req client.DeleteRequest) (result 
 	if err := checkDelete(req); err != nil {
 		return result, err
 	}
-	if err := d.turn.Acquire(ctx, 1); err != nil {
+	if err := d.running.Acquire(ctx, 1); err != nil {
 		return result, err
 	}
-	defer d.turn.Release(1)
+	defer d.running.Release(1)
 	if err := d.prepareToDelete(ctx); err != nil {
 		return result, err
 	}
-	doomed, err := d.choose(req, &result)
+	toDelete, err := d.choose(req, &result)
 	if err != nil {
 		return result, err
 	}
-	if req.Keep != nil && len(doomed) > 0 {
-		if err := d.checkSurvivor(ctx, d.paths.history(filepath.Clean(string(req.Path))), doomed); err != nil {
+	if req.Keep != nil && len(toDelete) > 0 {
+		if err := d.checkNewestKept(ctx, d.paths.history(filepath.Clean(string(req.Path))), toDelete); err != nil {
 			return result, err
 		}
 	}
@@ -87,11 +87,11 @@ func (d *Deleter) delete(ctx context.Context, req client.DeleteRequest) (result 
 	if result.DryRun = req.DryRun; req.DryRun {
 		return result, nil
 	}
-	if len(doomed) > 0 {
+	if len(toDelete) > 0 {
 		if err := d.pending.setDeleting(true); err != nil {
 			return result, err
 		}
-		if err := d.catalogue.Forget(ctx, doomed); err != nil {
+		if err := d.catalogue.Forget(ctx, toDelete); err != nil {
 			return result, fmt.Errorf("%w; the deletion may yet take effect", err)
 		}
 	} else if err := d.pending.assumeDeleting(); err != nil {
@@ -144,7 +144,7 @@ func (d *Deleter) nothingToDelete(path client.Path) error {
 }
 
 // choose sorts the path's snapshots into the result's Deleted and Kept.
-func (d *Deleter) choose(req client.DeleteRequest, result *client.DeleteResult) (doomed []catalogue.SnapshotID, err error) {
+func (d *Deleter) choose(req client.DeleteRequest, result *client.DeleteResult) (toDelete []catalogue.SnapshotID, err error) {
 	h := d.paths.history(filepath.Clean(string(req.Path)))
 	keep := make([]bool, len(h.snapshots))
 	switch {
@@ -167,18 +167,18 @@ func (d *Deleter) choose(req client.DeleteRequest, result *client.DeleteResult) 
 		if keep[i] {
 			result.Kept = append(result.Kept, publicSnapshot(s))
 		} else {
-			result.Deleted, doomed = append(result.Deleted, publicSnapshot(s)), append(doomed, s.ID)
+			result.Deleted, toDelete = append(result.Deleted, publicSnapshot(s)), append(toDelete, s.ID)
 		}
 	}
-	return doomed, nil
+	return toDelete, nil
 }
 
 // finishPending finishes deletions, and cleans up after backups that will not be resumed.
 func (d *Deleter) finishPending(ctx context.Context) error {
-	if err := d.turn.Acquire(ctx, 1); err != nil {
+	if err := d.running.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer d.turn.Release(1)
+	defer d.running.Release(1)
 	deleting, err := d.pending.deleting()
 	if err != nil {
 		return err
@@ -197,9 +197,9 @@ func (d *Deleter) finishPending(ctx context.Context) error {
 
 // prune frees the chunks of abandoned backups and of ended snapshots. The caller has the turn.
 func (d *Deleter) prune(ctx context.Context, result *client.DeleteResult) error {
-	c := d.pruner.Begin()
-	defer c.Close()
-	defer func() { result.Chunks, result.BytesFreed = c.Deleted, c.Freed }()
+	run := d.pruner.Begin()
+	defer run.Close()
+	defer func() { result.Chunks, result.BytesFreed = run.Deleted, run.Freed }()
 	// Only now: a backup that ended earlier has its snapshot in the catalogue, or pending there.
 	if err := d.prepareToDelete(ctx); err != nil {
 		return err
@@ -208,26 +208,26 @@ func (d *Deleter) prune(ctx context.Context, result *client.DeleteResult) error 
 	if err != nil {
 		return err
 	}
-	if err := c.Abandoned(ctx, keep); err != nil {
+	if err := run.Abandoned(ctx, keep); err != nil {
 		return err
 	}
 	if deleting, err := d.pending.deleting(); !deleting {
 		return err
 	}
-	c.Spared = false
-	if err := d.pruneUnused(ctx, c); err != nil {
+	run.Spared = false
+	if err := d.pruneUnused(ctx, run); err != nil {
 		return err
 	}
-	if c.Unread > 0 {
-		return fmt.Errorf("%s out of reach, and may be needed", plural.Of(c.Unread, "chunk is", "chunks are"))
+	if run.Unread > 0 {
+		return fmt.Errorf("%s out of reach, and may be needed", plural.Of(run.Unread, "chunk is", "chunks are"))
 	}
-	if c.Spared {
+	if run.Spared {
 		result.Notices = append(result.Notices, "a running backup uses some of the chunks; those that it does not keep go when it ends")
 	}
-	return d.pending.setDeleting(c.Spared)
+	return d.pending.setDeleting(run.Spared)
 }
 
-func (d *Deleter) pruneUnused(ctx context.Context, c *prune.Run) error {
+func (d *Deleter) pruneUnused(ctx context.Context, run *prune.Run) error {
 	if err := d.repo.Load(ctx); err != nil {
 		return err
 	}
@@ -246,7 +246,7 @@ func (d *Deleter) pruneUnused(ctx context.Context, c *prune.Run) error {
 			return err
 		}
 	}
-	moved, err := c.Unused(ctx, marker)
+	moved, err := run.Unused(ctx, marker)
 	for i, h := range histories {
 		var now []state.Serial
 		for _, serial := range needed[i] {

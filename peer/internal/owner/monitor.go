@@ -46,7 +46,7 @@ func (m *Monitor) serveRecounts(ctx context.Context) {
 				restorable = repository.Serials(m.repo.Live(repository.Restorable))
 				changed := !slices.Equal(before, restorable)
 				for _, h := range m.paths.all() {
-					err = cmp.Or(err, m.review(ctx, h, changed))
+					err = cmp.Or(err, m.refreshUsage(ctx, h, changed))
 				}
 			}
 			if err != nil {
@@ -59,7 +59,7 @@ func (m *Monitor) serveRecounts(ctx context.Context) {
 
 // review brings a path's needs up to date. If other chunks are restorable than
 // last time, one that is lost may have a duplicate that is not.
-func (m *Monitor) review(ctx context.Context, h history, changed bool) error {
+func (m *Monitor) refreshUsage(ctx context.Context, h history, changed bool) error {
 	serials, err := m.usage.of(ctx, h)
 	if err != nil || !changed || !slices.ContainsFunc(m.repo.Chunks(serials), unrestorable) {
 		return err
@@ -115,7 +115,7 @@ func (m *Monitor) Describe(s *client.State) error {
 		if !current && m.usage.unreadable(h) {
 			f.Spare = min(f.Spare, -1)
 		}
-		weak := !current && m.usage.weakened(h)
+		weak := !current && m.usage.isWeak(h)
 		if weak {
 			f.Health = client.Degraded
 		}

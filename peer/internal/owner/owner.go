@@ -64,7 +64,7 @@ func New(c Config) (o Owner) {
 	pending := &pendingWork{shelf: c.DB.Shelf("chores")}
 	usage := &chunkUsage{
 		repo: repo, index: index, newMarker: pruner.NewMarker, shelf: c.DB.Shelf("needs"),
-		turn: semaphore.NewWeighted(1), broken: map[protocol.FileID]bool{}, weak: map[protocol.FileID]bool{},
+		walking: semaphore.NewWeighted(1), broken: map[protocol.FileID]bool{}, weak: map[protocol.FileID]bool{},
 	}
 	o.Archiver = &Archiver{
 		keys: c.Keys, catalogue: c.Catalogue, repo: repo, index: index, paths: paths, usage: usage, pending: pending,
@@ -73,7 +73,7 @@ func New(c Config) (o Owner) {
 	o.Restorer = &Restorer{reader.Reader{Catalogue: lister, Pieces: repo.Pieces(), Explain: lister.revoked.explainLoss}, semaphore.NewWeighted(maxJobs)}
 	o.Deleter = &Deleter{
 		catalogue: c.Catalogue, repo: repo, index: index, pruner: pruner, paths: paths, usage: usage, pending: pending,
-		abandonAfter: c.Timing.Abandon, revoked: c.Revoked, turn: semaphore.NewWeighted(1),
+		abandonAfter: c.Timing.Abandon, revoked: c.Revoked, running: semaphore.NewWeighted(1),
 	}
 	o.Verifier = &Verifier{
 		catalogue: c.Catalogue, repo: repo, index: index, transfer: c.Transfer, paths: paths, usage: usage, lister: lister,

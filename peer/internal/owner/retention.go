@@ -70,8 +70,8 @@ func byRules(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Loca
 }
 
 // checkSurvivor fails unless the newest data that rules would leave can be restored now.
-func (d *Deleter) checkSurvivor(ctx context.Context, h history, doomed []catalogue.SnapshotID) error {
-	left := slices.DeleteFunc(slices.Clone(h.snapshots), func(s catalogue.Snapshot) bool { return slices.Contains(doomed, s.ID) })
+func (d *Deleter) checkNewestKept(ctx context.Context, h history, toDelete []catalogue.SnapshotID) error {
+	left := slices.DeleteFunc(slices.Clone(h.snapshots), func(s catalogue.Snapshot) bool { return slices.Contains(toDelete, s.ID) })
 	if slices.ContainsFunc(left, hasData) {
 		left = slices.DeleteFunc(left, func(s catalogue.Snapshot) bool { return !hasData(s) })
 	}

@@ -22,7 +22,7 @@ type chunkUsage struct {
 	index     *state.Index
 	newMarker func() *prune.Marker
 	shelf     *state.Shelf
-	turn      *semaphore.Weighted
+	walking   *semaphore.Weighted
 
 	mu sync.Mutex // guards the maps
 	// broken has the paths whose trees could not be read when last tried.
@@ -32,7 +32,7 @@ type chunkUsage struct {
 }
 
 // weakened tells what was found when the needs were last asked for.
-func (u *chunkUsage) weakened(h history) bool {
+func (u *chunkUsage) isWeak(h history) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	return u.weak[h.file]
@@ -93,10 +93,10 @@ func (u *chunkUsage) remember(h history, serials []state.Serial) error {
 
 // of walks the path's trees unless its needs are known. With an error come the chunks that could be named.
 func (u *chunkUsage) of(ctx context.Context, h history) ([]state.Serial, error) {
-	if err := u.turn.Acquire(ctx, 1); err != nil {
+	if err := u.walking.Acquire(ctx, 1); err != nil {
 		return nil, err
 	}
-	defer u.turn.Release(1)
+	defer u.walking.Release(1)
 	old, current, err := u.known(h)
 	if current {
 		u.mu.Lock()

@@ -24,7 +24,7 @@ import (
 
 const maxLostFiles = 1000
 
-var errEnough = errors.New("the list is full")
+var errListFull = errors.New("the list is full")
 
 // Verifier serves VERIFY. It counts only what holders confirm or show while it
 // runs, and names the files that need a lost chunk. It is safe for concurrent use.
@@ -141,7 +141,7 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 		}
 	}
 	if unreadable == nil && !slices.ContainsFunc(serials, lost) {
-		weak := v.vf.usage.weakened(h)
+		weak := v.vf.usage.isWeak(h)
 		if weak {
 			v.result.Missing = append(v.result.Missing, fmt.Sprintf("some of %s can be read only from chunks of a lower degree than it was backed up at", client.Path(h.path)))
 		}
@@ -151,7 +151,7 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 		return serials, nil
 	}
 	before := len(v.result.LostFiles)
-	if err := v.nameLost(ctx, h, lost); err != nil && !errors.Is(err, errEnough) {
+	if err := v.nameLost(ctx, h, lost); err != nil && !errors.Is(err, errListFull) {
 		return nil, err
 	}
 	if unreadable != nil && len(v.result.LostFiles) == before {
@@ -162,18 +162,18 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 
 func (v *verification) check(ctx context.Context, serials []state.Serial) error {
 	chunks := slices.DeleteFunc(v.vf.repo.Chunks(serials), func(c state.OwnChunk) bool { _, done := v.checked[c.Serial]; return done })
-	var sift func(state.OwnChunk, []protocol.Holding) []protocol.Holding
+	var filter func(state.OwnChunk, []protocol.Holding) []protocol.Holding
 	if v.readData {
 		for _, c := range chunks {
 			v.total.Add(int64(c.Length))
 		}
-		sift = func(c state.OwnChunk, held []protocol.Holding) []protocol.Holding {
+		filter = func(c state.OwnChunk, held []protocol.Holding) []protocol.Holding {
 			held = slices.DeleteFunc(held, func(h protocol.Holding) bool { return !v.readable(ctx, c, h) })
 			v.progress(client.Progress{Bytes: v.read.Add(int64(c.Length)), TotalBytes: v.total.Load()})
 			return held
 		}
 	}
-	err := v.vf.repo.AskHolders(ctx, chunks, sift)
+	err := v.vf.repo.AskHolders(ctx, chunks, filter)
 	for _, c := range chunks {
 		v.checked[c.Serial] = c
 	}
@@ -209,7 +209,7 @@ func (v *verification) nameLost(ctx context.Context, h history, lost func(state.
 	for _, s := range slices.Backward(h.snapshots) {
 		err := snapshot.Tree{Source: source, Root: s.Root}.Damaged(ctx, pieceLost, func(path string) error {
 			if len(v.result.LostFiles) >= maxLostFiles {
-				return errEnough
+				return errListFull
 			}
 			if !named[path] {
 				named[path] = true

@@ -79,7 +79,7 @@ type Watch struct {
 	count   *cached[count]
 	members *cached[[]client.Member]
 	// churn is when a member was last seen to change its status, and death when one went down, in Unix nanoseconds.
-	churn, death atomic.Int64
+	lastChange, lastDown atomic.Int64
 	// known belongs to the goroutine that asks the members.
 	known []client.Member
 }
@@ -100,8 +100,8 @@ func (w *Watch) Run(ctx context.Context) {
 }
 
 // Look waits at most patience for the ring, and then makes do with its last answers.
-func (w *Watch) Look(ctx context.Context, patience time.Duration) (o Overview) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func (w *Watch) Look(ctx context.Context, timeout time.Duration) (o Overview) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var asking sync.WaitGroup
 	asking.Go(func() {
@@ -110,7 +110,7 @@ func (w *Watch) Look(ctx context.Context, patience time.Duration) (o Overview) {
 	c, at := w.count.get(ctx, w.maxAge)
 	asking.Wait()
 	o.Local, o.Backups, o.Counted = w.source.Local(), c.Backups, at
-	if time.Since(at) > 2*idleMaxAge(c)+grace || at.Before(time.Unix(0, w.death.Load()).Add(detectionTime)) {
+	if time.Since(at) > 2*idleMaxAge(c)+grace || at.Before(time.Unix(0, w.lastDown.Load()).Add(detectionTime)) {
 		o.Backups.Stale = true
 	}
 	o.Verdict = verdictOf(o.Backups, o.Schedules)
@@ -123,7 +123,7 @@ func (w *Watch) maxAge(c count) time.Duration {
 	switch {
 	case c.ended != w.journal.Ended():
 		return 0
-	case c.Stale || time.Since(time.Unix(0, w.churn.Load())) < churnTime:
+	case c.Stale || time.Since(time.Unix(0, w.lastChange.Load())) < churnTime:
 		return max(minAge, idleMaxAge(c)/churnFactor)
 	}
 	return idleMaxAge(c)
@@ -149,9 +149,9 @@ func (w *Watch) askMembers(ctx context.Context) []client.Member {
 		if before < 0 || w.known[before].Status == m.Status {
 			continue
 		}
-		w.churn.Store(time.Now().UnixNano())
+		w.lastChange.Store(time.Now().UnixNano())
 		if m.Status == "down" {
-			w.death.Store(time.Now().UnixNano())
+			w.lastDown.Store(time.Now().UnixNano())
 		}
 		w.journal.Record(events.MemberChanged{Name: m.Name, From: w.known[before].Status, To: m.Status})
 	}

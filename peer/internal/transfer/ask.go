@@ -27,7 +27,7 @@ const (
 // have and mean to keep. each is called in the order of chunks.
 func (tc *Client) AskHolders(ctx context.Context, chunks []Chunk, each func(i int, held []protocol.Holding)) error {
 	var silent sync.Map // peers that did not answer are asked once
-	patience := tc.cfg.Timing.Silence
+	waitLeft := tc.cfg.Timing.Silence
 	for start := 0; start < len(chunks); start += MaxQuestions {
 		page := chunks[start:min(start+MaxQuestions, len(chunks))]
 		held, _, err := tc.confirm(ctx, page, false, &silent)
@@ -40,9 +40,9 @@ func (tc *Client) AskHolders(ctx context.Context, chunks []Chunk, each func(i in
 			if err != nil {
 				return err
 			}
-			if pause := tc.cfg.Timing.Round / 8; !moving || patience <= 0 {
+			if pause := tc.cfg.Timing.Round / 8; !moving || waitLeft <= 0 {
 				break
-			} else if patience -= pause; !timing.Pause(ctx, pause) {
+			} else if waitLeft -= pause; !timing.Pause(ctx, pause) {
 				return context.Cause(ctx)
 			}
 		}

@@ -117,7 +117,7 @@ func (d *Download) Complete(ctx context.Context, held []protocol.Holding) error 
 }
 
 // read keeps as many reads under way as bodies are lacking.
-func (d *Download) read(ctx context.Context, held []protocol.Holding, hurry bool) {
+func (d *Download) read(ctx context.Context, held []protocol.Holding, skipSlow bool) {
 	type outcome struct {
 		from protocol.Holding
 		body []byte
@@ -139,7 +139,7 @@ func (d *Download) read(ctx context.Context, held []protocol.Holding, hurry bool
 				into = make([]byte, 0, d.length)
 			}
 			go func() {
-				body, err := d.client.read(ctx, h, d.part, into[:d.length], hurry)
+				body, err := d.client.read(ctx, h, d.part, into[:d.length], skipSlow)
 				outcomes <- outcome{h, body, err}
 			}()
 		}
@@ -165,13 +165,13 @@ func (tc *Client) Read(ctx context.Context, from protocol.Holding, chunk chord.I
 	return err
 }
 
-func (tc *Client) read(ctx context.Context, from protocol.Holding, part protocol.Range, into []byte, hurry bool) (body []byte, err error) {
-	patience, done := tc.startReading(from.Peer.ID)
+func (tc *Client) read(ctx context.Context, from protocol.Holding, part protocol.Range, into []byte, skipSlow bool) (body []byte, err error) {
+	slowAfter, done := tc.startReading(from.Peer.ID)
 	defer func() { done(err == nil) }()
 	limited := ctx
-	if hurry {
+	if skipSlow {
 		var cancel context.CancelFunc
-		limited, cancel = context.WithTimeoutCause(ctx, patience, errSlow)
+		limited, cancel = context.WithTimeoutCause(ctx, slowAfter, errSlow)
 		defer cancel()
 	}
 	reply, err := protocol.Chunk.Exchange(limited, tc.cfg.Endpoint.Transport, from.Peer, part, nil, into[:0:len(into)])

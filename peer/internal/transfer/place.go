@@ -44,46 +44,46 @@ type Placed struct {
 // no target is left. It sends nothing if the chunk would still be unrestorable.
 // A shortfall is no error.
 func (tc *Client) Place(ctx context.Context, up Upload) (Placed, error) {
-	desc, d := up.Descriptor, Placed{Held: up.Held}
+	desc, placed := up.Descriptor, Placed{Held: up.Held}
 	ask := protocol.Placement{Chunk: desc.ID(), Owner: desc.Owner, Degree: desc.Degree, Size: uint32(desc.BodyLength()), Only: up.Only}
 	avoid, failing := slices.Clone(up.Avoid), tc.backedOff()
 	for range maxRounds {
-		ask.Held, ask.Avoid = d.Held, slices.Concat(avoid, failing)
+		ask.Held, ask.Avoid = placed.Held, slices.Concat(avoid, failing)
 		answer, err := overlay.SendOne(ctx, tc.cfg.Router, protocol.PutChunk, ask)
 		if err != nil {
-			return d, err
+			return placed, err
 		}
 		if answer.Tombstone != nil && !answer.Tombstone.Buries(desc) {
-			return d, errors.New("a peer answered PUTCHUNK with a false tombstone")
+			return placed, errors.New("a peer answered PUTCHUNK with a false tombstone")
 		}
-		if d.Tombstone = answer.Tombstone; d.Tombstone != nil {
-			return d, nil
+		if placed.Tombstone = answer.Tombstone; placed.Tombstone != nil {
+			return placed, nil
 		}
-		d.Held = placement.With(d.Held, answer.Held...)
+		placed.Held = placement.With(placed.Held, answer.Held...)
 		plan := ask
-		plan.Held, plan.Offers, plan.Zones = d.Held, answer.Offers, answer.Zones
+		plan.Held, plan.Offers, plan.Zones = placed.Held, answer.Offers, answer.Zones
 		targets, _ := placement.Choose(plan)
 		if len(targets) < len(placement.Wanted(plan)) && len(failing) > 0 {
 			failing = nil // a doubtful target is better than none
 			continue
 		}
-		d.Willing, d.Full = placement.Perceived(desc.Degree, d.Held)+len(targets), answer.Full
-		if len(targets) == 0 || up.Only == nil && d.Willing < int(desc.Degree.Data) {
+		placed.Willing, placed.Full = placement.Perceived(desc.Degree, placed.Held)+len(targets), answer.Full
+		if len(targets) == 0 || up.Only == nil && placed.Willing < int(desc.Degree.Data) {
 			break
 		}
-		failed, missed, err := tc.upload(ctx, up, targets, &d)
+		failed, missed, err := tc.upload(ctx, up, targets, &placed)
 		if err != nil || len(failed)+len(missed) == 0 {
-			return d, err
+			return placed, err
 		}
 		// The fault may lie with the target that should have passed the copy on, so those it missed get another chance.
 		avoid, failing = append(avoid, failed...), append(failing, missed...)
 	}
-	return d, nil
+	return placed, nil
 }
 
 // upload sends each shard to its target, or one copy down the chain of all targets.
 // failed has the targets that were sent a body in vain, and missed those that the chain did not reach.
-func (tc *Client) upload(ctx context.Context, up Upload, targets []protocol.Holding, d *Placed) (failed, missed []chord.ID, err error) {
+func (tc *Client) upload(ctx context.Context, up Upload, targets []protocol.Holding, placed *Placed) (failed, missed []chord.ID, err error) {
 	bodies, err := up.Bodies(ctx)
 	if err != nil {
 		return nil, nil, err
@@ -101,16 +101,16 @@ func (tc *Client) upload(ctx context.Context, up Upload, targets []protocol.Hold
 		return tc.Store(ctx, t.Peer, protocol.Upload{Descriptor: up.Descriptor, Shard: t.Shard, Onward: onward}, bodies[t.Shard])
 	}, func(t protocol.Holding, stored protocol.Uploaded, err error) {
 		if err != nil {
-			failed, d.Fault = append(failed, t.Peer.ID), err
+			failed, placed.Fault = append(failed, t.Peer.ID), err
 			return
 		}
-		d.Held = placement.With(d.Held, stored.Held...)
+		placed.Held = placement.With(placed.Held, stored.Held...)
 		if stored.Fresh {
-			d.Fresh, d.Sent = append(d.Fresh, stored.Held[0]), d.Sent+int64(len(bodies[t.Shard]))
+			placed.Fresh, placed.Sent = append(placed.Fresh, stored.Held[0]), placed.Sent+int64(len(bodies[t.Shard]))
 		}
 		for _, p := range onward {
 			if !placement.Has(stored.Held, p.ID) {
-				missed, d.Fault = append(missed, p.ID), fmt.Errorf("a copy was not passed on: %q", stored.Faults)
+				missed, placed.Fault = append(missed, p.ID), fmt.Errorf("a copy was not passed on: %q", stored.Faults)
 			}
 		}
 	})

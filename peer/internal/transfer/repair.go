@@ -11,7 +11,7 @@ import (
 )
 
 // repairPatience is how long AwaitRepair waits when no chunk gains a body.
-const repairPatience = 5 * time.Minute
+const repairIdleTimeout = 5 * time.Minute
 
 // keysOf turns chunk IDs into the items of a routed message.
 func keysOf(chunks []chord.ID) []protocol.Key {
@@ -42,7 +42,7 @@ func (tc *Client) AwaitRepair(ctx context.Context, chunks []chord.ID) ([]protoco
 		if bodies > best {
 			best, progressed = bodies, time.Now()
 		}
-		if !repairing || time.Since(progressed) > repairPatience || !timing.Pause(ctx, pause) {
+		if !repairing || time.Since(progressed) > repairIdleTimeout || !timing.Pause(ctx, pause) {
 			return counts, context.Cause(ctx)
 		}
 	}

@@ -88,7 +88,7 @@ func (tc *Client) rank(d protocol.Degree, held []protocol.Holding) []protocol.Ho
 }
 
 // startReading gives the time after which the read counts as slow.
-func (tc *Client) startReading(p chord.ID) (patience time.Duration, done func(ok bool)) {
+func (tc *Client) startReading(p chord.ID) (slowAfter time.Duration, done func(ok bool)) {
 	start := time.Now()
 	tc.mu.Lock()
 	defer tc.mu.Unlock()

@@ -17,13 +17,13 @@ import (
 const (
 	namespace = "ringvault"
 	// patience is half of the time that Prometheus gives a scrape by default.
-	patience = 5 * time.Second
+	ringTimeout = 5 * time.Second
 )
 
 // Handler takes one look for each scrape. It checks no token.
 func Handler(watch *status.Watch, journal *events.Journal) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		o := watch.Look(r.Context(), patience)
+		o := watch.Look(r.Context(), ringTimeout)
 		var s scrape
 		s.backups(o)
 		s.holder(o.Local)

@@ -20,16 +20,16 @@ var errPageFull = errors.New("the page is full")
 
 // place is a path for the page. A script cannot hold bytes that are not UTF-8,
 // so it shows Name, and hands Ref back as it is.
-type place struct {
+type pathView struct {
 	Name string `json:"name"`
 	Ref  string `json:"ref"`
 }
 
-func placeOf(name, path client.Path) place {
-	return place{name.String(), url.QueryEscape(string(path))}
+func viewOf(name, path client.Path) pathView {
+	return pathView{name.String(), url.QueryEscape(string(path))}
 }
 
-func baseOf(path client.Path) place { return placeOf(client.Path(filepath.Base(string(path))), path) }
+func baseOf(path client.Path) pathView { return viewOf(client.Path(filepath.Base(string(path))), path) }
 
 func selection(r *http.Request) client.Selection {
 	q := r.URL.Query()
@@ -65,7 +65,7 @@ func (s server) history(r *http.Request) (historyView, error) {
 
 type folderView struct {
 	// Trail leads from the backed-up path to the folder.
-	Trail   []place     `json:"trail"`
+	Trail   []pathView  `json:"trail"`
 	Entries []entryView `json:"entries"`
 	More    bool        `json:"more"`
 	// Archive is the link to the folder's download. It is empty if the path is no folder.
@@ -75,7 +75,7 @@ type folderView struct {
 }
 
 type entryView struct {
-	place
+	pathView
 	Type     string `json:"type"`
 	Size     int64  `json:"size"`
 	Modified int64  `json:"modified"`
@@ -98,7 +98,7 @@ func (s server) folder(r *http.Request) (folderView, error) {
 		if v.More = len(v.Entries) == pageSize; v.More {
 			return errPageFull
 		}
-		entry := entryView{place: baseOf(e.Path), Type: e.Type, Size: e.Size, Modified: e.Modified, Target: e.Target.String()}
+		entry := entryView{pathView: baseOf(e.Path), Type: e.Type, Size: e.Size, Modified: e.Modified, Target: e.Target.String()}
 		if e.Type == "file" || e.Type == "dir" {
 			entry.Link = s.link(client.Selection{Path: e.Path, Snapshot: sel.Snapshot})
 		}

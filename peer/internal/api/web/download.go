@@ -29,7 +29,7 @@ func (s server) download(w http.ResponseWriter, r *http.Request) {
 	sel := selection(r)
 	ctx, cancel := context.WithCancel(r.Context())
 	defer cancel()
-	a := &attachment{w: w, job: s.Journal.Begin(events.Download, sel.Path, nil), abandon: cancel}
+	a := &attachment{w: w, job: s.Journal.Begin(events.Download, sel.Path, nil), cancel: cancel}
 	err := s.Backups.Download(ctx, sel, func(name string, size int64) io.Writer {
 		a.name, a.size = name, size
 		return a
@@ -44,16 +44,16 @@ func (s server) download(w http.ResponseWriter, r *http.Request) {
 		// Only a broken connection keeps the browser from taking a part for the whole.
 		panic(http.ErrAbortHandler)
 	default:
-		refuse(w, err)
+		writeError(w, err)
 	}
 }
 
 // attachment holds its headers back until there is content, so that an early failure can be put in words.
 type attachment struct {
-	w       http.ResponseWriter
-	job     events.Running
-	abandon context.CancelFunc
-	name    string
+	w      http.ResponseWriter
+	job    events.Running
+	cancel context.CancelFunc
+	name   string
 	// size is -1 if unknown.
 	size, written int64
 	begun         bool
@@ -75,7 +75,7 @@ func (a *attachment) Write(p []byte) (int, error) {
 	}
 	n, err := a.w.Write(p)
 	if err != nil {
-		a.abandon()
+		a.cancel()
 	}
 	a.written += int64(n)
 	a.job.Report(client.Progress{Bytes: a.written, TotalBytes: max(a.size, 0)})

@@ -39,7 +39,7 @@ type overviewView struct {
 }
 
 type backupView struct {
-	place
+	pathView
 	Degree           client.Degree `json:"degree"`
 	Bytes            int64         `json:"bytes"`
 	Time             time.Time     `json:"time"`
@@ -69,7 +69,7 @@ func (s server) overview(r *http.Request) (overviewView, error) {
 	order := map[client.Health]int{client.Lost: -2, client.Degraded: -1}
 	paths := slices.SortedStableFunc(slices.Values(b.Paths), func(a, b client.File) int { return cmp.Compare(order[a.Health], order[b.Health]) })
 	for _, f := range paths[:min(len(paths), maxPaths)] {
-		v.Backups = append(v.Backups, backupView{placeOf(f.Path, f.Path), f.Degree, f.Bytes, f.Time, f.Snapshots, f.Health, f.Spare, f.SurvivesZoneLoss})
+		v.Backups = append(v.Backups, backupView{viewOf(f.Path, f.Path), f.Degree, f.Bytes, f.Time, f.Snapshots, f.Health, f.Spare, f.SurvivesZoneLoss})
 	}
 	for _, schedule := range o.Schedules {
 		v.Schedules = append(v.Schedules, scheduleView{schedule.Backup.Path.String(), schedule.Cron, schedule.Next, schedule.Last})

@@ -91,17 +91,17 @@ func (s server) routes() http.Handler {
 	mux := http.NewServeMux()
 	// The assets are the same in every binary, and tell nothing of this peer.
 	mux.HandleFunc("GET /assets/{name}", func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, assets, r.URL.Path) })
-	mux.Handle("GET /{$}", s.private(func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, assets, "assets/page.html") }))
-	mux.Handle("GET /metrics", s.private(s.Metrics.ServeHTTP))
-	mux.Handle("GET /api/overview", s.private(answer(s.Log, s.overview)))
-	mux.Handle("GET /api/history", s.private(answer(s.Log, s.history)))
-	mux.Handle("GET /api/folder", s.private(answer(s.Log, s.folder)))
-	mux.Handle("GET /api/spread", s.private(answer(s.Log, s.spread)))
+	mux.Handle("GET /{$}", s.requireToken(func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, assets, "assets/page.html") }))
+	mux.Handle("GET /metrics", s.requireToken(s.Metrics.ServeHTTP))
+	mux.Handle("GET /api/overview", s.requireToken(answer(s.Log, s.overview)))
+	mux.Handle("GET /api/history", s.requireToken(answer(s.Log, s.history)))
+	mux.Handle("GET /api/folder", s.requireToken(answer(s.Log, s.folder)))
+	mux.Handle("GET /api/spread", s.requireToken(answer(s.Log, s.spread)))
 	mux.HandleFunc("GET /download", func(w http.ResponseWriter, r *http.Request) {
 		if s.listener.hasKey(r) {
 			s.download(w, r)
 		} else {
-			s.private(s.download)(w, r)
+			s.requireToken(s.download)(w, r)
 		}
 	})
 	return s.guard(mux)
@@ -130,7 +130,7 @@ func (s server) guard(next http.Handler) http.HandlerFunc {
 	}
 }
 
-func (s server) private(next http.HandlerFunc) http.HandlerFunc {
+func (s server) requireToken(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if !s.listener.hasToken(r) {
 			w.Header().Set("WWW-Authenticate", `Bearer realm="ringvault"`)
@@ -149,7 +149,7 @@ func answer[T any](log *slog.Logger, result func(*http.Request) (T, error)) http
 		defer cancel()
 		value, err := result(r.WithContext(ctx))
 		if err != nil {
-			refuse(w, err)
+			writeError(w, err)
 			return
 		}
 		w.Header().Set("Content-Type", "application/json")
@@ -159,7 +159,7 @@ func answer[T any](log *slog.Logger, result func(*http.Request) (T, error)) http
 	}
 }
 
-func refuse(w http.ResponseWriter, err error) {
+func writeError(w http.ResponseWriter, err error) {
 	failure, status := client.AsError(err), http.StatusServiceUnavailable
 	switch failure.Code {
 	case client.Usage:

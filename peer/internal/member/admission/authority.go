@@ -105,10 +105,10 @@ func (au *Authority) Invite(_ context.Context, req client.InviteRequest) (result
 	result.Expires = time.Now().Add(req.ValidFor)
 	au.mu.Lock()
 	defer au.mu.Unlock()
-	if err := au.prune(); err != nil {
+	if err := au.dropOldTickets(); err != nil {
 		return result, err
 	}
-	if err := au.keep(ticket.Secret, storedTicket{Expires: result.Expires.UnixMilli(), Admin: req.Admin}); err != nil {
+	if err := au.storeTicket(ticket.Secret, storedTicket{Expires: result.Expires.UnixMilli(), Admin: req.Admin}); err != nil {
 		return result, err
 	}
 	if Loopback(self.Addr) {
@@ -118,8 +118,8 @@ func (au *Authority) Invite(_ context.Context, req client.InviteRequest) (result
 	return result, err
 }
 
-func (au *Authority) keep(secret [16]byte, v storedTicket) error {
-	b, err := protocol.Marshal(v)
+func (au *Authority) storeTicket(secret [16]byte, ticket storedTicket) error {
+	b, err := protocol.Marshal(ticket)
 	if err != nil {
 		return err
 	}
@@ -127,11 +127,11 @@ func (au *Authority) keep(secret [16]byte, v storedTicket) error {
 	return au.cfg.Tickets.Put(key[:], b)
 }
 
-func (au *Authority) prune() error {
+func (au *Authority) dropOldTickets() error {
 	var old [][]byte
 	count := 0
 	err := au.cfg.Tickets.Each(func(key, value []byte) error {
-		if v, err := protocol.Unmarshal[storedTicket](value); err != nil || time.Since(time.UnixMilli(v.Expires)) > keepTickets {
+		if ticket, err := protocol.Unmarshal[storedTicket](value); err != nil || time.Since(time.UnixMilli(ticket.Expires)) > keepTickets {
 			old = append(old, key)
 		}
 		count++
@@ -158,22 +158,22 @@ func (au *Authority) Redeem(_ context.Context, from protocol.Identity, r protoco
 	if err != nil {
 		return a, err
 	}
-	v, err := protocol.Unmarshal[storedTicket](stored)
+	ticket, err := protocol.Unmarshal[storedTicket](stored)
 	switch {
 	case err != nil:
 		return a, errors.New("the inviting peer does not know this ticket")
-	case v.SpentBy != nil && *v.SpentBy != from.Member:
+	case ticket.SpentBy != nil && *ticket.SpentBy != from.Member:
 		return a, errors.New("the ticket is spent: it has been used already")
-	case time.Now().UnixMilli() > v.Expires:
-		return a, fmt.Errorf("the ticket expired at %s", time.UnixMilli(v.Expires).Format(time.RFC3339))
+	case time.Now().UnixMilli() > ticket.Expires:
+		return a, fmt.Errorf("the ticket expired at %s", time.UnixMilli(ticket.Expires).Format(time.RFC3339))
 	}
-	if a.Chain, err = au.cfg.Chain.Admit(au.cfg.Key, from.Member, v.Admin); err != nil {
+	if a.Chain, err = au.cfg.Chain.Admit(au.cfg.Key, from.Member, ticket.Admin); err != nil {
 		return a, err
 	}
-	v.SpentBy = &from.Member
+	ticket.SpentBy = &from.Member
 	a.Peers = au.peers(from.Member)
-	au.cfg.Report(events.MemberAdmitted{Member: from.Member, Admin: v.Admin})
-	return a, au.keep(r.Secret, v)
+	au.cfg.Report(events.MemberAdmitted{Member: from.Member, Admin: ticket.Admin})
+	return a, au.storeTicket(r.Secret, ticket)
 }
 
 // Recover answers RECOVER, which needs no ticket: the handshake has shown that the caller has the member's key.
@@ -189,10 +189,10 @@ func (au *Authority) Recover(_ context.Context, from protocol.Identity, _ protoc
 }
 
 // peers has this peer first.
-func (au *Authority) peers(but protocol.MemberID) []chord.Peer {
+func (au *Authority) peers(except protocol.MemberID) []chord.Peer {
 	peers := []chord.Peer{au.cfg.Self.Peer}
 	for _, m := range au.cfg.Roster.From(au.cfg.Self.Peer.ID, maxPeers) {
-		if m.Member != but && m.Peer.ID != peers[0].ID {
+		if m.Member != except && m.Peer.ID != peers[0].ID {
 			peers = append(peers, m.Peer)
 		}
 	}
@@ -220,16 +220,16 @@ func (au *Authority) Revoke(ctx context.Context, member protocol.MemberID) (reac
 	if member == au.cfg.Self.Member {
 		return 0, &client.Error{Code: client.Usage, Message: "a member cannot revoke itself", Hint: "LEAVE takes a peer out of the ring"}
 	}
-	v := protocol.Revocation{Chain: au.cfg.Chain}
+	revocation := protocol.Revocation{Chain: au.cfg.Chain}
 	for _, m := range au.cfg.Roster.Members() {
-		line := append([]protocol.MemberID{m.Member}, m.Sponsors...)
-		if i := slices.Index(line, member); i > 0 && !m.Revoked && !slices.Contains(v.Spared, line[i-1]) {
-			v.Spared = append(v.Spared, line[i-1])
+		lineage := append([]protocol.MemberID{m.Member}, m.Sponsors...)
+		if i := slices.Index(lineage, member); i > 0 && !m.Revoked && !slices.Contains(revocation.Spared, lineage[i-1]) {
+			revocation.Spared = append(revocation.Spared, lineage[i-1])
 		}
 	}
-	value, err := protocol.Marshal(v)
+	value, err := protocol.Marshal(revocation)
 	if err != nil {
 		return 0, err
 	}
-	return au.cfg.Records.Broadcast(ctx, protocol.Record{Kind: protocol.KindRevocation, Name: member[:], Value: value, Version: uint64(len(v.Spared))}.Signed(au.cfg.Key))
+	return au.cfg.Records.Broadcast(ctx, protocol.Record{Kind: protocol.KindRevocation, Name: member[:], Value: value, Version: uint64(len(revocation.Spared))}.Signed(au.cfg.Key))
 }

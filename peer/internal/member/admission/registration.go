@@ -28,7 +28,7 @@ const (
 	maxHints    = 32
 	maxContacts = 3
 	// generation is what a recovery adds to the version of a listing, so that the old peer's changes never win.
-	generation = 1 << 32
+	recoveryStep = 1 << 32
 )
 
 // RegistrationConfig sets up a Registration.
@@ -52,28 +52,28 @@ type RegistrationConfig struct {
 // the roster. It never publishes a listing over that of a peer that has recovered
 // the member since. It is safe for concurrent use.
 type Registration struct {
-	cfg  RegistrationConfig
-	turn *semaphore.Weighted // admits one change of the listing
+	cfg        RegistrationConfig
+	publishing *semaphore.Weighted // admits one change of the listing
 }
 
 // NewRegistration does no I/O.
 func NewRegistration(cfg RegistrationConfig) *Registration {
-	return &Registration{cfg: cfg, turn: semaphore.NewWeighted(1)}
+	return &Registration{cfg: cfg, publishing: semaphore.NewWeighted(1)}
 }
 
 // ListLoss notes a lost database in the peer's own roster. Call it before the peer serves, so that
 // nobody takes its empty answers for proof.
 func (r *Registration) ListLoss(ctx context.Context) error {
 	memory, address := r.cfg.Memory.Read(), r.cfg.Self.Peer.Addr
-	if r.unchecked() {
+	if r.addressUnchecked() {
 		address = memory.Address
 	}
-	if !r.cfg.Rebuilt || memory.Listed == 0 || r.unchecked() && address == "" {
+	if !r.cfg.Rebuilt || memory.Listed == 0 || r.addressUnchecked() && address == "" {
 		return nil // Enter does it
 	}
 	ctx, cancel := context.WithTimeout(ctx, r.cfg.Timing.Silence/4)
 	defer cancel()
-	return r.listAt(ctx, address, false)
+	return r.publishListingAt(ctx, address, false)
 }
 
 // Enter joins the ring through the hints and the peers remembered. A peer that
@@ -87,18 +87,18 @@ func (r *Registration) Enter(ctx context.Context, hints []chord.Peer) error {
 		}
 	}
 	// Only a newcomer, or a peer whose address is yet to be checked, needs an answer.
-	patience := r.cfg.Timing.Silence / 4
-	if memory.Listed == 0 || r.unchecked() {
-		patience = r.cfg.Timing.Stall
+	timeout := r.cfg.Timing.Silence / 4
+	if memory.Listed == 0 || r.addressUnchecked() {
+		timeout = r.cfg.Timing.Stall
 	}
 	var contact chord.Peer
 	var err, failure error
 	// The first to answer may be about to stop, or to leave.
 	for tried, left := 1, slices.Clone(via); ; tried++ {
-		if contact, err = r.firstToAnswer(ctx, left, patience); err != nil {
+		if contact, err = r.firstToAnswer(ctx, left, timeout); err != nil {
 			break
 		}
-		failure = r.meet(ctx, contact, memory.Listed == 0)
+		failure = r.syncWith(ctx, contact, memory.Listed == 0)
 		if left = slices.DeleteFunc(left, func(peer chord.Peer) bool { return peer == contact }); !rpc.Silent(failure) || tried == maxContacts {
 			break
 		}
@@ -123,10 +123,10 @@ func (r *Registration) Enter(ctx context.Context, hints []chord.Peer) error {
 	// Peers that are off learn of the listing later, so they are not waited for.
 	ctx, cancel := context.WithTimeout(ctx, r.cfg.Timing.Silence/4)
 	defer cancel()
-	return r.list(ctx, false)
+	return r.publishListing(ctx, false)
 }
 
-func (r *Registration) meet(ctx context.Context, contact chord.Peer, newcomer bool) error {
+func (r *Registration) syncWith(ctx context.Context, contact chord.Peer, newcomer bool) error {
 	if err := r.checkAddress(ctx, contact); err != nil {
 		return err
 	}
@@ -137,8 +137,8 @@ func (r *Registration) meet(ctx context.Context, contact chord.Peer, newcomer bo
 }
 
 // firstToAnswer gives the first peer that answers a PING. A refusal is an answer too, and is given as the error.
-func (r *Registration) firstToAnswer(ctx context.Context, peers []chord.Peer, patience time.Duration) (chord.Peer, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, protocol.ErrUnreachable)
+func (r *Registration) firstToAnswer(ctx context.Context, peers []chord.Peer, timeout time.Duration) (chord.Peer, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, protocol.ErrUnreachable)
 	defer cancel()
 	ctx, giveUp := context.WithCancelCause(ctx)
 	defer giveUp(nil)
@@ -167,14 +167,14 @@ func (r *Registration) Revoked(ctx context.Context) bool {
 	return err == nil
 }
 
-func (r *Registration) unchecked() bool {
+func (r *Registration) addressUnchecked() bool {
 	return !r.cfg.ClientOnly && r.cfg.Memory.Read().Address != r.cfg.Self.Peer.Addr
 }
 
 // checkAddress has another peer dial a new address before the ring relies on it.
 func (r *Registration) checkAddress(ctx context.Context, contact chord.Peer) error {
 	self := r.cfg.Self.Peer
-	if !r.unchecked() {
+	if !r.addressUnchecked() {
 		return nil
 	}
 	_, err := rpc.Call(ctx, r.cfg.Endpoint, protocol.CallBack, contact, self)
@@ -207,16 +207,16 @@ func (r *Registration) awaitNeighbours(ctx context.Context) {
 }
 
 // list publishes the peer's entry in the roster, unless that is up to date or the member has a newer peer.
-func (r *Registration) list(ctx context.Context, leaving bool) error {
-	return r.listAt(ctx, r.cfg.Self.Peer.Addr, leaving)
+func (r *Registration) publishListing(ctx context.Context, leaving bool) error {
+	return r.publishListingAt(ctx, r.cfg.Self.Peer.Addr, leaving)
 }
 
-func (r *Registration) listAt(ctx context.Context, address string, leaving bool) error {
+func (r *Registration) publishListingAt(ctx context.Context, address string, leaving bool) error {
 	// The listing is kept here even after ctx has ended. The wait is bounded by the context of the caller that has the turn.
-	if err := r.turn.Acquire(context.WithoutCancel(ctx), 1); err != nil {
+	if err := r.publishing.Acquire(context.WithoutCancel(ctx), 1); err != nil {
 		return err
 	}
-	defer r.turn.Release(1)
+	defer r.publishing.Release(1)
 	self, memory := r.cfg.Self, r.cfg.Memory.Read()
 	self.Peer.Addr = address
 	want := protocol.Listing{Chain: r.cfg.Chain, Name: r.cfg.Name, Peer: self.Peer, Zone: self.Zone, ClientOnly: r.cfg.ClientOnly, Left: leaving || memory.Left}
@@ -226,7 +226,7 @@ func (r *Registration) listAt(ctx context.Context, address string, leaving bool)
 	switch {
 	case memory.Recovering && memory.Listed == 0:
 		// The clock only serves to get above an earlier recovered peer that cannot be seen just now.
-		version = max(version+generation, uint64(max(time.Now().UnixMilli(), 0))<<20)
+		version = max(version+recoveryStep, uint64(max(time.Now().UnixMilli(), 0))<<20)
 	case !listed:
 	case have.Peer.ID == self.Peer.ID:
 		if have.Name == want.Name && have.Peer == want.Peer && have.Zone == want.Zone && have.ClientOnly == want.ClientOnly && have.Left == want.Left &&
@@ -271,7 +271,7 @@ func (r *Registration) Run(ctx context.Context) {
 			}
 		}
 		r.cfg.Table.Join(added)
-		if err := errors.Join(r.remember(), r.list(ctx, false)); err != nil {
+		if err := errors.Join(r.rememberPeers(), r.publishListing(ctx, false)); err != nil {
 			r.cfg.Log.Warn("cannot keep the peer's entry in the roster", "cause", err)
 		}
 		if !timing.Pause(ctx, time.Hour, changed) {
@@ -281,7 +281,7 @@ func (r *Registration) Run(ctx context.Context) {
 }
 
 // remember notes some peers outside the database, as a way back into the ring if that is lost.
-func (r *Registration) remember() error {
+func (r *Registration) rememberPeers() error {
 	self := r.cfg.Self.Peer.ID
 	peers := slices.DeleteFunc(r.cfg.Roster.PeersFrom(self, maxHints), func(peer chord.Peer) bool { return peer.ID == self })
 	if len(peers) == 0 {
@@ -298,5 +298,5 @@ func (r *Registration) Leave(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, r.cfg.Timing.Stall)
 	defer cancel()
 	r.cfg.Router.Leave(ctx)
-	return r.list(ctx, true)
+	return r.publishListing(ctx, true)
 }

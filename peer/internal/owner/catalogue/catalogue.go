@@ -71,7 +71,7 @@ type Catalogue struct {
 	cfg            Config
 	entries, notes *state.Shelf
 	// turn is held while the ring is read or written. Only its holder changes known and role.
-	turn *semaphore.Weighted
+	ringLock *semaphore.Weighted
 
 	mu      sync.Mutex // guards the fields below against those who do not hold the turn
 	known   *entryLog
@@ -81,7 +81,7 @@ type Catalogue struct {
 
 // Open reads the local copy.
 func Open(cfg Config) (*Catalogue, error) {
-	c := &Catalogue{cfg: cfg, entries: cfg.DB.Shelf("catalogue"), notes: cfg.DB.Shelf("writer"), turn: semaphore.NewWeighted(1), known: newEntryLog()}
+	c := &Catalogue{cfg: cfg, entries: cfg.DB.Shelf("catalogue"), notes: cfg.DB.Shelf("writer"), ringLock: semaphore.NewWeighted(1), known: newEntryLog()}
 	stored, err := c.notes.Get(roleKey)
 	if err == nil && stored != nil {
 		c.role, err = protocol.Unmarshal[role](stored)

@@ -13,7 +13,7 @@ type chunkEpochs struct{ listed, dropped uint64 }
 
 // gone lets a later writer's listing overrule a drop. That writer never saw the
 // drop, which so had no quorum and no tombstone, and its snapshots need the chunk.
-func (f chunkEpochs) gone() bool { return f.dropped > 0 && f.dropped >= f.listed }
+func (e chunkEpochs) gone() bool { return e.dropped > 0 && e.dropped >= e.listed }
 
 type epochsByChunk map[chord.ID]chunkEpochs
 
@@ -37,7 +37,7 @@ func (c *Catalogue) epochsByChunk() (epochsByChunk, error) {
 
 // enter adds entries to the known epochsByChunk, and makes the index agree. So a listing
 // also takes back a chunk that this peer has doomed, but not dropped yet.
-func enter(index *state.Index, known epochsByChunk, recs []protocol.Record, entries []entry) error {
+func applyToIndex(index *state.Index, known epochsByChunk, recs []protocol.Record, entries []entry) error {
 	for i, e := range entries {
 		known.add(nameOf(recs[i]).epoch, e)
 	}

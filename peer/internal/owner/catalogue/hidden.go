@@ -25,32 +25,32 @@ func (c *Catalogue) Confirm(ctx context.Context) error {
 	for {
 		c.mu.Lock()
 		unconfirmed := c.role.Unconfirmed
-		v := poll{members: c.others(), tips: c.known.tips(), unheard: map[protocol.MemberID]bool{}}
+		p := poll{members: c.others(), tips: c.known.tips(), unheard: map[protocol.MemberID]bool{}}
 		c.mu.Unlock()
 		if !unconfirmed {
 			return nil
 		}
 		// Rosters come first: they name more members to ask, and tell all of them who writes now.
-		v.reached = c.cfg.Replica.ShareRoster(ctx, v.members, len(v.members))
-		for _, m := range v.members {
-			if !among(v.reached, m) {
-				v.unheard[m.Member] = true
+		p.reached = c.cfg.Replica.ShareRoster(ctx, p.members, len(p.members))
+		for _, m := range p.members {
+			if !among(p.reached, m) {
+				p.unheard[m.Member] = true
 			}
 		}
-		if err := c.ask(ctx, &v, v.tips); err != nil {
+		if err := c.ask(ctx, &p, p.tips); err != nil {
 			return err
 		}
 		// A writer that saw only the first entries went on from there, so any number may have one more.
-		for n, last := uint64(1), slices.Max(v.tips); len(v.unheard) == 0 && n < last; {
+		for n, last := uint64(1), slices.Max(p.tips); len(p.unheard) == 0 && n < last; {
 			var page []uint64
 			for ; n < last && len(page) < protocol.GetRecord.Batch; n++ {
 				page = append(page, n)
 			}
-			if err := c.ask(ctx, &v, page); err != nil {
+			if err := c.ask(ctx, &p, page); err != nil {
 				return err
 			}
 		}
-		if done, err := c.conclude(ctx, v); done || err != nil {
+		if done, err := c.conclude(ctx, p); done || err != nil {
 			return err
 		}
 	}
@@ -68,53 +68,53 @@ func among(members []roster.Member, m roster.Member) bool {
 }
 
 // ask learns the entries of some numbers.
-func (c *Catalogue) ask(ctx context.Context, v *poll, numbers []uint64) error {
-	like := make([]protocol.Record, len(numbers))
+func (c *Catalogue) ask(ctx context.Context, p *poll, numbers []uint64) error {
+	templates := make([]protocol.Record, len(numbers))
 	for i, n := range numbers {
-		like[i] = c.like(protocol.KindCatalogue, name{number: n}.bytes())
+		templates[i] = c.template(protocol.KindCatalogue, name{number: n}.bytes())
 	}
 	// Peers that are off take seconds to ask, so the turn is taken only afterwards.
-	found, unheard := c.cfg.Records.Poll(ctx, v.reached, like...)
+	found, unheard := c.cfg.Records.Poll(ctx, p.reached, templates...)
 	for _, m := range unheard {
-		v.unheard[m] = true
+		p.unheard[m] = true
 	}
-	if err := c.turn.Acquire(ctx, 1); err != nil {
+	if err := c.ringLock.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer c.turn.Release(1)
+	defer c.ringLock.Release(1)
 	return cmp.Or(context.Cause(ctx), (&ringReader{c: c}).learn(found))
 }
 
 // conclude notes a poll's outcome, unless there are new numbers or members to ask.
-func (c *Catalogue) conclude(ctx context.Context, v poll) (done bool, err error) {
-	if err := c.turn.Acquire(ctx, 1); err != nil {
+func (c *Catalogue) conclude(ctx context.Context, p poll) (done bool, err error) {
+	if err := c.ringLock.Acquire(ctx, 1); err != nil {
 		return false, err
 	}
-	defer c.turn.Release(1)
+	defer c.ringLock.Release(1)
 	if _, err := c.refresh(ctx); err != nil {
 		return false, err
 	}
-	newTip := func(n uint64) bool { return !slices.Contains(v.tips, n) }
-	newMember := func(m roster.Member) bool { return !among(v.members, m) }
+	newTip := func(n uint64) bool { return !slices.Contains(p.tips, n) }
+	newMember := func(m roster.Member) bool { return !among(p.members, m) }
 	switch {
 	case !c.role.Unconfirmed: // a quicker poll has heard all
 		return true, nil
 	case slices.ContainsFunc(c.known.tips(), newTip), slices.ContainsFunc(c.others(), newMember):
 		return false, nil
-	case len(v.members) == 0:
+	case len(p.members) == 0:
 		return false, ErrAlone
 	}
 	// A member that is gone, or has lost its records, may have been one of a deletion's quorum.
-	silent := maps.Clone(v.unheard)
+	silent := maps.Clone(p.unheard)
 	for _, m := range c.cfg.Roster.Members() {
 		if m.Member != c.cfg.Self.Member && (m.LostRecords || (m.Revoked || m.Left) && !m.ClientOnly) {
 			silent[m.Member] = true
 		}
 	}
 	c.mu.Lock()
-	c.unheard = len(v.unheard)
+	c.unheard = len(p.unheard)
 	c.mu.Unlock()
-	return true, c.setRole(func(r *role) { r.Unconfirmed, r.MayMissDeletions = len(v.unheard) > 0, len(silent) >= quorum })
+	return true, c.setRole(func(r *role) { r.Unconfirmed, r.MayMissDeletions = len(p.unheard) > 0, len(silent) >= quorum })
 }
 
 // Trust says how far catalogued chunks are safe from hidden deletions. The zero value trusts all alike.

@@ -32,45 +32,45 @@ func newEntryLog() *entryLog {
 	return &entryLog{ends: map[uint64]uint64{}, epochs: map[uint64][]uint64{}, awaited: map[name]bool{}, snapshots: map[SnapshotID]placed{}, forgotten: map[SnapshotID]bool{}}
 }
 
-func (s *entryLog) has(n name) bool { return slices.Contains(s.epochs[n.number], n.epoch) }
+func (l *entryLog) has(n name) bool { return slices.Contains(l.epochs[n.number], n.epoch) }
 
 // await notes that an entry exists.
-func (s *entryLog) await(n name) {
-	if n.compare(s.top) > 0 {
-		s.top = n
+func (l *entryLog) await(n name) {
+	if n.compare(l.top) > 0 {
+		l.top = n
 	}
-	if n.number > 0 && n.epoch > 0 && !s.has(n) {
-		s.awaited[n] = true
+	if n.number > 0 && n.epoch > 0 && !l.has(n) {
+		l.awaited[n] = true
 	}
 }
 
-func (s *entryLog) add(n name, copies uint8, e entry) {
-	s.epochs[n.number] = append(s.epochs[n.number], n.epoch)
-	s.ends[n.epoch] = max(s.ends[n.epoch], n.number)
-	s.await(n)
-	s.await(name{n.number - 1, e.PreviousEpoch})
-	delete(s.awaited, n)
-	s.copies = max(s.copies, copies)
-	if e.Snapshot != nil && !s.forgotten[e.Snapshot.ID] {
-		s.snapshots[e.Snapshot.ID] = placed{*e.Snapshot, n}
+func (l *entryLog) add(n name, copies uint8, e entry) {
+	l.epochs[n.number] = append(l.epochs[n.number], n.epoch)
+	l.ends[n.epoch] = max(l.ends[n.epoch], n.number)
+	l.await(n)
+	l.await(name{n.number - 1, e.PreviousEpoch})
+	delete(l.awaited, n)
+	l.copies = max(l.copies, copies)
+	if e.Snapshot != nil && !l.forgotten[e.Snapshot.ID] {
+		l.snapshots[e.Snapshot.ID] = placed{*e.Snapshot, n}
 	}
 	for _, id := range e.Forgotten {
-		s.forgotten[id] = true
-		delete(s.snapshots, id)
+		l.forgotten[id] = true
+		delete(l.snapshots, id)
 	}
 }
 
 // gaps lists up to limit numbers after the given one at which an entry is missing.
-func (s *entryLog) gaps(after uint64, limit int) (numbers []uint64) {
-	if len(s.awaited) == 0 && uint64(len(s.epochs)) == s.top.number {
+func (l *entryLog) gaps(after uint64, limit int) (numbers []uint64) {
+	if len(l.awaited) == 0 && uint64(len(l.epochs)) == l.top.number {
 		return nil
 	}
 	awaited := map[uint64]bool{}
-	for n := range s.awaited {
+	for n := range l.awaited {
 		awaited[n.number] = true
 	}
-	for n := after + 1; n <= s.top.number && len(numbers) < limit; n++ {
-		if len(s.epochs[n]) == 0 || awaited[n] {
+	for n := after + 1; n <= l.top.number && len(numbers) < limit; n++ {
+		if len(l.epochs[n]) == 0 || awaited[n] {
 			numbers = append(numbers, n)
 		}
 	}
@@ -80,18 +80,18 @@ func (s *entryLog) gaps(after uint64, limit int) (numbers []uint64) {
 // tips lists the numbers at which an unknown entry could continue what is
 // known: after the top, and wherever a writer took over, since it may not have
 // seen its predecessor's last entries.
-func (s *entryLog) tips() []uint64 {
-	tips := []uint64{s.top.number + 1, 1}
-	epochs := slices.Sorted(maps.Keys(s.ends))
+func (l *entryLog) tips() []uint64 {
+	tips := []uint64{l.top.number + 1, 1}
+	epochs := slices.Sorted(maps.Keys(l.ends))
 	for _, epoch := range epochs[max(len(epochs)-maxTips, 0):] {
-		tips = append(tips, s.ends[epoch]+1)
+		tips = append(tips, l.ends[epoch]+1)
 	}
 	slices.Sort(tips)
 	return slices.Compact(tips)
 }
 
-func (s *entryLog) list() []Snapshot {
-	all := slices.SortedFunc(maps.Values(s.snapshots), func(a, b placed) int { return a.at.compare(b.at) })
+func (l *entryLog) list() []Snapshot {
+	all := slices.SortedFunc(maps.Values(l.snapshots), func(a, b placed) int { return a.at.compare(b.at) })
 	list := make([]Snapshot, len(all))
 	for i, p := range all {
 		list[i] = p.Snapshot
@@ -99,12 +99,12 @@ func (s *entryLog) list() []Snapshot {
 	return list
 }
 
-func (s *entryLog) highestEpoch() uint64 {
-	return slices.Max(append(slices.Collect(maps.Keys(s.ends)), s.top.epoch))
+func (l *entryLog) highestEpoch() uint64 {
+	return slices.Max(append(slices.Collect(maps.Keys(l.ends)), l.top.epoch))
 }
 
 // inherited reports whether any entry is of another epoch.
-func (s *entryLog) inherited(epoch uint64) bool {
-	_, own := s.ends[epoch]
-	return len(s.ends) > 1 || len(s.ends) == 1 && !own
+func (l *entryLog) inherited(epoch uint64) bool {
+	_, own := l.ends[epoch]
+	return len(l.ends) > 1 || len(l.ends) == 1 && !own
 }

@@ -31,14 +31,14 @@ func (c *Catalogue) awaitDropQuorum(ctx context.Context, replicas int) error {
 	// A recovered peer spreads its listing and then reads the entries. This peer has written
 	// its entry and now reads the roster, so one of the two sees the other.
 	heard := c.cfg.Replica.ShareRoster(ctx, c.others(), quorum)
-	unknown := c.Introduce(ctx)
+	introduceErr := c.Introduce(ctx)
 	if c.replaced() {
 		return ErrSuperseded
 	}
 	if need, reached := min(quorum, len(c.others())), min(replicas, len(heard)); reached < need {
 		return fmt.Errorf("%d other peers must know of the deletion, and it has reached %d; the others are off, or their disks are full %s", need, reached, revokeHint)
 	}
-	return unknown
+	return introduceErr
 }
 
 // Introduce makes new members known to a quorum of the witnesses, who are the members as of its last

@@ -14,10 +14,10 @@ import (
 
 // Refresh reads the entries that the ring has and this peer lacks.
 func (c *Catalogue) Refresh(ctx context.Context) error {
-	if err := c.turn.Acquire(ctx, 1); err != nil {
+	if err := c.ringLock.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer c.turn.Release(1)
+	defer c.ringLock.Release(1)
 	_, err := c.refresh(ctx)
 	return err
 }
@@ -28,12 +28,12 @@ type ringHead struct {
 	writer      chord.ID
 }
 
-func (c *Catalogue) like(kind protocol.Kind, name []byte) protocol.Record {
+func (c *Catalogue) template(kind protocol.Kind, name []byte) protocol.Record {
 	return protocol.Record{Kind: kind, Author: c.cfg.Self.Member, Name: name}
 }
 
-func (c *Catalogue) get(ctx context.Context, like ...protocol.Record) ([]protocol.Found, error) {
-	found, err := c.cfg.Records.Get(ctx, like...)
+func (c *Catalogue) get(ctx context.Context, templates ...protocol.Record) ([]protocol.Found, error) {
+	found, err := c.cfg.Records.Get(ctx, templates...)
 	if errors.Is(err, overlay.ErrNoRoute) {
 		return nil, ErrAlone
 	}
@@ -47,20 +47,20 @@ func (c *Catalogue) get(ctx context.Context, like ...protocol.Record) ([]protoco
 	return found, nil
 }
 
-func (c *Catalogue) refresh(ctx context.Context) (m ringHead, err error) {
+func (c *Catalogue) refresh(ctx context.Context) (h ringHead, err error) {
 	r := ringReader{c: c, asked: map[uint64]bool{}}
-	found, err := c.get(ctx, append([]protocol.Record{c.like(protocol.KindWriter, nil), c.like(protocol.KindHead, nil)}, r.next()...)...)
+	found, err := c.get(ctx, append([]protocol.Record{c.template(protocol.KindWriter, nil), c.template(protocol.KindHead, nil)}, r.next()...)...)
 	if err != nil {
-		return m, err
+		return h, err
 	}
 	for _, rec := range found[0].Records {
-		if len(rec.Value) >= len(m.writer) {
-			m.epoch, m.writer = rec.Version, chord.ID(rec.Value)
+		if len(rec.Value) >= len(h.writer) {
+			h.epoch, h.writer = rec.Version, chord.ID(rec.Value)
 		}
 	}
 	for _, rec := range found[1].Records {
 		if len(rec.Value) >= 8 {
-			m.head = rec.Version
+			h.head = rec.Version
 			c.mu.Lock()
 			c.known.await(name{rec.Version, binary.BigEndian.Uint64(rec.Value)})
 			c.mu.Unlock()
@@ -68,15 +68,15 @@ func (c *Catalogue) refresh(ctx context.Context) (m ringHead, err error) {
 	}
 	for found = found[2:]; len(found) > 0; {
 		if err := r.learn(found); err != nil {
-			return m, err
+			return h, err
 		}
 		if found, err = c.get(ctx, r.next()...); err != nil {
-			return m, err
+			return h, err
 		}
 	}
-	return m, c.setRole(func(r *role) {
+	return h, c.setRole(func(r *role) {
 		r.Stale = false
-		r.Superseded = r.Superseded || !r.MayTakeOver && m.epoch > 0 && m.epoch >= r.Epoch && m.writer != c.cfg.Self.Peer.ID
+		r.Superseded = r.Superseded || !r.MayTakeOver && h.epoch > 0 && h.epoch >= r.Epoch && h.writer != c.cfg.Self.Peer.ID
 	})
 }
 
@@ -90,7 +90,7 @@ type ringReader struct {
 }
 
 // next gives a page of the gaps, or else the tips, that have not been asked for.
-func (r *ringReader) next() (like []protocol.Record) {
+func (r *ringReader) next() (templates []protocol.Record) {
 	numbers := r.c.known.gaps(r.after, entriesPerRead)
 	if len(numbers) > 0 {
 		r.after = numbers[len(numbers)-1]
@@ -98,9 +98,9 @@ func (r *ringReader) next() (like []protocol.Record) {
 		numbers = slices.DeleteFunc(r.c.known.tips(), func(n uint64) bool { return r.asked[n] })
 	}
 	for _, n := range numbers {
-		r.asked[n], like = true, append(like, r.c.like(protocol.KindCatalogue, name{number: n}.bytes()))
+		r.asked[n], templates = true, append(templates, r.c.template(protocol.KindCatalogue, name{number: n}.bytes()))
 	}
-	return like
+	return templates
 }
 
 // learn takes in entries from the ring.
@@ -130,7 +130,7 @@ func (c *Catalogue) adopt(recs []protocol.Record, known epochsByChunk) error {
 			return err
 		}
 	}
-	if err := enter(c.cfg.DB.Index(), known, recs, entries); err != nil {
+	if err := applyToIndex(c.cfg.DB.Index(), known, recs, entries); err != nil {
 		return err
 	}
 	for i, rec := range recs {

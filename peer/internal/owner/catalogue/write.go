@@ -112,10 +112,10 @@ func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
 
 // write calls compose when the catalogue is up to date, and nothing else can change it.
 func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]entry, error)) (replicas int, err error) {
-	if err := c.turn.Acquire(ctx, 1); err != nil {
+	if err := c.ringLock.Acquire(ctx, 1); err != nil {
 		return 0, err
 	}
-	defer c.turn.Release(1)
+	defer c.ringLock.Release(1)
 	if err := c.prepare(ctx); err != nil {
 		return 0, err
 	}
@@ -153,21 +153,21 @@ func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]e
 }
 
 func (c *Catalogue) prepare(ctx context.Context) error {
-	m, err := c.refresh(ctx)
+	h, err := c.refresh(ctx)
 	if err != nil {
 		return err
 	}
 	if c.role.Superseded || c.replaced() {
 		return ErrSuperseded
 	}
-	if c.role.Epoch == 0 || c.role.MayTakeOver || m.epoch > c.role.Epoch {
-		if err := c.takeOver(ctx, m); err != nil {
+	if c.role.Epoch == 0 || c.role.MayTakeOver || h.epoch > c.role.Epoch {
+		if err := c.takeOver(ctx, h); err != nil {
 			return err
 		}
 	}
-	if m.head < c.known.top.number {
+	if h.head < c.known.top.number {
 		// The ring has lost records, or never got the last head.
-		if _, err := c.republish(ctx, m.head); err != nil {
+		if _, err := c.republish(ctx, h.head); err != nil {
 			return err
 		}
 	}
@@ -178,7 +178,7 @@ func (c *Catalogue) prepare(ctx context.Context) error {
 	var pending protocol.Record
 	if err := pending.UnmarshalBinary(stored); err != nil || pending.Verify() != nil {
 		// What the entry said is unknown. A new epoch keeps clear of it.
-		return errors.Join(c.takeOver(ctx, m), c.notes.Delete(pendingKey))
+		return errors.Join(c.takeOver(ctx, h), c.notes.Delete(pendingKey))
 	}
 	if c.known.has(nameOf(pending)) {
 		return nil
@@ -192,8 +192,8 @@ func (c *Catalogue) prepare(ctx context.Context) error {
 
 // takeOver starts an epoch above all that are known. The clock only serves to
 // keep it apart from epochs that cannot be seen just now.
-func (c *Catalogue) takeOver(ctx context.Context, m ringHead) error {
-	epoch := max(m.epoch+1, c.known.highestEpoch()+1, c.role.Epoch+1, uint64(max(time.Now().UnixMilli(), 0)))
+func (c *Catalogue) takeOver(ctx context.Context, h ringHead) error {
+	epoch := max(h.epoch+1, c.known.highestEpoch()+1, c.role.Epoch+1, uint64(max(time.Now().UnixMilli(), 0)))
 	if _, err := c.publish(ctx, c.writer(epoch)); err != nil {
 		return err
 	}
@@ -242,10 +242,10 @@ func (c *Catalogue) publish(ctx context.Context, recs ...protocol.Record) (repli
 
 // Republish stores every entry on the ring again, and counts the other members that have the least kept.
 func (c *Catalogue) Republish(ctx context.Context) (replicas int, err error) {
-	if err := c.turn.Acquire(ctx, 1); err != nil {
+	if err := c.ringLock.Acquire(ctx, 1); err != nil {
 		return 0, err
 	}
-	defer c.turn.Release(1)
+	defer c.ringLock.Release(1)
 	return c.republish(ctx, 0)
 }
 

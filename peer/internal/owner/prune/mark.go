@@ -56,7 +56,7 @@ func (m *Marker) Weak(file protocol.FileID) bool { return m.weak[file] }
 
 // Add takes in the snapshots of one path, oldest first, and gives the chunks
 // that they need. With an error come the chunks that could be named.
-func (m *Marker) Add(ctx context.Context, file protocol.FileID, snapshots []catalogue.Snapshot) (needs []state.Serial, err error) {
+func (m *Marker) Add(ctx context.Context, file protocol.FileID, snapshots []catalogue.Snapshot) (serials []state.Serial, err error) {
 	type visit struct {
 		degree protocol.Degree
 		piece  chunker.PieceID

@@ -76,7 +76,7 @@ func (r *Run) Unused(ctx context.Context, m *Marker) (moved map[state.Serial][]s
 	if err != nil {
 		return nil, err
 	}
-	var dead, partly []state.OwnChunk
+	var unused, partlyUsed []state.OwnChunk
 	var live int64
 	for _, own := range r.p.Repository.Chunks(repository.Serials(r.before)) {
 		switch u := m.used[own.Serial]; {
@@ -84,19 +84,19 @@ func (r *Run) Unused(ctx context.Context, m *Marker) (moved map[state.Serial][]s
 		case u == nil && m.unread[own.Serial] && len(m.used) > 0:
 			r.Unread++ // its table could not be read, so it may have anything
 		case u == nil:
-			dead = append(dead, own)
+			unused = append(unused, own)
 		default:
 			if live += u.bytes; repository.Whole(own) {
-				partly = append(partly, own)
+				partlyUsed = append(partlyUsed, own)
 			}
 		}
 	}
 	// The dead go first, to make room for the repacking.
-	if err := r.delete(ctx, dead); err != nil {
+	if err := r.delete(ctx, unused); err != nil {
 		return nil, err
 	}
 	moved = map[state.Serial][]state.Serial{}
-	for _, batch := range planRepack(partly, m.used, live) {
+	for _, batch := range planRepack(partlyUsed, m.used, live) {
 		if err := r.repack(ctx, m, batch, moved); err != nil {
 			return moved, fmt.Errorf("cannot repack chunks that are partly in use: %w", err)
 		}

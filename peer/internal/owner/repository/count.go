@@ -58,25 +58,25 @@ func (r *Repository) Count(ctx context.Context) (sure bool, err error) {
 // AskHolders asks the holders themselves, and sets Perceived in chunks and in the
 // index. sift, unless nil, may check each chunk's holders and give fewer; it is
 // called from several goroutines.
-func (r *Repository) AskHolders(ctx context.Context, chunks []state.OwnChunk, sift func(state.OwnChunk, []protocol.Holding) []protocol.Holding) error {
-	var sifting errgroup.Group
-	sifting.SetLimit(fetchBudget / protocol.MaxChunk)
+func (r *Repository) AskHolders(ctx context.Context, chunks []state.OwnChunk, filter func(state.OwnChunk, []protocol.Holding) []protocol.Holding) error {
+	var filtering errgroup.Group
+	filtering.SetLimit(fetchBudget / protocol.MaxChunk)
 	note := func(c *state.OwnChunk, held []protocol.Holding) {
 		c.Perceived = uint8(placement.Perceived(c.Degree, held))
 		r.noteZones(c.Serial, placement.ZoneProof(c.Degree, held))
 	}
 	err := r.cfg.Transfer.AskHolders(ctx, references(chunks), func(i int, held []protocol.Holding) {
 		held = slices.DeleteFunc(held, func(h protocol.Holding) bool { return h.Member == r.cfg.Self })
-		if sift == nil {
+		if filter == nil {
 			note(&chunks[i], held)
 			return
 		}
-		sifting.Go(func() error {
-			note(&chunks[i], sift(chunks[i], held))
+		filtering.Go(func() error {
+			note(&chunks[i], filter(chunks[i], held))
 			return context.Cause(ctx)
 		})
 	})
-	if err = errors.Join(err, sifting.Wait()); err != nil {
+	if err = errors.Join(err, filtering.Wait()); err != nil {
 		return err
 	}
 	return r.notePerceived(chunks)

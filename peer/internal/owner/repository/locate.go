@@ -50,7 +50,7 @@ func (r *Repository) rank(places []state.Place, must, wish protocol.Degree) []Ca
 			ranked = append(ranked, Candidate{c, place})
 		}
 	}
-	merit := func(c Candidate) (m int) {
+	score := func(c Candidate) (m int) {
 		for _, good := range []bool{c.Stage != state.Doomed, Restorable(c.OwnChunk), Adequate(c.Degree, must), c.Stage == state.Catalogued, Adequate(c.Degree, wish), Whole(c.OwnChunk)} {
 			if m *= 2; good {
 				m++
@@ -60,7 +60,7 @@ func (r *Repository) rank(places []state.Place, must, wish protocol.Degree) []Ca
 	}
 	spare := func(c Candidate) int { return min(int(c.Perceived)-int(c.Degree.Data), int(must.Parity)) }
 	slices.SortFunc(ranked, func(a, b Candidate) int {
-		return cmp.Or(merit(b)-merit(a), spare(b)-spare(a), a.Degree.Total()*int(b.Degree.Data)-b.Degree.Total()*int(a.Degree.Data), cmp.Compare(b.Serial, a.Serial))
+		return cmp.Or(score(b)-score(a), spare(b)-spare(a), a.Degree.Total()*int(b.Degree.Data)-b.Degree.Total()*int(a.Degree.Data), cmp.Compare(b.Serial, a.Serial))
 	})
 	return ranked
 }
@@ -86,7 +86,7 @@ func (r *Repository) Load(ctx context.Context) error {
 					r.cfg.Log.Debug("cannot read a chunk's table", "chunk", c.ID.Short(), "cause", err)
 					return context.Cause(ctx)
 				}
-				return r.pins.whileAlive(c.Serial, func() error {
+				return r.pins.unlessDoomed(c.Serial, func() error {
 					_, err := r.cfg.Index.Add(c, indexed(pieces))
 					return err
 				})

@@ -74,7 +74,7 @@ type Packer struct {
 
 type openPack struct {
 	// turn guards the fields below. Its holder may wait for the network, so it is no mutex.
-	turn *semaphore.Weighted
+	lock *semaphore.Weighted
 	pack *chunker.Pack
 	buf  *budget.Buffer
 }
@@ -88,7 +88,7 @@ func (r *Repository) NewPacker(ctx context.Context, file protocol.FileID, degree
 	p := &Packer{repo: r, degree: degree, file: file, trust: trust, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
 	p.holders = len(r.cfg.Roster.Holders(r.cfg.Self))
 	for kind := range p.open {
-		p.open[kind].turn = semaphore.NewWeighted(1)
+		p.open[kind].lock = semaphore.NewWeighted(1)
 	}
 	p.ctx, p.fail = context.WithCancelCause(ctx)
 	return p, nil
@@ -142,7 +142,7 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 	distrusted := false
 	for _, c := range p.repo.rank(places, p.degree, p.degree) {
 		switch {
-		case !p.serves(c.OwnChunk):
+		case !p.canReuse(c.OwnChunk):
 		case c.Stage == state.Catalogued && !p.trust.Reusable(c.ID):
 			distrusted = true
 		case p.repo.pins.pin(c.Serial):
@@ -159,7 +159,7 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 // serves reports whether the backup can use the chunk, after a repair if need be. One with more data
 // shards than asked must be safe enough already: its repair may need more peers than the ring has.
 // One that is wider than both the ring and the degree asked would keep the backup degraded for good.
-func (p *Packer) serves(c state.OwnChunk) bool {
+func (p *Packer) canReuse(c state.OwnChunk) bool {
 	want := p.degree
 	fits := Whole(c) || c.Degree.Total() <= max(want.Total(), p.holders)
 	return fits && Adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
@@ -174,10 +174,10 @@ func (p *Packer) Add(kind snapshot.Kind, id chunker.PieceID, data []byte) error 
 		return err
 	}
 	o := &p.open[kind]
-	if err := o.turn.Acquire(p.ctx, 1); err != nil {
+	if err := o.lock.Acquire(p.ctx, 1); err != nil {
 		return p.Cause()
 	}
-	defer o.turn.Release(1)
+	defer o.lock.Release(1)
 	for o.pack == nil || !o.pack.Add(id, sealed) {
 		if err := p.startUpload(kind); err != nil {
 			return err

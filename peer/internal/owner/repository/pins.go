@@ -22,7 +22,7 @@ type pins struct {
 }
 
 // whileAlive runs f unless the chunk is doomed or gone, and keeps it from being doomed meanwhile.
-func (p *pins) whileAlive(serial state.Serial, f func() error) error {
+func (p *pins) unlessDoomed(serial state.Serial, f func() error) error {
 	p.dooming.RLock()
 	defer p.dooming.RUnlock()
 	if c, ok := p.index.Chunk(serial); !ok || c.Stage == state.Doomed {

@@ -20,9 +20,9 @@ import (
 
 const (
 	// A timer stands still while the machine sleeps, so the clock is read this often.
-	look = 30 * time.Second
+	clockInterval = 30 * time.Second
 	// A machine that has just woken gets this long to find its ring before a run counts as failed.
-	patience = time.Minute
+	ringTimeout = time.Minute
 	// retry is the pause before a failed run is repeated, unless the next is due sooner.
 	retry       = time.Hour
 	commandTime = 5 * time.Minute
@@ -48,7 +48,7 @@ type Runner struct {
 // Run works until ctx ends. A run that this breaks off is still due at the next start.
 func (r Runner) Run(ctx context.Context) {
 	for ctx.Err() == nil {
-		changed, pause := r.Table.changed.Next(), look
+		changed, pause := r.Table.changed.Next(), clockInterval
 		for _, s := range r.Table.All() {
 			now := time.Now()
 			// A clock that was set back must not put the next run off.
@@ -67,7 +67,7 @@ func (r Runner) Run(ctx context.Context) {
 }
 
 func (r Runner) runOnce(ctx context.Context, s client.Schedule) {
-	for start := time.Now(); r.Reachable(ctx) != nil && time.Since(start) < patience; {
+	for start := time.Now(); r.Reachable(ctx) != nil && time.Since(start) < ringTimeout; {
 		if !timing.Pause(ctx, time.Second) {
 			return
 		}
@@ -87,7 +87,7 @@ func (r Runner) runOnce(ctx context.Context, s client.Schedule) {
 	}
 	r.Report(events.ScheduleFailed{Schedule: s.ID, Cause: run.Error})
 	if s.OnFailure != "" {
-		if err := alert(ctx, s, run); err != nil {
+		if err := runFailureCommand(ctx, s, run); err != nil {
 			r.Log.Warn("the command for a failed backup failed too", "schedule", s.ID, "cause", err)
 		}
 	}
@@ -101,12 +101,12 @@ func (r Runner) backUp(ctx context.Context, s client.Schedule) client.ScheduleRu
 		return run
 	}
 	missing := result.Missing
-	vanished := r.vanished(ctx, result)
-	if vanished != nil {
-		missing = append(missing, vanished.Error())
+	emptied := r.checkNotEmptied(ctx, result)
+	if emptied != nil {
+		missing = append(missing, emptied.Error())
 	}
 	// A snapshot below its degree is no reason to give up older ones. A few skipped files are the rule on a live system.
-	if s.Keep != nil && vanished == nil && len(missing) <= min(len(result.Skipped), 1) {
+	if s.Keep != nil && emptied == nil && len(missing) <= min(len(result.Skipped), 1) {
 		thinned, err := r.Backups.Delete(ctx, client.DeleteRequest{Selection: client.Selection{Path: s.Backup.Path}, Keep: s.Keep})
 		if missing = append(missing, thinned.Missing...); err != nil {
 			missing = append(missing, err.Error())
@@ -117,7 +117,7 @@ func (r Runner) backUp(ctx context.Context, s client.Schedule) client.ScheduleRu
 }
 
 // vanished fails if a path that had data has none now. Nobody watches a schedule, so it takes that for a fault.
-func (r Runner) vanished(ctx context.Context, result client.BackupResult) error {
+func (r Runner) checkNotEmptied(ctx context.Context, result client.BackupResult) error {
 	if result.Bytes > 0 {
 		return nil
 	}
@@ -147,7 +147,7 @@ func (r Runner) record(id int, last *client.ScheduleRun, upcoming time.Time) {
 }
 
 // alert hands the particulars over in the environment, where a shell does not interpret them.
-func alert(ctx context.Context, s client.Schedule, run client.ScheduleRun) error {
+func runFailureCommand(ctx context.Context, s client.Schedule, run client.ScheduleRun) error {
 	ctx, cancel := context.WithTimeout(ctx, commandTime)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, "sh", "-c", s.OnFailure)

@@ -111,7 +111,7 @@ func TestARunThatIsBrokenOffStaysDue(t *testing.T) {
 }
 
 func TestARunWaitsAWhileForTheNetwork(t *testing.T) {
-	for online, want := range map[time.Duration]time.Duration{20 * time.Second: 20 * time.Second, time.Hour: patience} {
+	for online, want := range map[time.Duration]time.Duration{20 * time.Second: 20 * time.Second, time.Hour: ringTimeout} {
 		synctest.Test(t, func(t *testing.T) {
 			m := newMachine(t, client.Schedule{Cron: nightly})
 			m.online = 2*time.Hour + online
@@ -177,7 +177,7 @@ func TestTheCommandGetsParticularsThatNoShellInterprets(t *testing.T) {
 	t.Setenv("OUT", out)
 	s := client.Schedule{ID: 7, OnFailure: `printf %s "$RINGVAULT_SCHEDULE|$RINGVAULT_PATH|$RINGVAULT_SNAPSHOT|$RINGVAULT_ERROR" > "$OUT"`}
 	s.Backup.Path = "/a b/$(echo c)"
-	if err := alert(t.Context(), s, client.ScheduleRun{Snapshot: "abc", Error: "it's\x00 `gone`"}); err != nil {
+	if err := runFailureCommand(t.Context(), s, client.ScheduleRun{Snapshot: "abc", Error: "it's\x00 `gone`"}); err != nil {
 		t.Fatal(err)
 	}
 	if got, err := os.ReadFile(out); string(got) != "7|/a b/$(echo c)|abc|it's `gone`" {

@@ -21,7 +21,7 @@ func (in *Inspector) Dump(ctx context.Context, req client.DumpRequest) (result c
 		first, err = in.target(req.Address)
 	case req.Key != "" || req.All && in.cfg.ClientOnly:
 		var arc protocol.Arc
-		arc, err = in.cfg.Router.Lookup(ctx, place(req.Key))
+		arc, err = in.cfg.Router.Lookup(ctx, ringKey(req.Key))
 		first = arc.Peer
 	}
 	if err != nil {

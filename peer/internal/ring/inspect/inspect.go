@@ -71,7 +71,7 @@ func (in *Inspector) allNamed(peers []chord.Peer) []client.Peer {
 }
 
 // place reads 64 hexadecimal digits as a place on the ring, and hashes any other key.
-func place(key client.Path) (id chord.ID) {
+func ringKey(key client.Path) (id chord.ID) {
 	if id.UnmarshalText([]byte(key)) != nil {
 		return sha256.Sum256([]byte(key))
 	}
@@ -80,7 +80,7 @@ func place(key client.Path) (id chord.ID) {
 
 // Lookup finds a key's responsible peer, and the route to it.
 func (in *Inspector) Lookup(ctx context.Context, req client.LookupRequest) (client.LookupResult, error) {
-	key := place(req.Key)
+	key := ringKey(req.Key)
 	var arc protocol.Arc
 	var err error
 	if req.Iterative {
@@ -175,11 +175,11 @@ func (in *Inspector) Members(ctx context.Context) (client.MembersResult, error) 
 			continue
 		}
 		asking.Go(func() error {
-			patience := in.cfg.Timing.Silence
+			timeout := in.cfg.Timing.Silence
 			if in.cfg.Endpoint.Suspect(m.Peer) {
-				patience = in.cfg.Timing.StatusWait
+				timeout = in.cfg.Timing.StatusWait
 			}
-			limited, cancel := context.WithTimeout(ctx, patience)
+			limited, cancel := context.WithTimeout(ctx, timeout)
 			defer cancel()
 			if d, err := rpc.Call(limited, in.cfg.Endpoint, protocol.Describe, m.Peer, protocol.None{}); err == nil {
 				if members[i].Status, members[i].Used = "up", d.Space.Used; d.Space.Capacity >= 0 {

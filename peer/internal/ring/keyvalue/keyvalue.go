@@ -85,11 +85,11 @@ func (s Store) write(ctx context.Context, pairs []client.Pair, unset bool) (resu
 
 // Get reads a pair from the responsible peer and its replicas.
 func (s Store) Get(ctx context.Context, key client.Path) (client.Pair, error) {
-	like, err := record(client.Pair{Key: key})
+	template, err := record(client.Pair{Key: key})
 	if err != nil {
 		return client.Pair{}, err
 	}
-	found, err := s.Records.Get(ctx, like)
+	found, err := s.Records.Get(ctx, template)
 	switch {
 	case err != nil:
 		return client.Pair{}, err

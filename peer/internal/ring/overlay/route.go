@@ -31,8 +31,8 @@ var ErrNoRoute = errors.New("no peer of the ring can be reached")
 type Arrival[Item protocol.Keyed, Result any] func(ctx context.Context, path []chord.Peer, items []Item) ([]Result, error)
 
 // Handle makes the peer forward the messages of a routed method, and give arrive the items that end here.
-func Handle[Item protocol.Keyed, Result any](r *Router, m protocol.RoutedMethod[Item, Result], arrive Arrival[Item, Result]) {
-	r.arrivals[m] = arrive
+func Handle[Item protocol.Keyed, Result any](r *Router, m protocol.RoutedMethod[Item, Result], handler Arrival[Item, Result]) {
+	r.handlers[m] = handler
 	m.Handle(r.cfg.Endpoint.Transport, func(ctx context.Context, req *protocol.Request, msg protocol.Routed[Item]) ([]Result, error) {
 		if len(msg.Items) > m.Batch {
 			return nil, fmt.Errorf("%s has %d items, and the limit is %d", m, len(msg.Items), m.Batch)
@@ -87,16 +87,16 @@ func forward[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m 
 		cause  = errors.New("none is known")
 	)
 	for len(pending) > 0 && len(dead) <= maxDetours {
-		groups, stranded := map[chord.Hop][]int{}, false
+		groups, noRoute := map[chord.Hop][]int{}, false
 		chooser := chooser{r: r, path: msg.Path, final: msg.Final, dead: dead, suspects: map[chord.Peer]bool{}}
 		for _, i := range pending {
 			if hop, ok := chooser.next(msg.Items[i].RingKey()); ok {
 				groups[hop] = append(groups[hop], i)
 			} else {
-				stranded = true
+				noRoute = true
 			}
 		}
-		if stranded {
+		if noRoute {
 			failed = fmt.Errorf("%w: %s", ErrNoRoute, cause.Error())
 		}
 		pending = nil
@@ -126,7 +126,7 @@ func forward[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m 
 }
 
 func deliver[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m protocol.RoutedMethod[Item, Result], to chord.Peer, msg protocol.Routed[Item]) (results []Result, err error) {
-	arrive, handled := r.arrivals[m].(Arrival[Item, Result])
+	handler, handled := r.handlers[m].(Arrival[Item, Result])
 	if r.cfg.Log.Enabled(ctx, slog.LevelDebug) {
 		next := "arrived"
 		if to != r.self {
@@ -140,7 +140,7 @@ func deliver[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m 
 	case handled:
 		r.Lookups.Add(int64(len(msg.Items)))
 		r.Hops.Add(int64(len(msg.Items) * (len(msg.Path) - 1)))
-		results, err = arrive(ctx, msg.Path, msg.Items)
+		results, err = handler(ctx, msg.Path, msg.Items)
 	default:
 		err = fmt.Errorf("this peer does not handle %s", m)
 	}

@@ -36,12 +36,12 @@ type Router struct {
 	cfg  RouterConfig
 	self chord.Peer
 	// arrivals maps each protocol.RoutedMethod to its Arrival.
-	arrivals map[any]any
+	handlers map[any]any
 }
 
 // NewRouter returns a router without handlers.
 func NewRouter(cfg RouterConfig) *Router {
-	return &Router{cfg: cfg, self: cfg.Table.cfg.Self, arrivals: map[any]any{}}
+	return &Router{cfg: cfg, self: cfg.Table.cfg.Self, handlers: map[any]any{}}
 }
 
 // Run keeps the tables up to date until ctx ends.

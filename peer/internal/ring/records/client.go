@@ -36,9 +36,9 @@ func (c *Client) Put(ctx context.Context, recs ...protocol.Record) ([]protocol.R
 
 // Get reads the records at the keys of the given ones, of which only Kind,
 // Author and Name matter. It leaves out what is forged or of another kind or author.
-func (c *Client) Get(ctx context.Context, like ...protocol.Record) ([]protocol.Found, error) {
-	found, err := overlay.Send(ctx, c.router, protocol.GetRecord, keysOf(like))
-	for i, want := range like {
+func (c *Client) Get(ctx context.Context, templates ...protocol.Record) ([]protocol.Found, error) {
+	found, err := overlay.Send(ctx, c.router, protocol.GetRecord, keysOf(templates))
+	for i, want := range templates {
 		found[i].Records = genuine(found[i].Records, want)
 	}
 	return found, err
@@ -46,8 +46,8 @@ func (c *Client) Get(ctx context.Context, like ...protocol.Record) ([]protocol.F
 
 // Poll is Get from each of the members, since a record that was stored
 // while most were off can be on any. It names those that did not answer.
-func (c *Client) Poll(ctx context.Context, members []roster.Member, like ...protocol.Record) (found []protocol.Found, unheard []protocol.MemberID) {
-	found, keys := make([]protocol.Found, len(like)), keysOf(like)
+func (c *Client) Poll(ctx context.Context, members []roster.Member, templates ...protocol.Record) (found []protocol.Found, unheard []protocol.MemberID) {
+	found, keys := make([]protocol.Found, len(templates)), keysOf(templates)
 	rpc.Each(members, maxParallel, func(m roster.Member) ([][]protocol.Record, error) {
 		return rpc.Call(ctx, c.endpoint, protocol.ReadReplica, m.Peer, keys)
 	}, func(m roster.Member, answers [][]protocol.Record, err error) {
@@ -55,7 +55,7 @@ func (c *Client) Poll(ctx context.Context, members []roster.Member, like ...prot
 			unheard = append(unheard, m.Member)
 			return
 		}
-		for i, want := range like {
+		for i, want := range templates {
 			found[i].Records = merged(found[i].Records, genuine(answers[i], want))
 		}
 	})

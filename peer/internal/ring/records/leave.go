@@ -18,56 +18,56 @@ type leaveFlag struct {
 	on bool
 }
 
-func (e *leaveFlag) set(leaving bool) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.on = leaving
+func (f *leaveFlag) set(leaving bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.on = leaving
 }
 
-func (s *Replica) merge(recs []protocol.Record) (changed []protocol.Record, err error) {
-	s.leaving.mu.RLock()
-	defer s.leaving.mu.RUnlock()
-	if s.leaving.on && slices.ContainsFunc(recs, func(r protocol.Record) bool { return !r.Everywhere() }) {
+func (rp *Replica) merge(recs []protocol.Record) (changed []protocol.Record, err error) {
+	rp.leaving.mu.RLock()
+	defer rp.leaving.mu.RUnlock()
+	if rp.leaving.on && slices.ContainsFunc(recs, func(r protocol.Record) bool { return !r.Everywhere() }) {
 		return nil, errors.New("the peer is leaving")
 	}
-	return s.cfg.DB.Merge(recs...)
+	return rp.cfg.DB.Merge(recs...)
 }
 
 // HandOver sees to it that other members have every record that this peer has.
 // After a success the peer takes none but the roster's, until Stay.
-func (s *Replica) HandOver(ctx context.Context) error {
-	t := s.cfg.Timing
+func (rp *Replica) HandOver(ctx context.Context) error {
+	t := rp.cfg.Timing
 	for start := time.Now(); ; {
-		s.leaving.set(true)
-		err := s.giveAll(ctx)
+		rp.leaving.set(true)
+		err := rp.giveAll(ctx)
 		if err == nil {
 			return nil
 		}
 		// If all replicas of a record are leaving, each goes while another pauses.
-		s.Stay()
-		if len(s.cfg.Table.Successors()) == 0 || time.Since(start) > t.Lease || !timing.Pause(ctx, time.Duration(s.cfg.Random.Int64N(int64(t.Round))), nil) {
+		rp.Stay()
+		if len(rp.cfg.Table.Successors()) == 0 || time.Since(start) > t.Lease || !timing.Pause(ctx, time.Duration(rp.cfg.Random.Int64N(int64(t.Round))), nil) {
 			return fmt.Errorf("cannot hand over the records: %w", err)
 		}
 	}
 }
 
 // Stay makes the peer take records again.
-func (s *Replica) Stay() { s.leaving.set(false) }
+func (rp *Replica) Stay() { rp.leaving.set(false) }
 
-func (s *Replica) giveAll(ctx context.Context) error {
+func (rp *Replica) giveAll(ctx context.Context) error {
 	var batch []protocol.Record
 	flush := func() error {
-		receipts, err := s.cfg.Client.Put(ctx, batch...)
+		receipts, err := rp.cfg.Client.Put(ctx, batch...)
 		batch = batch[:0]
 		if err == nil && slices.ContainsFunc(receipts, func(r protocol.Receipt) bool {
-			return !slices.ContainsFunc(r.Members, func(m protocol.MemberID) bool { return m != s.cfg.Self.Member })
+			return !slices.ContainsFunc(r.Members, func(m protocol.MemberID) bool { return m != rp.cfg.Self.Member })
 		}) {
 			err = errors.New("no other peer can be reached")
 		}
 		return err
 	}
 	var failed error
-	err := s.cfg.DB.Each(protocol.Span{}, func(rec protocol.Record) bool {
+	err := rp.cfg.DB.Each(protocol.Span{}, func(rec protocol.Record) bool {
 		if batch = append(batch, rec); len(batch) == 256 {
 			failed = flush()
 		}

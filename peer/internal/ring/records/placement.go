@@ -22,11 +22,11 @@ type replicaPeer struct {
 // replicas lists this peer and its successors. For records that ask for a
 // number of copies it adds peers from the roster: as many as that takes, and
 // one in each zone that has none.
-func (s *Replica) replicas(copies uint8) []replicaPeer {
-	self := s.cfg.Self
+func (rp *Replica) replicas(copies uint8) []replicaPeer {
+	self := rp.cfg.Self
 	replicas := []replicaPeer{{peer: self.Peer}}
-	for _, p := range s.cfg.Table.Successors() {
-		if !s.cfg.Endpoint.Suspect(p) {
+	for _, p := range rp.cfg.Table.Successors() {
+		if !rp.cfg.Endpoint.Suspect(p) {
 			replicas = append(replicas, replicaPeer{peer: p})
 		}
 	}
@@ -35,13 +35,13 @@ func (s *Replica) replicas(copies uint8) []replicaPeer {
 	}
 	zones := map[string]bool{self.Zone: true}
 	near := len(replicas)
-	for _, m := range s.cfg.Roster.From(self.Peer.ID, zoneReach) {
+	for _, m := range rp.cfg.Roster.From(self.Peer.ID, zoneReach) {
 		switch {
 		case slices.ContainsFunc(replicas, func(r replicaPeer) bool { return r.peer.ID == m.Peer.ID }):
 		case zones[m.Zone] && len(replicas) >= int(min(copies, maxCopies)):
 			continue
 		// A peer among the successors that is not on their list is down.
-		case near == 1, m.Peer.ID.Within(self.Peer.ID, replicas[near-1].peer.ID), s.cfg.Endpoint.Suspect(m.Peer):
+		case near == 1, m.Peer.ID.Within(self.Peer.ID, replicas[near-1].peer.ID), rp.cfg.Endpoint.Suspect(m.Peer):
 			continue
 		case !zones[m.Zone]:
 			replicas = append(replicas, replicaPeer{m.Peer, 1})

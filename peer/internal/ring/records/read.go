@@ -13,14 +13,14 @@ import (
 const maxListedPairs = 1000
 
 // Get answers GETRECORD. It merges what the replicas have, since the responsible peer may be new to its arc.
-func (s *Replica) Get(ctx context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Found, error) {
+func (rp *Replica) Get(ctx context.Context, _ []chord.Peer, keys []protocol.Key) ([]protocol.Found, error) {
 	found := make([]protocol.Found, len(keys))
-	replicas := s.replicas(1)
+	replicas := rp.replicas(1)
 	rpc.Each(replicas, len(replicas), func(r replicaPeer) ([][]protocol.Record, error) {
-		return rpc.Call(ctx, s.cfg.Endpoint, protocol.ReadReplica, r.peer, keys)
+		return rpc.Call(ctx, rp.cfg.Endpoint, protocol.ReadReplica, r.peer, keys)
 	}, func(r replicaPeer, answers [][]protocol.Record, err error) {
 		if err != nil {
-			s.cfg.Log.Debug("a replica gave no records", "peer", s.cfg.Roster.Name(r.peer.ID), "cause", err)
+			rp.cfg.Log.Debug("a replica gave no records", "peer", rp.cfg.Roster.Name(r.peer.ID), "cause", err)
 		}
 		for i := range found {
 			if len(answers) != len(keys) {
@@ -50,13 +50,13 @@ func merged(recs, more []protocol.Record) []protocol.Record {
 }
 
 // Read answers READREPLICA.
-func (s *Replica) Read(_ context.Context, _ protocol.Identity, keys []protocol.Key) ([][]protocol.Record, error) {
+func (rp *Replica) Read(_ context.Context, _ protocol.Identity, keys []protocol.Key) ([][]protocol.Record, error) {
 	if len(keys) > protocol.GetRecord.Batch {
 		return nil, fmt.Errorf("%d keys are over the limit of %d", len(keys), protocol.GetRecord.Batch)
 	}
 	answers := make([][]protocol.Record, len(keys))
 	for i, key := range keys {
-		recs, err := s.cfg.DB.At(chord.ID(key))
+		recs, err := rp.cfg.DB.At(chord.ID(key))
 		if err != nil {
 			return nil, err
 		}
@@ -67,8 +67,8 @@ func (s *Replica) Read(_ context.Context, _ protocol.Identity, keys []protocol.K
 }
 
 // ListPairs answers PAIRS.
-func (s *Replica) ListPairs(context.Context, protocol.Identity, protocol.None) (list protocol.PairList, err error) {
-	err = s.cfg.DB.Each(protocol.Span{}, func(rec protocol.Record) bool {
+func (rp *Replica) ListPairs(context.Context, protocol.Identity, protocol.None) (list protocol.PairList, err error) {
+	err = rp.cfg.DB.Each(protocol.Span{}, func(rec protocol.Record) bool {
 		if rec.Kind == protocol.KindPair && !rec.Unset {
 			if list.Count++; list.Count <= maxListedPairs {
 				list.Names = append(list.Names, rec.Name)

@@ -37,18 +37,18 @@ type summaries struct {
 	of         map[share]*summary
 }
 
-func (s *Replica) summarise(sh share) (*summary, error) {
-	t := &s.summaries
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if g := s.cfg.DB.Generation(); g != t.generation || len(t.of) >= maxSpans {
-		t.generation, t.of = g, map[share]*summary{}
+func (rp *Replica) summarise(sh share) (*summary, error) {
+	cache := &rp.summaries
+	cache.mu.Lock()
+	defer cache.mu.Unlock()
+	if g := rp.cfg.DB.Generation(); g != cache.generation || len(cache.of) >= maxSpans {
+		cache.generation, cache.of = g, map[share]*summary{}
 	}
-	if sum := t.of[sh]; sum != nil {
+	if sum := cache.of[sh]; sum != nil {
 		return sum, nil
 	}
 	sum := new(summary)
-	err := s.cfg.DB.Stamps(sh.span, func(st protocol.Stamp, copies uint8) bool {
+	err := rp.cfg.DB.Stamps(sh.span, func(st protocol.Stamp, copies uint8) bool {
 		if copies >= sh.minCopies {
 			sum.Add(st.Slot.Key, st.Sum)
 			sum.widest = max(sum.widest, copies)
@@ -56,16 +56,16 @@ func (s *Replica) summarise(sh share) (*summary, error) {
 		return true
 	})
 	if err == nil {
-		t.of[sh] = sum
+		cache.of[sh] = sum
 	}
 	return sum, err
 }
 
 // Compare answers COMPARE.
-func (s *Replica) Compare(_ context.Context, _ protocol.Identity, q protocol.SpanSum) (protocol.Buckets, error) {
+func (rp *Replica) Compare(_ context.Context, _ protocol.Identity, q protocol.SpanSum) (protocol.Buckets, error) {
 	sh := share{q.Span, q.MinCopies}
-	s.duties.note(sh)
-	sum, err := s.summarise(sh)
+	rp.assignments.note(sh)
+	sum, err := rp.summarise(sh)
 	if err != nil {
 		return nil, err
 	}
@@ -73,8 +73,8 @@ func (s *Replica) Compare(_ context.Context, _ protocol.Identity, q protocol.Spa
 }
 
 // Stamps answers STAMPS.
-func (s *Replica) Stamps(_ context.Context, _ protocol.Identity, q protocol.StampQuery) (page protocol.StampPage, err error) {
-	err = s.cfg.DB.Stamps(q.Span, func(st protocol.Stamp, copies uint8) bool {
+func (rp *Replica) Stamps(_ context.Context, _ protocol.Identity, q protocol.StampQuery) (page protocol.StampPage, err error) {
+	err = rp.cfg.DB.Stamps(q.Span, func(st protocol.Stamp, copies uint8) bool {
 		if copies >= q.MinCopies && q.Buckets.Has(st.Slot.Key) {
 			page.Stamps = append(page.Stamps, st)
 		}
@@ -85,9 +85,9 @@ func (s *Replica) Stamps(_ context.Context, _ protocol.Identity, q protocol.Stam
 }
 
 // Fetch answers FETCHRECORDS. It reads a few slots at a time, so that large records never pile up in memory.
-func (s *Replica) Fetch(_ context.Context, _ protocol.Identity, q protocol.SlotQuery) (recs []protocol.Record, err error) {
+func (rp *Replica) Fetch(_ context.Context, _ protocol.Identity, q protocol.SlotQuery) (recs []protocol.Record, err error) {
 	for slots := range slices.Chunk(q.Slots[:min(len(q.Slots), fetchBatch)], 32) {
-		more, err := s.cfg.DB.Fetch(q.Roster, slots)
+		more, err := rp.cfg.DB.Fetch(q.Roster, slots)
 		if err != nil {
 			return nil, err
 		}
@@ -100,31 +100,31 @@ func (s *Replica) Fetch(_ context.Context, _ protocol.Identity, q protocol.SlotQ
 }
 
 // reconcile leaves this peer and another with the same records in a share.
-func (s *Replica) reconcile(ctx context.Context, with chord.Peer, sh share) error {
-	mine, err := s.summarise(sh)
+func (rp *Replica) reconcile(ctx context.Context, with chord.Peer, sh share) error {
+	mine, err := rp.summarise(sh)
 	if err != nil {
 		return err
 	}
 	return digest.Compare(&mine.Tally, func(sum protocol.Sum) (protocol.Buckets, error) {
-		return rpc.Call(ctx, s.cfg.Endpoint, protocol.CompareSpan, with, protocol.SpanSum{Span: sh.span, MinCopies: sh.minCopies, Sum: sum})
+		return rpc.Call(ctx, rp.cfg.Endpoint, protocol.CompareSpan, with, protocol.SpanSum{Span: sh.span, MinCopies: sh.minCopies, Sum: sum})
 	}, func(buckets protocol.BucketSet) (bool, error) {
-		return s.exchange(ctx, with, protocol.StampQuery{Span: sh.span, MinCopies: sh.minCopies, Buckets: buckets})
+		return rp.exchange(ctx, with, protocol.StampQuery{Span: sh.span, MinCopies: sh.minCopies, Buckets: buckets})
 	})
 }
 
 // exchange fetches the records in some buckets that this peer lacks, and sends those that the other lacks.
-func (s *Replica) exchange(ctx context.Context, with chord.Peer, q protocol.StampQuery) (tooMuch bool, err error) {
-	theirs, err := rpc.Call(ctx, s.cfg.Endpoint, protocol.ListStamps, with, q)
+func (rp *Replica) exchange(ctx context.Context, with chord.Peer, q protocol.StampQuery) (tooMuch bool, err error) {
+	theirs, err := rpc.Call(ctx, rp.cfg.Endpoint, protocol.ListStamps, with, q)
 	if err != nil {
 		return false, err
 	}
-	mine, err := s.Stamps(ctx, protocol.Identity{}, q)
+	mine, err := rp.Stamps(ctx, protocol.Identity{}, q)
 	if tooMuch = (mine.Cut || theirs.Cut) && q.Buckets.Len() > 1; tooMuch || err != nil {
 		return tooMuch, err
 	}
-	pull := s.copy(ctx, with, q.Span.Roster, lacking(theirs.Stamps, mine.Stamps), func(recs []protocol.Record) error { return s.keep(ctx, recs) })
-	push := s.copy(ctx, s.cfg.Self.Peer, q.Span.Roster, lacking(mine.Stamps, theirs.Stamps), func(recs []protocol.Record) error {
-		_, err := s.send(ctx, with, recs)
+	pull := rp.copyRecords(ctx, with, q.Span.Roster, lacking(theirs.Stamps, mine.Stamps), func(recs []protocol.Record) error { return rp.store(ctx, recs) })
+	push := rp.copyRecords(ctx, rp.cfg.Self.Peer, q.Span.Roster, lacking(mine.Stamps, theirs.Stamps), func(recs []protocol.Record) error {
+		_, err := rp.send(ctx, with, recs)
 		return err
 	})
 	return false, errors.Join(pull, push)
@@ -145,10 +145,10 @@ func lacking(stamps, others []protocol.Stamp) (slots []protocol.Slot) {
 }
 
 // copy reads the records of some slots from a peer, which may be this one, and hands them on a message at a time.
-func (s *Replica) copy(ctx context.Context, from chord.Peer, roster bool, slots []protocol.Slot, to func([]protocol.Record) error) error {
+func (rp *Replica) copyRecords(ctx context.Context, from chord.Peer, roster bool, slots []protocol.Slot, to func([]protocol.Record) error) error {
 	for len(slots) > 0 {
 		asked := slots[:min(len(slots), fetchBatch)]
-		recs, err := rpc.Call(ctx, s.cfg.Endpoint, protocol.FetchRecords, from, protocol.SlotQuery{Roster: roster, Slots: asked})
+		recs, err := rpc.Call(ctx, rp.cfg.Endpoint, protocol.FetchRecords, from, protocol.SlotQuery{Roster: roster, Slots: asked})
 		if err != nil {
 			return err
 		}

@@ -39,10 +39,10 @@ type Config struct {
 // other replicas of its arc up to date. It feeds the roster. It is safe for
 // concurrent use.
 type Replica struct {
-	cfg       Config
-	summaries summaries
-	duties    duties
-	leaving   leaveFlag
+	cfg         Config
+	summaries   summaries
+	assignments assignments
+	leaving     leaveFlag
 }
 
 // Open loads the stored roster into cfg.Roster.
@@ -60,59 +60,59 @@ func Open(cfg Config) (*Replica, error) {
 }
 
 // Replicate answers REPLICATE.
-func (s *Replica) Replicate(ctx context.Context, _ protocol.Identity, recs []protocol.Record) (protocol.None, error) {
-	return protocol.None{}, s.keep(ctx, recs)
+func (rp *Replica) Replicate(ctx context.Context, _ protocol.Identity, recs []protocol.Record) (protocol.None, error) {
+	return protocol.None{}, rp.store(ctx, recs)
 }
 
 // keep checks records and merges them into this peer's own. One bad record refuses all.
-func (s *Replica) keep(ctx context.Context, recs []protocol.Record) error {
+func (rp *Replica) store(ctx context.Context, recs []protocol.Record) error {
 	var tombstones []protocol.Record
 	for _, rec := range recs {
-		if err := s.check(rec); err != nil {
+		if err := rp.check(rec); err != nil {
 			return err
 		}
 		if rec.Kind == protocol.KindTombstone {
 			tombstones = append(tombstones, rec)
 		}
 	}
-	changed, err := s.merge(recs)
+	changed, err := rp.merge(recs)
 	for _, rec := range changed {
 		if rec.Everywhere() {
-			if err := s.cfg.Roster.Apply(rec); err != nil {
+			if err := rp.cfg.Roster.Apply(rec); err != nil {
 				return err
 			}
 		}
 	}
 	if len(tombstones) > 0 {
 		// Also when the merge failed: on a full disk, dropping bodies is what makes room.
-		if err := s.cfg.OnTombstones(ctx, tombstones); err != nil {
+		if err := rp.cfg.OnTombstones(ctx, tombstones); err != nil {
 			return err
 		}
 	}
 	return err
 }
 
-func (s *Replica) check(rec protocol.Record) error {
+func (rp *Replica) check(rec protocol.Record) error {
 	if err := rec.Verify(); err != nil || !rec.Everywhere() {
 		return err
 	}
-	return s.cfg.Roster.Check(rec)
+	return rp.cfg.Roster.Check(rec)
 }
 
 // Put answers PUTRECORD and DELETE. It stores records on the responsible peer and its replicas.
-func (s *Replica) Put(ctx context.Context, _ []chord.Peer, recs []protocol.Record) ([]protocol.Receipt, error) {
+func (rp *Replica) Put(ctx context.Context, _ []chord.Peer, recs []protocol.Record) ([]protocol.Receipt, error) {
 	var widest uint8
 	for _, rec := range recs {
 		widest = max(widest, rec.Copies)
 	}
 	receipts := make([]protocol.Receipt, len(recs))
 	var failure error
-	replicas := s.replicas(widest)
+	replicas := rp.replicas(widest)
 	rpc.Each(replicas, len(replicas), func(r replicaPeer) (protocol.MemberID, error) {
-		return s.send(ctx, r.peer, slices.DeleteFunc(slices.Clone(recs), func(rec protocol.Record) bool { return rec.Copies < r.minCopies }))
+		return rp.send(ctx, r.peer, slices.DeleteFunc(slices.Clone(recs), func(rec protocol.Record) bool { return rec.Copies < r.minCopies }))
 	}, func(r replicaPeer, member protocol.MemberID, err error) {
 		if err != nil {
-			s.cfg.Log.Debug("a replica did not take records", "peer", s.cfg.Roster.Name(r.peer.ID), "cause", err)
+			rp.cfg.Log.Debug("a replica did not take records", "peer", rp.cfg.Roster.Name(r.peer.ID), "cause", err)
 			failure = fmt.Errorf("no peer could store the record: %s", err.Error())
 		}
 		for i, rec := range recs {
@@ -132,13 +132,13 @@ func (s *Replica) Put(ctx context.Context, _ []chord.Peer, recs []protocol.Recor
 }
 
 // send hands records to one peer, and says whose it is.
-func (s *Replica) send(ctx context.Context, to chord.Peer, recs []protocol.Record) (member protocol.MemberID, err error) {
-	if to == s.cfg.Self.Peer {
-		return s.cfg.Self.Member, s.keep(ctx, recs)
+func (rp *Replica) send(ctx context.Context, to chord.Peer, recs []protocol.Record) (member protocol.MemberID, err error) {
+	if to == rp.cfg.Self.Peer {
+		return rp.cfg.Self.Member, rp.store(ctx, recs)
 	}
 	for len(recs) > 0 {
 		n := fitting(recs)
-		reply, err := rpc.Ask(ctx, s.cfg.Endpoint, protocol.Replicate, to, recs[:n])
+		reply, err := rpc.Ask(ctx, rp.cfg.Endpoint, protocol.Replicate, to, recs[:n])
 		if err != nil {
 			return member, err
 		}
