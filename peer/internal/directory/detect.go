@@ -14,9 +14,8 @@ import (
 // forgetAfter is how long an absent holder is still named to those who look for its chunks.
 const forgetAfter = 7 * 24 * time.Hour
 
-// detect is the ring's one detector of dead holders. A holder whose announcement
-// is overdue is lost once a call to it has failed, or at the end of its lease.
-// It also follows the changes of the ring.
+// detect is the ring's only detector of dead holders. A holder whose announcement is overdue counts as lost once a call
+// to it has failed, or when its lease ends. detect also wakes repair and rebalancing when the ring changes.
 func (d *Directory) detect(ctx context.Context) {
 	var probes sync.WaitGroup
 	defer probes.Wait()
@@ -28,7 +27,7 @@ func (d *Directory) detect(ctx context.Context) {
 			ring, roster = d.cfg.Table.Changed(), d.cfg.Roster.Changed()
 		}
 		d.withTable(func(rt *replicaTable, now time.Time) {
-			// If this process was asleep, the silence was its own.
+			// If this process was suspended, it could not hear the holders, so their silence proves nothing.
 			slept := now.Sub(last) > t.Silence
 			last = now
 			if changed {
@@ -64,7 +63,7 @@ func (d *Directory) detect(ctx context.Context) {
 	}
 }
 
-// probe tells a holder that is gone from one that is only late.
+// probe pings a holder whose announcement is overdue, and marks it lost unless it answers or announces meanwhile.
 func (d *Directory) probe(ctx context.Context, h *holder) {
 	var asked protocol.Holder
 	var heard time.Time

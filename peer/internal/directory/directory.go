@@ -1,6 +1,6 @@
-// Package directory is the work of a responsible peer: it knows who holds each
-// chunk on its arc, and alone orders repairs, moves and trims. What it knows is
-// soft state that holders announce again, and it never drops a body itself.
+// Package directory is the work of a responsible peer: it knows who holds each chunk on its arc, and is the only one to
+// order repairs, moves and the removal of surplus bodies. It keeps all in memory, since holders announce their bodies
+// again after a restart, and it never drops a body itself.
 package directory
 
 import (
@@ -38,12 +38,11 @@ type Config struct {
 	Log        *slog.Logger
 }
 
-// Directory owns the replica table of this peer's arc, and acts on it. It
-// orders a repair for each chunk that stays below its degree, the most
-// endangered first. It is safe for concurrent use.
+// Directory owns the replica table of this peer's arc, and acts on it. It orders a repair for each chunk that stays
+// below its degree, the most endangered first. It is safe for concurrent use.
 type Directory struct {
 	cfg Config
-	// needed fires when a repair may be due, and shifted when bodies may be misplaced.
+	// repairDue fires when a repair may be due, and rebalanceDue when bodies may be misplaced.
 	repairDue, rebalanceDue timing.Signal
 
 	mu    sync.Mutex // guards table
@@ -64,7 +63,7 @@ func (d *Directory) Run(ctx context.Context) {
 	all.Wait()
 }
 
-// with runs f on the replica table, brought up to date with the arc.
+// withTable runs f on the replica table under its lock, after updating the table's arc.
 func (d *Directory) withTable(f func(rt *replicaTable, now time.Time)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -75,7 +74,7 @@ func (d *Directory) withTable(f func(rt *replicaTable, now time.Time)) {
 	f(d.table, now)
 }
 
-// Backlog counts the chunks below their degree by what is being done.
+// Backlog counts the chunks below their degree, by the phase of their repair.
 func (d *Directory) Backlog() (backlog client.Repair) {
 	d.withTable(func(rt *replicaTable, now time.Time) {
 		for id, e := range rt.underReplicated {
@@ -92,8 +91,8 @@ func (d *Directory) Backlog() (backlog client.Repair) {
 	return backlog
 }
 
-// Announce answers ANNOUNCE. It compares the holder's digest with the table's, or
-// first tells the holder of the standings that have changed.
+// Announce answers ANNOUNCE. If standings (perceived degree and surplus) have changed, it tells the holder of those.
+// Otherwise it compares the holder's digest with the table's.
 func (d *Directory) Announce(_ context.Context, from protocol.Identity, a protocol.Announcement) (reply protocol.AnnounceReply, err error) {
 	if a.Holder.Peer.ID != from.Peer || a.Holder.Member != from.Member || max(len(a.Holder.Zone), len(a.Holder.Peer.Addr)) > roster.MaxText {
 		return reply, errors.New("the announcement does not describe its sender")
@@ -112,7 +111,7 @@ func (d *Directory) Announce(_ context.Context, from protocol.Identity, a protoc
 			}
 		}
 		h.news = map[chord.ID]struct{}{}
-		// Until the arc settles, holders keep to the degrees they knew, so the tallies differ anyway.
+		// Until the arc settles, holders keep the degrees that they knew, so the digests would differ anyway.
 		if len(reply.News) == 0 && (rt.stable() || !h.synced) {
 			reply.Buckets, reply.Eager = h.tally.Against(a.Sum), !h.synced
 			h.synced = h.synced || len(reply.Buckets) == 0
@@ -160,7 +159,8 @@ func (d *Directory) Claim(_ context.Context, from protocol.Identity, c protocol.
 func (d *Directory) Stored(_ context.Context, _ []chord.Peer, receipts []protocol.Receipted) ([]protocol.Verdict, error) {
 	verdicts := make([]protocol.Verdict, len(receipts))
 	for i, r := range receipts {
-		// STORED is routed, so its sender is unknown. What is passed over here is announced later.
+		// STORED is routed, so its sender is unknown. A receipt that disagrees with the roster is ignored, and the
+		// holder's next announcement makes up for it.
 		if m, _ := d.cfg.Roster.Member(r.Holding.Member); m.Peer != r.Holding.Peer || m.Zone != r.Holding.Zone || !r.Descriptor.Degree.Valid() {
 			continue
 		}
@@ -187,7 +187,7 @@ func (d *Directory) Stored(_ context.Context, _ []chord.Peer, receipts []protoco
 	return verdicts, nil
 }
 
-// Removed answers REMOVED. The body is gone, so its repair waits for nobody.
+// Removed answers REMOVED. The body is known to be gone, so its repair does not wait for the holder to return.
 func (d *Directory) Removed(_ context.Context, _ []chord.Peer, removals []protocol.Removal) ([]protocol.None, error) {
 	d.withTable(func(rt *replicaTable, now time.Time) {
 		for _, r := range removals {

@@ -46,8 +46,7 @@ func (d *Directory) GetChunk(ctx context.Context, _ []chord.Peer, searches []pro
 	return locations, nil
 }
 
-// Delete passes checked tombstones on to the chunks' holders. Those that are away
-// get them in answer to their next claims.
+// Delete passes checked tombstones on to the chunks' holders. Those that are away get them in answer to their next claims.
 func (d *Directory) Delete(ctx context.Context, tombstones []protocol.Record) {
 	orders := map[chord.Peer][]protocol.Record{}
 	d.withTable(func(rt *replicaTable, _ time.Time) {

@@ -13,9 +13,8 @@ import (
 
 const maxBlocks = 4096
 
-// class is what decides whether a target can be found for a chunk. One failed
-// repair speaks for its class, so a ring that is too small for a degree does
-// not ask again for each chunk.
+// class groups the chunks for which the same peers could be targets. A repair that finds no target blocks its whole
+// class, so a ring that is too small for a degree is not searched once for each chunk.
 type class struct {
 	owner   unique.Handle[protocol.MemberID]
 	degree  protocol.Degree
@@ -23,6 +22,7 @@ type class struct {
 	holders chord.ID
 }
 
+// block postpones the repair of the entries that point to it.
 type block struct{ until time.Time }
 
 func (e *entry) class() class {
@@ -52,7 +52,7 @@ func (rt *replicaTable) unblock() {
 	clear(rt.blocks)
 }
 
-// phase is where a chunk below its degree stands.
+// phase is the state of the repair of a chunk that is below its degree.
 type phase int
 
 const (

@@ -13,13 +13,13 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// rebalance moves bodies to the peers that a new backup would choose, one at a
-// time, and trims those that have long been surplus.
+// rebalance moves bodies to the peers that a new backup would choose, one at a time, and trims those that have long
+// been surplus.
 func (d *Directory) rebalance(ctx context.Context) {
 	t := d.cfg.Timing
 	longest := min(t.Rebalance, t.Surplus)
 	for rebalanceDue, pause := d.rebalanceDue.Next(), longest; timing.Pause(ctx, pause, rebalanceDue); {
-		// A busy peer can miss a offered or a move, so more passes follow a shift, ever further apart.
+		// A busy peer can fail to offer room or to move a body, so more passes follow a change, ever further apart.
 		if timing.Fired(rebalanceDue) {
 			pause = t.Round
 		}
@@ -42,7 +42,8 @@ func (d *Directory) rebalance(ctx context.Context) {
 	}
 }
 
-// rebalanceChunk keeps in offers who has room for each owner and degree, or nil where a move has failed.
+// rebalanceChunk releases a chunk's overdue surplus, or moves its misplaced bodies. offers caches, for each owner and
+// degree, the peers that have room, or nil once a move has failed in this pass.
 func (d *Directory) rebalanceChunk(ctx context.Context, id chord.ID, offers map[class]*protocol.Placement) error {
 	var kind class
 	var held []protocol.Holding

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// repairBatch is how many repairs go by before the order of urgency is worked out again.
+	// repairBatch is how many repairs run before the chunks are sorted by urgency again.
 	repairBatch     = 128
 	parallelRepairs = 4
 	// maxSources is how many holders are asked in turn to do one repair.
@@ -64,7 +64,7 @@ func (d *Directory) repair(ctx context.Context, id chord.ID) error {
 	held, err := d.sendOrder(ctx, order, e.degree)
 	stuck := err == nil && len(order.Held) == len(claimed) && len(placement.Missing(e.degree, held)) > 0
 	if duplicate, ok := d.findDuplicate(e.degree, held); stuck && ok {
-		// A peer holds one shard of a chunk, so one that is there twice takes up the place of one that is missing.
+		// A peer holds at most one shard of a chunk, so releasing a duplicate frees a peer for a missing shard.
 		_, err = rpc.Call(ctx, d.cfg.Endpoint, protocol.Release, duplicate, protocol.Order{Chunk: id})
 		stuck = false
 	}
@@ -92,7 +92,8 @@ func (d *Directory) repair(ctx context.Context, id chord.ID) error {
 	return err
 }
 
-// findDuplicate picks a holder whose shard another has too: this peer if it is one, since others do not take its word for a duplicate.
+// findDuplicate picks a holder of a shard that another holder has too. It prefers this peer, because another holder
+// does not drop its shard on the strength of the responsible peer's own duplicate.
 func (d *Directory) findDuplicate(degree protocol.Degree, held []protocol.Holding) (duplicate chord.Peer, found bool) {
 	for i, h := range held {
 		for j, other := range held {
@@ -104,7 +105,7 @@ func (d *Directory) findDuplicate(degree protocol.Degree, held []protocol.Holdin
 	return duplicate, found
 }
 
-// confirm asks the claimants, so that one order makes up for all that is lost.
+// confirm asks each listed holder whether it still has its body, so that one order repairs every loss.
 func (d *Directory) confirm(ctx context.Context, id chord.ID, claimed []protocol.Holding) (confirmed []protocol.Holding) {
 	var all sync.WaitGroup
 	for _, h := range claimed {
@@ -128,6 +129,7 @@ func (d *Directory) confirm(ctx context.Context, id chord.ID, claimed []protocol
 	return confirmed
 }
 
+// sendOrder sends REPAIR to random holders until one succeeds, and gives the chunk's holders after that.
 func (d *Directory) sendOrder(ctx context.Context, order protocol.Order, degree protocol.Degree) ([]protocol.Holding, error) {
 	held := order.Held
 	if placement.Perceived(degree, held) < int(degree.Data) {

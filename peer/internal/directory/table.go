@@ -28,19 +28,21 @@ type holder struct {
 	probing bool
 	// synced says that it has listed its bodies since the arc last grew.
 	synced bool
-	// tally is what its announcement should say.
+	// tally is the digest that its announcement should have, and news the chunks whose standing it has yet to hear.
 	tally protocol.Tally
 	news  map[chord.ID]struct{}
 }
 
+// claim is a holder's statement that it has a body of a chunk.
 type claim struct {
 	by       *holder
 	shard    protocol.Shard
 	standing protocol.Standing
-	// fresh spares the claim at the holder's next sweep.
+	// fresh says that the holder has repeated the claim since its last sweep.
 	fresh bool
 }
 
+// entry is what the responsible peer knows of one chunk.
 type entry struct {
 	owner     unique.Handle[protocol.MemberID]
 	size      uint32
@@ -51,23 +53,23 @@ type entry struct {
 	urgent    bool
 	repairing bool
 	claims    []claim
-	// short and surplus say since when the chunk has too few bodies, or too many.
+	// shortSince and surplusSince say since when the chunk has too few bodies or too many, or are zero.
 	shortSince, surplusSince time.Time
 	// graceUntil keeps repair off while the chunk's sender is still at work.
 	graceUntil time.Time
-	// blockedBy is the failed repair that this one would only repeat.
+	// blockedBy postpones the repair after a failure that it would only repeat.
 	blockedBy *block
 	dispute   *dispute
 }
 
-// doubt keeps a false claim from counting until the chunk has been repaired. It
-// runs out, since anyone can send the REMOVED that raises it.
+// dispute keeps a claim that was reported false from counting while the chunk is repaired. It expires, since any member
+// can send the REMOVED that reports it.
 type dispute struct {
 	of    chord.ID
 	until time.Time
 }
 
-// doubted lists the peer whose claim does not count, if there is one.
+// disputed lists the peer whose claim does not count, if there is one.
 func (e *entry) disputed(now time.Time) []chord.ID {
 	if e.dispute == nil || now.After(e.dispute.until) {
 		return nil
@@ -75,8 +77,8 @@ func (e *entry) disputed(now time.Time) []chord.ID {
 	return []chord.ID{e.dispute.of}
 }
 
-// replicaTable lists the holders of each chunk on this peer's arc. It does no I/O,
-// reads no clock, and is not safe for concurrent use.
+// replicaTable lists the holders of each chunk on this peer's arc. It does no I/O, reads no clock, and is not safe for
+// concurrent use.
 type replicaTable struct {
 	self    chord.ID
 	timing  timing.Timing
@@ -86,7 +88,8 @@ type replicaTable struct {
 	underReplicated map[chord.ID]*entry
 	blocks          map[class]*block
 
-	// The arc is (from, self]. On its part (settled, self] all holders have been heard.
+	// The arc is (from, self], if known, and it last grew at the time grown. If anyStable, all holders have been heard
+	// for its part (settled, self].
 	from, settled    chord.ID
 	known, anyStable bool
 	grown            time.Time
@@ -98,6 +101,7 @@ func newReplicaTable(self chord.ID, t timing.Timing) *replicaTable {
 
 func (rt *replicaTable) onArc(id chord.ID) bool { return !rt.known || id.Within(rt.from, rt.self) }
 
+// sure reports whether the chunk is on the settled part of the arc, where a low count means that bodies are missing.
 func (rt *replicaTable) sure(id chord.ID) bool { return rt.anyStable && id.Within(rt.settled, rt.self) }
 
 func (rt *replicaTable) stable() bool { return rt.anyStable && rt.settled == rt.from }
@@ -125,13 +129,13 @@ func (rt *replicaTable) setArc(from chord.ID, now time.Time) {
 	}
 }
 
-// settle reports whether the whole arc has just become sure.
+// settle marks the whole arc settled once it has not grown for Timing.Settle, and reports whether it did so now.
 func (rt *replicaTable) settle(now time.Time) bool {
 	if !rt.known || rt.stable() || now.Sub(rt.grown) < rt.timing.Settle {
 		return false
 	}
 	rt.settled, rt.anyStable = rt.from, true
-	// Holders did not believe a shortfall before.
+	// Holders ignore a lowered degree from an arc that is not settled, so they must be told again.
 	for id, e := range rt.underReplicated {
 		for _, c := range e.claims {
 			c.by.queueNews(id)
@@ -141,13 +145,13 @@ func (rt *replicaTable) settle(now time.Time) bool {
 }
 
 func (h *holder) queueNews(id chord.ID) {
-	// What does not fit is found when the tallies are compared.
+	// News that does not fit reaches the holder when the digests are compared.
 	if len(h.news) < maxNews {
 		h.news[id] = struct{}{}
 	}
 }
 
-// heardFrom notes a sign of life. Only a holder's own word may change its address or zone.
+// heardFrom notes that a holder is alive. Only a direct message from the holder may change its address or zone.
 func (rt *replicaTable) heardFrom(who protocol.Holder, direct bool, now time.Time) (*holder, error) {
 	h := rt.holders[who.Peer.ID]
 	if h == nil {
@@ -195,7 +199,7 @@ func (e *entry) claimOf(h *holder) int {
 	return slices.IndexFunc(e.claims, func(c claim) bool { return c.by == h })
 }
 
-// enter gives a chunk's entry, or nil if the chunk has no place here.
+// ensureEntry finds or creates a chunk's entry. It gives nil if the chunk is off the arc or the table is full.
 func (rt *replicaTable) ensureEntry(id chord.ID, d protocol.Descriptor, now time.Time) *entry {
 	e := rt.entries[id]
 	if e == nil && rt.onArc(id) && len(rt.entries) < maxEntries {
@@ -208,6 +212,7 @@ func (rt *replicaTable) ensureEntry(id chord.ID, d protocol.Descriptor, now time
 	return e
 }
 
+// claim records that h has a body, unless the claim is invalid or disputed. Adding a body to a digest again removes it.
 func (rt *replicaTable) claim(id chord.ID, e *entry, h *holder, shard protocol.Shard, now time.Time) protocol.Standing {
 	if int(shard) >= e.degree.Distinct() || h.Member == e.owner.Value() || slices.Contains(e.disputed(now), h.Peer.ID) {
 		if len(e.claims) == 0 {
@@ -231,7 +236,7 @@ func (rt *replicaTable) claim(id chord.ID, e *entry, h *holder, shard protocol.S
 	return e.claims[i].standing
 }
 
-// removeClaim takes a holder off a chunk's list. Its body is gone, so there is nothing to wait for.
+// removeClaim takes a holder off a chunk's list. The body is gone, so its repair becomes urgent.
 func (rt *replicaTable) removeClaim(id chord.ID, h *holder, now time.Time) {
 	e := rt.entries[id]
 	if e == nil || e.claimOf(h) < 0 {
@@ -247,7 +252,7 @@ func (rt *replicaTable) removeClaim(id chord.ID, h *holder, now time.Time) {
 	rt.reassess(id, e, now)
 }
 
-// sweep strikes the holder off the chunks in some buckets that it has not claimed since the last sweep.
+// sweep removes the holder's claims in some buckets that it has not repeated since the last sweep.
 func (rt *replicaTable) sweep(h *holder, buckets protocol.BucketSet, now time.Time) {
 	for id, e := range rt.entries {
 		if !buckets.Has(id) {
@@ -285,7 +290,7 @@ func (e *entry) live() []protocol.Holding {
 	return held
 }
 
-// reassess works out all that follows from an entry's claims.
+// reassess derives an entry's perceived degree, its holders' standings and its need of repair from its claims.
 func (rt *replicaTable) reassess(id chord.ID, e *entry, now time.Time) {
 	live := e.live()
 	keep := placement.Needed(e.degree, live)

@@ -1,6 +1,5 @@
-// Package events records what a peer is doing and what has lately happened to
-// it. Each kind of event is a type, so that a program can act on one without
-// reading its text.
+// Package events records what a peer is doing and what has lately happened to it. Each kind of event is a type, so that
+// a program can act on one without reading its text.
 package events
 
 import (

@@ -40,7 +40,7 @@ var (
 	results = []Result{Done, Partial, Failed, Cancelled}
 )
 
-// Running is a job in a journal, for the one who does it.
+// Running is the handle with which the goroutine that does a job reports its progress and its end.
 type Running struct {
 	journal *Journal
 	job     *Job

@@ -15,7 +15,7 @@ import (
 const (
 	maxEvents = 100
 	maxText   = 600
-	// maxShown bounds the jobs that are reported. The oldest are those that run; the others wait.
+	// maxShown bounds the jobs that Jobs lists. It lists the oldest, since those are running and later ones wait.
 	maxShown = 20
 )
 
@@ -48,15 +48,14 @@ type Job struct {
 	Started time.Time `json:"started"`
 }
 
-// Ending is a kind of job with one way to end.
+// Ending is a kind of job together with a result. The journal counts jobs by it.
 type Ending struct {
 	Kind   JobKind
 	Result Result
 }
 
-// Journal keeps a peer's running jobs and its latest events, in memory and
-// within bounds. Every peer has one, whether or not it serves the web page. The
-// zero value is ready and logs nothing. It is safe for concurrent use.
+// Journal keeps a peer's running jobs and its latest events, in memory and within bounds. Every peer has one, whether
+// or not it serves the web page. The zero value is ready and logs nothing. It is safe for concurrent use.
 type Journal struct {
 	// Log, unless nil, gets a line for each event given to Record.
 	Log *slog.Logger
@@ -75,7 +74,7 @@ func (j *Journal) Record(e Event) {
 	j.add(e)
 }
 
-// add forgets the oldest entry if there are too many.
+// add keeps an event of level Info or above, merges it with an equal one just before, and evicts the oldest.
 func (j *Journal) add(e Event) {
 	level, text, attrs := e.describe()
 	entry := Entry{Event: e, Time: time.Now(), Tone: Plain, Times: 1}

@@ -21,24 +21,23 @@ import (
 const (
 	claimsPerPage = 1024
 	maxArcs       = 512
-	// An answer can change what there is to say, so a round has a few exchanges.
+	// An answer can change what there is to announce, so a round has up to maxExchanges exchanges.
 	maxExchanges = 3
 )
 
-// arc is one responsible peer's part of what is held here.
+// arc is a responsible peer's range of keys, with the digest of the bodies held here that lie in it.
 type arc struct {
 	from  chord.ID
 	peer  chord.Peer
 	tally protocol.Tally
 	// differed has the buckets that did not agree in the last round.
 	differed protocol.BucketSet
-	// done marks an arc with nothing more to say this round, and gone one to forget.
+	// done marks an arc that needs no further exchange in this round, and gone one that is to be forgotten.
 	done, gone bool
 }
 
-// Announcer tells responsible peers what a holder has, by digest first, and
-// takes in the degrees and tombstones that they answer with. It is safe for
-// concurrent use.
+// Announcer tells each responsible peer which bodies this peer holds on its arc: a digest every round, and a list only
+// where the digests differ. It stores the degrees and obeys the tombstones that come back. It is safe for concurrent use.
 type Announcer struct {
 	self      protocol.Holder
 	store     *Store
@@ -102,7 +101,8 @@ func (a *Announcer) round(ctx context.Context) (failures error) {
 	return failures
 }
 
-// exchange announces to all arcs at once. While one is slow, the others go on hearing from this peer.
+// exchange announces to all arcs at once. While it waits for a slow responsible peer, it repeats the other
+// announcements every round, so that those peers do not take this one for dead.
 func (a *Announcer) exchange(ctx context.Context) error {
 	failures, over := make([]error, len(a.arcs)), make(chan struct{})
 	var first, all sync.WaitGroup
@@ -125,7 +125,7 @@ func (a *Announcer) exchange(ctx context.Context) error {
 	return errors.Join(failures...)
 }
 
-// findArcs brings the digests up to date, and looks up the arcs of copies that are on none.
+// findArcs brings the digests up to date, and looks up the responsible peers of bodies that are on no known arc.
 func (a *Announcer) findArcs(ctx context.Context) error {
 	generation := a.chunks.Generation()
 	if generation == a.digested {
@@ -135,11 +135,11 @@ func (a *Announcer) findArcs(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// The arcs that are known must not wait long for the others.
+	// Slow lookups must not hold up the announcements to the arcs that are known.
 	ctx, cancel := context.WithTimeout(ctx, a.timing.Stall/2)
 	defer cancel()
 	for len(unassigned) > 0 && len(a.arcs) < maxArcs {
-		// At random, so that a key whose lookup always fails does not hide the rest.
+		// The key is picked at random, so that one whose lookup always fails does not block the rest.
 		key := unassigned[a.random.IntN(len(unassigned))].ID
 		found, failed := a.router.Lookup(ctx, key)
 		if failed != nil {
@@ -213,7 +213,8 @@ func (a *Announcer) announce(ctx context.Context, arc *arc) error {
 	})
 }
 
-// claim lists the bodies in some buckets of an arc.
+// claim sends CLAIM for the bodies in some buckets of an arc. Its last page has the responsible peer forget the bodies
+// in those buckets that were not listed.
 func (a *Announcer) claim(ctx context.Context, arc *arc, buckets protocol.BucketSet) error {
 	var ids []chord.ID
 	shards := map[chord.ID]protocol.Shard{}
@@ -256,7 +257,7 @@ func (a *Announcer) claim(ctx context.Context, arc *arc, buckets protocol.Bucket
 	return flush(&buckets)
 }
 
-// storeStandings stores standings. A peer that has not heard all holders can only raise a degree.
+// storeStandings stores what responsible peers say of held bodies. One whose arc is not settled may only raise a degree.
 func (a *Announcer) storeStandings(news []protocol.News) error {
 	standings := make(map[chord.ID]protocol.Standing, len(news))
 	for _, n := range news {

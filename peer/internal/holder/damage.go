@@ -9,7 +9,7 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// damage tells a running SCRUB of all bad copies. Compaction and other readers find some before it does.
+// damageTracker collects the bad copies for each running SCRUB, since compaction or a reader may find one first.
 type damageTracker struct {
 	mu sync.Mutex // guards lists, and is held from an audit until its findings are in them
 	// lists has the bad copies found since each running SCRUB began.
@@ -19,7 +19,7 @@ type damageTracker struct {
 // badCopies has the degree of each bad copy, or zero where a reader found it and knew only the ID.
 type badCopies map[chord.ID]protocol.Degree
 
-// watch starts a badCopies. end gives it, and may be called again.
+// watch starts a list of bad copies. end stops and gives the list, and may be called more than once.
 func (d *damageTracker) watch() (end func() badCopies) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -36,7 +36,7 @@ func (d *damageTracker) watch() (end func() badCopies) {
 	}
 }
 
-// note adds what find gives to all lists.
+// note adds the copies that find gives to every list. find runs under the lock.
 func (d *damageTracker) note(find func() []state.Copy) {
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -23,8 +23,8 @@ var (
 	errNoTarget = errors.New("no other peer can take it")
 )
 
-// Release answers RELEASE. It gives a body up on the responsible peer's order. The order is only
-// advice, and the checks here hold even if that peer lies about its own bodies.
+// Release answers RELEASE, the responsible peer's order to give a body up. The order is only advice: the body stays
+// unless other holders confirm theirs, even if the responsible peer lies about its own bodies.
 func (r *Replicator) Release(ctx context.Context, from protocol.Identity, order protocol.Order) (protocol.None, error) {
 	arc, err := r.router.Lookup(ctx, order.Chunk)
 	if err == nil && arc.Peer.ID != from.Peer {
@@ -45,8 +45,8 @@ func (r *Replicator) Release(ctx context.Context, from protocol.Identity, order 
 			}
 			h.confirm(ctx, done.Held)
 		}
-		// A peer holds one shard of a chunk at most. So a shard that another holder has too
-		// may go even from a degraded chunk, to make room here for a shard that is missing.
+		// A peer holds one shard of a chunk at most. So a shard that another holder has too may go even from a degraded
+		// chunk, to make room here for a shard that is missing.
 		if order.To == nil && !h.desc.Degree.Replicated() && slices.ContainsFunc(h.others, func(other protocol.Holding) bool {
 			return other.Shard == h.shard && (other.Member != from.Member || from.Member == r.self.Member)
 		}) {
@@ -64,13 +64,13 @@ func onlyIfWhole(_ context.Context, h *handover) error {
 	return nil
 }
 
-// handover is one body on its way out.
+// handover is the state of one attempt to give up a body.
 type handover struct {
 	r     *Replicator
 	desc  protocol.Descriptor
 	shard protocol.Shard
 	body  []byte
-	// others have confirmed that they keep a body, and doubted have not.
+	// others have confirmed that they keep a body. unconfirmed failed to, or are this peer, and are not asked again.
 	others      []protocol.Holding
 	unconfirmed []chord.ID
 }
@@ -108,12 +108,13 @@ func (r *Replicator) handOver(ctx context.Context, id chord.ID, why events.Reaso
 	return r.store.remove(ctx, why, id)
 }
 
+// needed reports whether the confirmed holders lack the body that is being given up.
 func (h *handover) needed() bool {
 	return slices.Contains(placement.Missing(h.desc.Degree, h.others), h.shard)
 }
 
-// confirm asks holders that were not yet asked. Those that claim the same body
-// as this peer must prove it by hashing it under a new key.
+// confirm asks holders that were not yet asked. Those that claim the same body as this peer must prove it by hashing it
+// under a new key.
 func (h *handover) confirm(ctx context.Context, claimed []protocol.Holding) {
 	var challenge [32]byte
 	rand.Read(challenge[:])
@@ -121,14 +122,14 @@ func (h *handover) confirm(ctx context.Context, claimed []protocol.Holding) {
 		return placement.Has(h.others, c.Peer.ID) || slices.Contains(h.unconfirmed, c.Peer.ID)
 	})
 	h.others = append(h.others, h.poll(ctx, claimed, &challenge)...)
-	// A copy that moved between two answers would count at both its places. Those
-	// that are still there once all have answered were there at the same time.
+	// A copy that moved between two answers would be counted at both places, so the holders are asked again. Those that
+	// confirm twice all had their copies at the same time.
 	if h.desc.Degree.Replicated() && len(claimed) > 0 && len(h.others) > 1 {
 		h.others = h.poll(ctx, h.others, nil)
 	}
 }
 
-// poll gives the holders that keep their bodies, and doubts the rest.
+// poll gives the holders that keep their bodies, and adds the rest to h.unconfirmed.
 func (h *handover) poll(ctx context.Context, claimed []protocol.Holding, challenge *[32]byte) (confirmed []protocol.Holding) {
 	rpc.Each(claimed, len(claimed), func(c protocol.Holding) (protocol.Holding, error) { return h.ask(ctx, c, challenge) }, func(c, holding protocol.Holding, err error) {
 		if err != nil {
@@ -163,8 +164,8 @@ func (h *handover) ask(ctx context.Context, c protocol.Holding, challenge *[32]b
 	return protocol.Holding{Holder: holder, Shard: a.Shard}, nil
 }
 
-// replaced reports whether a peer that gained the body from this one now adds to the degree.
-// A body that it had already may be what another leaver relies on.
+// replaced reports whether the body may go: the chunk no longer needs it, or a peer that has just got it from this one
+// adds to the degree. A peer that had it already is no replacement, since another handover may rely on that body.
 func (h *handover) replaced(fresh []protocol.Holding) bool {
 	counted := placement.Counted(h.desc.Degree, h.others)
 	return !h.needed() || slices.ContainsFunc(fresh, func(f protocol.Holding) bool { return placement.Has(counted, f.Peer.ID) })

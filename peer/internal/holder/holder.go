@@ -1,7 +1,6 @@
-// Package holder keeps other members' bodies. It receives, serves, announces,
-// checks, repairs and hands them over, all without a key. It gives up a body
-// only for its owner's tombstone, when other holders have confirmed that the
-// chunk can do without it, or when the user forces it.
+// Package holder keeps other members' bodies. It receives, serves, announces, checks, repairs and hands them over, all
+// without a key. It gives up a body only for its owner's tombstone, when other holders have confirmed that the chunk
+// can do without it, or when the user forces it.
 package holder
 
 import (
@@ -52,7 +51,7 @@ type Config struct {
 	Log        *slog.Logger
 }
 
-// Holder is the parts that keep bodies for others.
+// Holder groups the parts that keep bodies for other members. They share one Store.
 type Holder struct {
 	Store      *Store
 	Server     *Server
@@ -63,7 +62,7 @@ type Holder struct {
 	Successor  *Successor
 }
 
-// New gives each part what it needs. It sets the capacity, and removes nothing.
+// New builds the parts. It sets the capacity, but removes no body.
 func New(c Config) (h Holder) {
 	serving := budget.New(serveBudget)
 	h.Store = &Store{self: c.Self, chunks: c.Chunks, transfer: c.Transfer, report: c.Report, timing: c.Timing, log: c.Log, leaving: map[chord.ID]bool{}}

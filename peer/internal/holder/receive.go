@@ -21,16 +21,15 @@ import (
 )
 
 const (
-	// zoneWalk is how far a PUTCHUNK that has enough offers goes on for better zones.
+	// zoneWalk is how many peers a PUTCHUNK that has enough offers may visit in search of better zones.
 	zoneWalk  = 64
 	maxOnward = 15
 )
 
 var errDeleted = errors.New("the chunk was deleted")
 
-// Server answers the requests that bring bodies to this peer or read them from
-// it. It acknowledges a body only after the body is checked and synced. It owns
-// the memory for both, of which one member gets a bounded share. It is safe for
+// Server answers the requests that bring bodies to this peer or read them from it. It acknowledges a body only after
+// the body is checked and synced. It owns the memory for both, of which one member gets a bounded share. It is safe for
 // concurrent use.
 type Server struct {
 	self       protocol.Holder
@@ -47,8 +46,8 @@ type Server struct {
 	senders            senders
 }
 
-// forwardingBudgets gives a budget for each length of the chain that is left. A
-// copy then waits only for shorter chains, and no circle of waits can close.
+// forwardingBudgets gives one memory budget for each number of targets that a copy has yet to be passed to. A peer that
+// forwards then waits only for peers with shorter chains, so peers cannot deadlock.
 func forwardingBudgets() []*budget.Budget {
 	budgets := []*budget.Budget{nil, budget.New(forwardBudget), budget.New(forwardBudget)}
 	for len(budgets) <= maxOnward {
@@ -111,7 +110,7 @@ func (s *senders) admit(ctx context.Context, member protocol.MemberID, bytes int
 	return func() { share.Release(weight) }, nil
 }
 
-// borrow waits for a buffer on behalf of a caller. done ends the caller's turn, but leaves the buffer.
+// takeBuffer waits for a buffer within the calling member's share. done gives the share back, but not the buffer.
 func (sv *Server) takeBuffer(ctx context.Context, r *protocol.Request, from *budget.Budget, bytes int) (buf *budget.Buffer, done func(), err error) {
 	defer r.Waiting()()
 	if done, err = sv.senders.admit(ctx, r.From.Member, bytes); err != nil {
@@ -138,7 +137,7 @@ func (sv *Server) Receive(ctx context.Context, r *protocol.Request, up protocol.
 	case err != nil:
 		return protocol.Uploaded{}, err
 	}
-	// Waiting for the next target with a buffer for receiving could close a circle of waits.
+	// The buffer leaves the budget for receiving: peers that held it while waiting for each other could deadlock.
 	if len(up.Onward) == 0 || !buf.MoveTo(sv.forwarding[len(up.Onward)]) {
 		buf.Release()
 	}
@@ -180,7 +179,8 @@ func (sv *Server) acceptable(up protocol.Upload, length int) error {
 	return protocol.ErrNoRoom
 }
 
-// write leaves a good body on disk and in the buffer. One that is held already is not sent again.
+// write stores the request's body, checked, and leaves it in buf. If it is held already, it is read from the disk, and
+// the sender does not transmit it.
 func (sv *Server) write(ctx context.Context, r *protocol.Request, up protocol.Upload) (buf *budget.Buffer, fresh bool, err error) {
 	buf, done, err := sv.takeBuffer(ctx, r, sv.receiving, r.BodyLength)
 	if err != nil {
@@ -204,8 +204,8 @@ func (sv *Server) write(ctx context.Context, r *protocol.Request, up protocol.Up
 	return buf, fresh, err
 }
 
-// reportStored fails only for a chunk that turns out to be deleted. A STORED
-// that does not arrive is made up for by the next announcement.
+// reportStored sends STORED, and fails only if the chunk turns out to be deleted. If the message is lost, the next
+// announcement makes up for it.
 func (sv *Server) reportStored(ctx context.Context, desc protocol.Descriptor, shard protocol.Shard) error {
 	ctx, cancel := context.WithTimeout(ctx, sv.timing.Stall)
 	defer cancel()

@@ -22,12 +22,12 @@ import (
 
 const (
 	parallelHandovers = 4
-	// A copy that could not go may go later, when other leavers have finished.
+	// A reclaim makes up to maxPasses passes, since a handover that failed may succeed once other peers' have ended.
 	maxPasses = 4
 )
 
-// Reclaimer keeps what this peer stores within its capacity, by handing bodies
-// over. One reclaim runs at a time. It is safe for concurrent use.
+// Reclaimer keeps what this peer stores within its capacity, by handing bodies over. One reclaim runs at a time. It is
+// safe for concurrent use.
 type Reclaimer struct {
 	store      *Store
 	chunks     *state.Chunks
@@ -66,7 +66,7 @@ func (r *Reclaimer) excess() int64 {
 	return r.chunks.Used() - r.capacity.Load()
 }
 
-// Run goes on with a reclaim that could not finish, and trims surplus when space is needed, until ctx ends.
+// Run resumes a reclaim that could not finish, and drops surplus bodies when space is needed, until ctx ends.
 func (r *Reclaimer) Run(ctx context.Context) {
 	var all sync.WaitGroup
 	defer all.Wait()
@@ -107,8 +107,8 @@ func (r *Reclaimer) trim(ctx context.Context) error {
 	return err
 }
 
-// Reclaim hands copies over until what is held fits the capacity, and gives the
-// space back to the file system. With force it drops those that nobody takes.
+// Reclaim hands copies over until what is held fits the capacity, and gives the space back to the file system. With
+// force it drops those that nobody takes.
 func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(client.Progress)) (result client.ReclaimResult, err error) {
 	if err := r.reclaiming.Acquire(ctx, 1); err != nil {
 		return result, err
@@ -177,7 +177,6 @@ func (r *Reclaimer) overCapacity() (over []chord.ID, err error) {
 	return over, err
 }
 
-// reclaimRun is one run of Reclaim.
 type reclaimRun struct {
 	r           *Reclaimer
 	progress    func(client.Progress)

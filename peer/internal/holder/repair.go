@@ -17,9 +17,8 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// Replicator sends this peer's bodies to other holders, to repair a chunk or to
-// give a body up. It removes a body only after the holders that stay have
-// confirmed theirs. It is safe for concurrent use.
+// Replicator sends this peer's bodies to other holders, to repair a chunk or to give a body up. It removes a body only
+// after the holders that stay have confirmed theirs. It is safe for concurrent use.
 type Replicator struct {
 	// RepairBytes counts what this peer has sent to restore degrees.
 	RepairBytes atomic.Int64
@@ -58,7 +57,7 @@ func (r *Replicator) Repair(ctx context.Context, _ protocol.Identity, order prot
 	})
 	r.RepairBytes.Add(placed.Sent)
 	if placed.Tombstone != nil {
-		// Through the records, the responsible peer's other holders hear of it too.
+		// Storing the tombstone as a record makes the responsible peer and the other holders hear of it too.
 		_, err := r.records.Put(ctx, *placed.Tombstone)
 		return nil, errors.Join(err, r.store.Delete(ctx, []protocol.Record{*placed.Tombstone}))
 	}

@@ -27,22 +27,21 @@ import (
 const (
 	// scrubRate caps the background scrub's reads, in bytes a second.
 	scrubRate = 16 << 20
-	// scrubSteps is how often in one pass the scrub wakes and notes its place.
+	// scrubSteps is how often in one pass the scrub wakes and saves its position.
 	scrubSteps = 4096
 )
 
 var scrubKey = []byte("place")
 
-// scrubPlace is how far a pass has come. Chunks are read in the order of their
-// IDs, each when the pass's time has reached its share of the ring, so a peer
-// that was off catches up.
+// scrubPlace is how far a pass has come. Chunks are read in the order of their IDs, and an ID that is a tenth of the
+// way round the ring is due a tenth of the way through the pass. So a peer that was off catches up.
 type scrubPlace struct {
 	Started int64    `cbor:"1,keyasint"`
 	After   chord.ID `cbor:"2,keyasint"`
 }
 
-// Scrubber reads held bodies to find rot: each once a month in the background,
-// or all at once for SCRUB. It is safe for concurrent use.
+// Scrubber reads held bodies to find rot: each once a month in the background, or all at once for SCRUB. It is safe for
+// concurrent use.
 type Scrubber struct {
 	// Bad counts the damaged copies found.
 	Bad atomic.Int64
@@ -166,7 +165,7 @@ func (s *Scrubber) All(ctx context.Context, progress func(client.Progress)) (res
 	}
 	var bad []transfer.Chunk
 	for id, degree := range found() {
-		// Without a degree, the copy went before this scrub listed what is held, or came after.
+		// A copy has no known degree if it was removed before this scrub listed the bodies, or arrived after.
 		if degree = cmp.Or(degree, degrees[id]); degree.Valid() {
 			bad = append(bad, transfer.Chunk{ID: id, Degree: degree})
 		}
@@ -197,7 +196,7 @@ func (s *Scrubber) replace(ctx context.Context, bad []transfer.Chunk) (replaced 
 			gone = append(gone, c.ID)
 		}
 	}
-	// Whoever found a copy bad may not have said so yet, and until then no repair is due.
+	// The reader that found a copy bad may not have sent REMOVED yet, and no repair is due before that.
 	s.store.reportRemoved(ctx, gone...)
 	_, unrepaired := s.transfer.AwaitRepair(ctx, ids)
 	err = s.transfer.AskHolders(ctx, bad, func(i int, held []protocol.Holding) {

@@ -14,7 +14,7 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// maxChallenges bounds the bodies that one question has read.
+// maxChallenges bounds the bodies that one HAVE can make this peer read and hash.
 const maxChallenges = 16
 
 // Serve answers CHUNK with a body, or a range of one.
@@ -92,7 +92,8 @@ func (sv *Server) Have(ctx context.Context, _ protocol.Identity, q protocol.Ques
 	}
 	answers := protocol.Answers{Zone: sv.self.Zone, Answers: make([]protocol.Answer, len(q.Chunks))}
 	for i, id := range q.Chunks {
-		// The mark is read first: it is lifted only after the copy is gone, or when it stays.
+		// The leaving mark is read before the copy. In the other order, a handover that ended between the two reads
+		// would have a removed copy reported as kept.
 		leaving := sv.store.isLeaving(id)
 		held, has, err := sv.chunks.Get(id)
 		if err != nil {
@@ -124,7 +125,8 @@ func (sv *Server) prove(ctx context.Context, id chord.ID, size int, challenge [3
 	return proof(challenge, sv.self.Peer.ID, body)
 }
 
-// proof covers the prover's ID, so that it cannot pass the challenge on to an honest holder.
+// proof hashes a body under a challenge. It covers the prover's ID, so that a peer without the body cannot pass the
+// challenge on to an honest holder.
 func proof(challenge [32]byte, prover chord.ID, body []byte) (*[32]byte, error) {
 	hasher, err := blake3.NewKeyed(challenge[:])
 	if err != nil {

@@ -16,9 +16,8 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// Store is the bodies on this peer's disk. It gives out only bodies that match
-// their descriptors, and every body that leaves the disk passes its method
-// remove. It is safe for concurrent use.
+// Store owns the bodies on this peer's disk. It gives out only bodies that match their descriptors, and every removal
+// goes through its method remove. It is safe for concurrent use.
 type Store struct {
 	self     protocol.Holder
 	chunks   *state.Chunks
@@ -32,18 +31,16 @@ type Store struct {
 	dropped, full timing.Signal
 
 	mu sync.Mutex // guards leaving
-	// A copy that is leaving counts for nobody: otherwise two holders that
-	// reclaim at once would each rely on the other.
+	// A copy that is leaving counts for nobody: otherwise two holders that reclaim at once would each rely on the other.
 	leaving map[chord.ID]bool
 }
 
-// remove is the one way by which bodies leave the disk. The caller must have
-// made sure that the reason holds.
+// remove is the only way by which bodies leave the disk. The caller must have made sure that the reason holds.
 func (s *Store) remove(ctx context.Context, why events.Reason, ids ...chord.ID) error {
 	if len(ids) == 0 {
 		return nil
 	}
-	// The storage has discarded a damaged body when it found it, and a good one may have come since.
+	// The storage discarded a damaged body when it found it, and a good one may have arrived since.
 	if why != events.Damaged {
 		if err := s.chunks.Drop(ids...); err != nil {
 			return err
@@ -51,14 +48,14 @@ func (s *Store) remove(ctx context.Context, why events.Reason, ids ...chord.ID) 
 	}
 	s.dropped.Notify()
 	s.report(events.BodiesRemoved{Reason: why, Chunks: ids})
-	// The responsible peer has the tombstone of a deleted chunk, and needs no word.
+	// The responsible peer has the tombstone of a deleted chunk, and needs no REMOVED.
 	if why != events.Deleted {
 		s.reportRemoved(ctx, ids...)
 	}
 	return nil
 }
 
-// Run gives dead space back, and notices damaged files, until ctx ends.
+// Run compacts the chunk files after removals, and checks for damaged files, until ctx ends.
 func (s *Store) Run(ctx context.Context) {
 	t := s.timing
 	dropped, wasteful := s.dropped.Next(), true
@@ -106,7 +103,7 @@ func (s *Store) readError(ctx context.Context, id chord.ID, err error) error {
 	return err
 }
 
-// reportRemoved sends REMOVED. If that fails, the next announcement tells the same.
+// reportRemoved sends REMOVED for bodies of this peer, and waits only briefly.
 func (s *Store) reportRemoved(ctx context.Context, ids ...chord.ID) {
 	removals := make([]protocol.Removal, len(ids))
 	for i, id := range ids {
@@ -145,7 +142,7 @@ func (s *Store) Delete(ctx context.Context, tombstones []protocol.Record) error 
 	return s.remove(ctx, events.Deleted, deleted...)
 }
 
-// markLeaving must come before any other holder is asked.
+// markLeaving keeps a body from counting for other holders until unmark. A handover must call it before it asks them.
 func (s *Store) markLeaving(id chord.ID) (unmark func(), err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -160,7 +157,6 @@ func (s *Store) markLeaving(id chord.ID) (unmark func(), err error) {
 	}, nil
 }
 
-// all lists every body that is held.
 func (s *Store) all() (all []state.Copy, err error) {
 	err = s.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
 		all = append(all, c)

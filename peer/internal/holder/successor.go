@@ -24,9 +24,8 @@ const (
 	maxInventory     = 4 << 20
 )
 
-// Successor keeps a list of the chunks that the next peer on the ring holds, for
-// STATE, and gives this peer's own list to the peer before it. No decision rests
-// on either list. It is safe for concurrent use.
+// Successor keeps a list of the chunks that the next peer on the ring holds, for STATE, and gives this peer's own list
+// to the peer before it. No decision rests on either list. It is safe for concurrent use.
 type Successor struct {
 	chunks   *state.Chunks
 	table    *overlay.Table

@@ -24,7 +24,7 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// kitAddresses is how many peers a kit names. Each makes it longer to copy.
+// kitAddresses is how many peers a kit names. Each one makes the kit longer to copy by hand.
 const kitAddresses = 6
 
 // daemon answers the requests that concern the peer as a whole. It implements control.Daemon.
@@ -113,7 +113,7 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 	return result, nil
 }
 
-// mayHaveBackups is true also while the catalogue is not known in full.
+// mayHaveBackups reports whether the member has snapshots, or the catalogue is not known in full.
 func (d *daemon) mayHaveBackups() bool {
 	condition := d.catalogue.Condition()
 	return len(d.catalogue.Snapshots()) > 0 || condition.Stale || condition.Gap > 0 || condition.Unheard > 0

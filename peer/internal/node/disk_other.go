@@ -4,5 +4,5 @@ package node
 
 import "math"
 
-// diskSize takes every disk for a large one.
+// diskSize cannot measure a disk on this system, and takes it to be large.
 func diskSize(string) int64 { return math.MaxInt64 }

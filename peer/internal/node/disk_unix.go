@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// diskSize takes a disk that it cannot measure for a large one.
+// diskSize gives the size of the disk that has dir, or the largest value if it cannot be measured.
 func diskSize(dir string) int64 {
 	var fs unix.Statfs_t
 	if unix.Statfs(dir, &fs) != nil || fs.Blocks == 0 {

@@ -17,8 +17,8 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// Entry says how a new peer gets into a ring. With no field set, it joins a
-// running peer of its home, or else founds a ring.
+// Entry says how a new peer gets into a ring. With no field set, it joins a running peer of its home, or else founds a
+// ring.
 type Entry struct {
 	// Join is a ticket or the name of a sibling. With Kit, it may be the address of any peer of the ring.
 	Join    string
@@ -41,8 +41,8 @@ func addressesIn(ring protocol.RingID, siblings []Sibling) (peers []chord.Peer) 
 	return peers
 }
 
-// identify gives the peer's identity, which a new peer gets by founding,
-// joining or recovering, and peers through which to enter the ring.
+// identify gives the peer's identity, which a new peer gets by founding, joining or recovering, and peers through which
+// to enter the ring.
 func (n *node) identify(ctx context.Context, address string) (id identity.Identity, hints []chord.Peer, err error) {
 	id, member, err := identity.Load(n.cfg.Dir)
 	if err != nil {
@@ -73,7 +73,8 @@ func (n *node) identify(ctx context.Context, address string) (id identity.Identi
 	return id, append(hints, addressesIn(m.Ring, siblings)...), err
 }
 
-// reenter lets a member repeat the command that made it one, and takes a ticket or an address as a way back to its ring.
+// checkEntry checks the Entry of a peer that is a member already. It accepts a repeat of the command that made it one,
+// and gives the addresses in a ticket of its own ring as hints.
 func (n *node) checkEntry(id identity.Identity, ring protocol.RingID, siblings []Sibling) (hints []chord.Peer, err error) {
 	otherRing := &client.Error{Message: fmt.Sprintf("%s is a member of another ring already", n.name), Hint: "use a new name, or START it alone and use JOIN"}
 	if n.cfg.Entry.Kit != "" {
@@ -104,6 +105,7 @@ func (n *node) checkEntry(id identity.Identity, ring protocol.RingID, siblings [
 	return hints, err
 }
 
+// createIdentity makes a new peer a member, by recovering, joining or founding, and saves its identity.
 func (n *node) createIdentity(ctx context.Context, address string, siblings []Sibling) (id identity.Identity, err error) {
 	if _, err := os.Lstat(filepath.Join(n.cfg.Dir, "state.db")); err == nil {
 		return id, &client.Error{Message: fmt.Sprintf("%s has a peer's data, but not its identity file", n.cfg.Dir), Hint: "put the file back, or START --recover with the kit under a new name"}
@@ -133,7 +135,7 @@ func (n *node) createIdentity(ctx context.Context, address string, siblings []Si
 	return id, n.saveIdentity(id, memory)
 }
 
-// become writes the memory first: the identity is what makes the folder a member's.
+// saveIdentity writes the memory and then the identity, because the identity file marks the folder as a member's.
 func (n *node) saveIdentity(id identity.Identity, memory identity.Memory) error {
 	memory.Peers = memory.Peers[:min(len(memory.Peers), 32)]
 	if err := n.memory.Update(func(m *identity.Memory) { memory.Port = m.Port; *m = memory }); err != nil {
@@ -142,8 +144,8 @@ func (n *node) saveIdentity(id identity.Identity, memory identity.Memory) error 
 	return id.Save(n.cfg.Dir)
 }
 
-// ticket gives the ticket of --join, or has a running peer of the home make one.
-// Peers of one home are one user's, so each is made an admin.
+// ticket gives the ticket of --join, or has a running peer of the home make one. Peers of one home are one user's, so
+// each is made an admin.
 func (n *node) ticket(ctx context.Context, siblings []Sibling) (string, error) {
 	if protocol.IsTicket(n.cfg.Entry.Join) {
 		return n.cfg.Entry.Join, nil
@@ -155,7 +157,7 @@ func (n *node) ticket(ctx context.Context, siblings []Sibling) (string, error) {
 	case i < 0 && home.CheckName(n.cfg.Entry.Join) == nil:
 		return "", &client.Error{Message: fmt.Sprintf("%q is neither a ticket nor a running peer of this home", n.cfg.Entry.Join), Hint: "INVITE on an admin's peer prints a ticket"}
 	case i < 0:
-		return n.cfg.Entry.Join, nil // reading it says what is wrong with it
+		return n.cfg.Entry.Join, nil // parsing it as a ticket will say what is wrong
 	}
 	invitation, err := siblings[i].Invite(ctx, client.InviteRequest{Admin: true})
 	if err != nil {
@@ -180,7 +182,7 @@ func (n *node) redeem(ctx context.Context, secret [32]byte, text, address string
 	return id, a.Peers, err
 }
 
-// reachableFrom spares the ticket of a peer that plainly cannot take part.
+// reachableFrom fails if this peer is on loopback and the ring is not, so that no ticket is spent in vain.
 func reachableFrom(address string, others []string) error {
 	if !admission.Loopback(address) || slices.ContainsFunc(others, admission.Loopback) {
 		return nil

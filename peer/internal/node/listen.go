@@ -81,8 +81,8 @@ func (n *node) advertised(listen string, bound *net.UDPAddr) (string, error) {
 	return net.JoinHostPort(host, port), err
 }
 
-// ownAddress guesses at the machine's address: the first beyond its own links, IPv4 before IPv6.
-// The one it had before stays while the machine has it, or has none yet, as early in a boot.
+// ownAddress guesses the machine's address: the first global unicast one, IPv4 before IPv6. It keeps the address used
+// before if the machine still has that, or has none yet, as early in a boot.
 func ownAddress(before string) (string, error) {
 	addrs, err := net.InterfaceAddrs()
 	if err != nil {

@@ -1,7 +1,6 @@
-// Package node is one running peer. It builds the parts, gives each what it
-// needs, connects messages to their handlers, and starts and stops the whole.
-// The network, the log, randomness and the control socket are passed in, so the
-// same code runs as a daemon and in the in-memory ring of the tests.
+// Package node is one running peer. It builds the parts, gives each what it needs, connects messages to their handlers,
+// and starts and stops the whole. The network, the log, randomness and the control socket are passed in, so the same
+// code runs as a daemon and in the in-memory ring of the tests.
 package node
 
 import (
@@ -36,7 +35,7 @@ var (
 	errRestart = errors.New("the peer is starting afresh")
 )
 
-// Config sets up a peer. All but Overrides, Entry, Ready and Wired must be set.
+// Config sets up a peer. All fields but Overrides, Entry, Ready and Wired must be set.
 type Config struct {
 	// Dir is the peer's folder, which the caller has locked. Its name is the peer's, and its parent is the home.
 	Dir string
@@ -54,17 +53,17 @@ type Config struct {
 	Serve func(control.Services, *slog.Logger) (io.Closer, error)
 	// Ready is called once, when the peer takes requests.
 	Ready func(client.Status)
-	// Wired is called before the peer answers any other. A test may replace handlers in it.
+	// Wired is called before the peer answers any other peer. A test may replace handlers in it.
 	Wired func(*Parts)
 }
 
-// Random gives a peer its keys, through Read, and its choices. It must be safe for concurrent use.
+// Random gives a peer its keys, through Read, and its random choices. It must be safe for concurrent use.
 type Random interface {
 	io.Reader
 	rand.Source
 }
 
-// node is what lasts for a whole Run, also when JOIN moves the peer to another ring and its parts are built anew.
+// node has the state that lasts for a whole Run. The Parts do not: JOIN and a storage failure have them built anew.
 type node struct {
 	cfg      Config
 	name     string
@@ -162,7 +161,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 		schedule.Runner{Table: p.schedules, Backups: services.Backups, Reachable: p.catalogue.Refresh, Report: n.journal.Record, Log: n.log}.Run(work)
 	})
 	running.Go(func() {
-		// A peer that went on announcing chunks which it cannot serve would keep them from being repaired.
+		// The peer restarts when its storage fails. Announcing chunks that it cannot serve would prevent their repair.
 		for timing.Pause(ctx, 2*n.cfg.Timing.Round) {
 			if p.DB.Failure() != nil {
 				end(errRestart)
@@ -181,7 +180,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 	return errRestart
 }
 
-// arrive takes the peer into its ring. Only settings with which it got there are remembered.
+// enterRing takes the peer into its ring. It saves the overrides of the settings only once that has succeeded.
 func (n *node) enterRing(ctx context.Context, p *Parts, hints []chord.Peer, port int) error {
 	if used := p.DB.Chunks().Count(); n.settings.ClientOnly && used > 0 {
 		return &client.Error{Message: fmt.Sprintf("%s holds %d chunks for others, so it cannot become client-only", n.name, used), Hint: "START it as before, and RECLAIM 0 first"}
@@ -213,7 +212,7 @@ func (n *node) enterRing(ctx context.Context, p *Parts, hints []chord.Peer, port
 	if !recovering {
 		return nil
 	}
-	// The old peer must be unable to write before anyone hears that the recovery is done.
+	// This peer must be the catalogue's writer, which shuts the old one out, before the recovery is reported done.
 	for start := time.Now(); ; {
 		if err = p.catalogue.Prepare(ctx); err == nil {
 			return nil

@@ -31,8 +31,8 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// Parts are the packages of one peer. Each is built after those that it uses.
-// The exported ones are those that a test needs to make a peer misbehave.
+// Parts are the components of one peer. Each is built after those that it uses. The exported ones are those that a test
+// needs to make a peer misbehave.
 type Parts struct {
 	Self     protocol.Holder
 	Identity identity.Identity
@@ -57,7 +57,7 @@ type Parts struct {
 	schedules    *schedule.Table
 }
 
-// assemble takes over socket. With an error, it has closed all that it opened.
+// assemble builds the parts, which then own socket. With an error, it has closed socket and all that it opened.
 func (n *node) assemble(id identity.Identity, socket net.PacketConn, address string) (*Parts, error) {
 	p := &Parts{Identity: id, Journal: &n.journal}
 	credentials, err := id.Credentials(n.name)
@@ -70,7 +70,7 @@ func (n *node) assemble(id identity.Identity, socket net.PacketConn, address str
 	if err != nil {
 		return nil, errors.Join(err, socket.Close())
 	}
-	// Taking House and house for two zones would have STATE promise what no backup survives.
+	// Zones ignore case: if "House" and "house" were two, STATE would claim that backups survive the loss of either.
 	zone := strings.ToLower(strings.TrimSpace(n.settings.Zone))
 	p.Self = protocol.Holder{Peer: chord.Peer{ID: credentials.Peer, Addr: address}, Member: credentials.Member, Zone: zone}
 	keys, random := chunker.NewKeys(id.Secret), rand.New(n.cfg.Random)
@@ -170,7 +170,7 @@ func (p *Parts) start(ctx context.Context, clientOnly bool, running *sync.WaitGr
 
 func (p *Parts) close() error { return errors.Join(p.Endpoint.Close(), p.DB.Close()) }
 
-// Unless the settings name a reserve, it is a twentieth of the disk, and at most this.
+// largestReserve caps the default reserve, which is a twentieth of the disk.
 const largestReserve = 2 << 30
 
 // reserve is the disk space that others' chunks must leave free.

@@ -10,7 +10,7 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// State gives the ring a moment to bring the perceived degrees up to date, and never waits longer.
+// State answers STATE. It waits at most Timing.StatusWait for the ring to bring the perceived degrees up to date.
 func (d *daemon) State(ctx context.Context) (client.State, error) {
 	s := client.State{Peer: d.status(), Schedules: d.schedules.All()}
 	limited, cancel := context.WithTimeout(ctx, d.cfg.Timing.StatusWait)

@@ -12,7 +12,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/status"
 )
 
-// openWeb opens the port of the web page, which must be set.
+// openWeb opens the port of the web page. The setting Web must not be empty.
 func (n *node) openWeb() (*web.Listener, error) {
 	address := n.settings.Web
 	// After JOIN, the page is where it was, even if the system chose its port.
@@ -42,7 +42,7 @@ func (d *daemon) serveWeb(ctx context.Context, page *web.Listener, running *sync
 	})
 }
 
-// watched implements status.Source. Unlike STATE, it lists nothing that the peer holds for others.
+// statusSource implements status.Source. Unlike STATE, it lists nothing that the peer holds for others.
 type statusSource struct{ d *daemon }
 
 func (src statusSource) Count(ctx context.Context) (client.State, error) {

@@ -33,9 +33,8 @@ const (
 	maxPasses = 3
 )
 
-// Archiver serves BACKUP. A snapshot is entered in the catalogue only after
-// holders have confirmed every chunk that it needs, and the result says where
-// the degree was not reached. It is safe for concurrent use.
+// Archiver serves BACKUP. A snapshot is entered in the catalogue only after holders have confirmed every chunk that it
+// needs, and the result says where the degree was not reached. It is safe for concurrent use.
 type Archiver struct {
 	keys       *chunker.Keys
 	catalogue  *catalogue.Catalogue
@@ -94,7 +93,6 @@ func (a *Archiver) Backup(ctx context.Context, req client.BackupRequest, stream 
 	return b.result, nil
 }
 
-// backup is one run of BACKUP.
 type backup struct {
 	a       *Archiver
 	degree  protocol.Degree
@@ -120,7 +118,7 @@ func (b *backup) run(ctx context.Context) error {
 	if err := a.repo.Load(ctx); err != nil {
 		return err
 	}
-	// Files can be read again if a reused chunk turns out lost. A stream cannot, so for it all is checked first.
+	// If a reused chunk turns out lost, files can be read again. A stream cannot, so all chunks are checked before it.
 	doubtful := a.repo.Doubtful()
 	if b.options.Stream != nil {
 		doubtful = append(doubtful, a.repo.Live(repository.Restorable)...)
@@ -143,6 +141,7 @@ func (b *backup) run(ctx context.Context) error {
 	}
 }
 
+// pass reads the files once and commits the snapshot. It returns catalogue.ErrChunksLost if a chunk turns out lost.
 func (b *backup) pass(ctx context.Context) error {
 	a, started := b.a, time.Now()
 	before := a.paths.history(b.options.Path)
@@ -190,7 +189,7 @@ func (b *backup) pass(ctx context.Context) error {
 	return nil
 }
 
-// topUp has chunks that are below the degree repaired, and counts them again.
+// repairShort has the chunks that are below the degree repaired, and updates their counts in chunks.
 func (b *backup) repairShort(ctx context.Context, chunks []state.OwnChunk) error {
 	var short []state.OwnChunk
 	var at []int
@@ -203,7 +202,7 @@ func (b *backup) repairShort(ctx context.Context, chunks []state.OwnChunk) error
 		if err := b.a.repo.Repair(ctx, short); err != nil {
 			return err
 		}
-		// Not from the index, where STATE may meanwhile have put what the responsible peers believe.
+		// The counts are not read from the index, where STATE may since have put those of the responsible peers.
 		for j, i := range at {
 			chunks[i] = short[j]
 		}
@@ -241,8 +240,8 @@ func unrestorable(c state.OwnChunk) bool { return !repository.Restorable(c) }
 // spare is how many more bodies a chunk can lose.
 func spare(c state.OwnChunk) int { return int(c.Perceived) - int(c.Degree.Data) }
 
-// note adds the snapshot's chunks to the needs of its path. If older snapshots
-// may now be served by the new chunks, their trees are walked instead.
+// recordUsage adds the snapshot's chunks to the usage of its path. If the new chunks may replace some that older
+// snapshots use, it walks all the path's trees instead.
 func (b *backup) recordUsage(ctx context.Context, before history, snap catalogue.Snapshot, chunks []state.OwnChunk) error {
 	a := b.a
 	if _, err := a.pending.end(before.file); err != nil {

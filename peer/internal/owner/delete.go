@@ -20,9 +20,8 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// Deleter serves DELETE. It ends snapshots only while the catalogue is known to
-// be complete, and frees chunks only after it has walked every snapshot that
-// stays. One deletion runs at a time. It is safe for concurrent use.
+// Deleter serves DELETE. It deletes snapshots only while the catalogue is known to be complete, and frees chunks only
+// after it has walked every snapshot that stays. One deletion runs at a time. It is safe for concurrent use.
 type Deleter struct {
 	catalogue *catalogue.Catalogue
 	repo      *repository.Repository
@@ -78,7 +77,7 @@ func (d *Deleter) delete(ctx context.Context, req client.DeleteRequest) (result 
 	}
 	if len(result.Deleted)+len(result.Kept) == 0 && !unfinished {
 		if !req.DryRun {
-			// A lost owner may have ended these very snapshots, and left their chunks.
+			// A peer whose state.db was lost may have deleted these snapshots, but not yet their chunks.
 			defer d.pending.changed.Notify()
 			err = d.pending.assumeDeleting()
 		}
@@ -195,12 +194,12 @@ func (d *Deleter) finishPending(ctx context.Context) error {
 	return d.prune(ctx, &client.DeleteResult{})
 }
 
-// prune frees the chunks of abandoned backups and of ended snapshots. The caller has the turn.
+// prune frees the chunks of abandoned backups and of deleted snapshots. The caller holds d.running.
 func (d *Deleter) prune(ctx context.Context, result *client.DeleteResult) error {
 	run := d.pruner.Begin()
 	defer run.Close()
 	defer func() { result.Chunks, result.BytesFreed = run.Deleted, run.Freed }()
-	// Only now: a backup that ended earlier has its snapshot in the catalogue, or pending there.
+	// The catalogue is read after Begin, so that it has the snapshot of every backup that no longer pins its chunks.
 	if err := d.prepareToDelete(ctx); err != nil {
 		return err
 	}

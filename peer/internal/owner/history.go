@@ -30,7 +30,7 @@ func (h history) fingerprint() (sum catalogue.SnapshotID) {
 	return sum
 }
 
-// paths sorts the catalogue's snapshots by the path that was backed up.
+// paths groups the catalogue's snapshots by the path that was backed up.
 type paths struct {
 	catalogue *catalogue.Catalogue
 	keys      *chunker.Keys

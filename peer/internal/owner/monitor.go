@@ -16,9 +16,8 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// Monitor says how healthy the own backups are and where they lie, for STATE and
-// the page. It goes by what the responsible peers believe, and marks what is not
-// up to date as stale. It is safe for concurrent use.
+// Monitor says how healthy the member's backups are and where they lie, for STATE and the web page. It uses the
+// responsible peers' counts, and marks what is not up to date as stale. It is safe for concurrent use.
 type Monitor struct {
 	catalogue  *catalogue.Catalogue
 	repo       *repository.Repository
@@ -31,8 +30,8 @@ type Monitor struct {
 	recounts   chan chan bool
 }
 
-// serveRecounts asks the ring only when someone looks, so that an idle owner
-// sends nothing. A count goes on when its asker has stopped waiting.
+// serveRecounts counts the chunks only when Recount asks, so that an idle owner sends nothing. A count goes on after
+// its caller has stopped waiting.
 func (m *Monitor) serveRecounts(ctx context.Context) {
 	var restorable []state.Serial
 	for {
@@ -57,8 +56,8 @@ func (m *Monitor) serveRecounts(ctx context.Context) {
 	}
 }
 
-// review brings a path's needs up to date. If other chunks are restorable than
-// last time, one that is lost may have a duplicate that is not.
+// refreshUsage brings a path's chunk usage up to date. If the set of restorable chunks has changed and the path needs a
+// lost one, its trees are walked again, since a duplicate may now be restorable.
 func (m *Monitor) refreshUsage(ctx context.Context, h history, changed bool) error {
 	serials, err := m.usage.of(ctx, h)
 	if err != nil || !changed || !slices.ContainsFunc(m.repo.Chunks(serials), unrestorable) {
@@ -87,7 +86,7 @@ func (m *Monitor) Recount(ctx context.Context) bool {
 	}
 }
 
-// Describe fills in the part of a state that is about own backups, from what was last counted.
+// Describe fills in the part of a state that is about the member's backups, from what was last counted.
 func (m *Monitor) Describe(s *client.State) error {
 	s.Health = client.Healthy
 	zoned := m.roster.Zones([32]byte{}) > 1

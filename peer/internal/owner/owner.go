@@ -1,5 +1,5 @@
-// Package owner is a member's own backups, as paths and snapshots. It makes,
-// restores, verifies and deletes them, and says how healthy they are.
+// Package owner manages a member's own backups, as paths and snapshots. It makes, restores, verifies and deletes them,
+// and says how healthy they are.
 package owner
 
 import (
@@ -56,11 +56,12 @@ type Owner struct {
 	upkeep upkeep
 }
 
-// New gives each part what it needs. It does no I/O.
+// New builds the parts. It does no I/O.
 func New(c Config) (o Owner) {
 	repo, index := c.Repository, c.DB.Index()
 	paths, lister := paths{c.Catalogue, c.Keys}, lister{c.Catalogue, c.Timing.StatusWait, c.Revoked}
 	pruner := prune.Pruner{Repository: repo, Index: index, Catalogue: c.Catalogue, Records: c.Records, Key: c.Keys.Signing()}
+	// The names of the shelves are part of the format of state.db.
 	pending := &pendingWork{shelf: c.DB.Shelf("chores")}
 	usage := &chunkUsage{
 		repo: repo, index: index, newMarker: pruner.NewMarker, shelf: c.DB.Shelf("needs"),

@@ -47,7 +47,7 @@ func (p *pendingWork) begin(file protocol.FileID, first state.Serial) error {
 	return p.shelf.Put(file[:], b)
 }
 
-// end reports whether a backup of the file was unfinished.
+// end removes the note of an unfinished backup of the file, and reports whether there was one.
 func (p *pendingWork) end(file protocol.FileID) (bool, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -58,7 +58,7 @@ func (p *pendingWork) end(file protocol.FileID) (bool, error) {
 	return true, p.shelf.Delete(file[:])
 }
 
-// resumable gives the lowest serial that a backup tried after the given time may still want.
+// resumable gives the lowest serial of a chunk that an unfinished backup, tried since the given time, may reuse.
 func (p *pendingWork) resumable(since time.Time) (state.Serial, error) {
 	keep := state.Serial(math.MaxUint32)
 	err := p.shelf.Each(func(key, value []byte) error {
@@ -70,7 +70,7 @@ func (p *pendingWork) resumable(since time.Time) (state.Serial, error) {
 	return keep, err
 }
 
-// setDeleting notes whether snapshots were forgotten whose chunks may still be there.
+// setDeleting notes whether snapshots were deleted whose chunks may still be there.
 func (p *pendingWork) setDeleting(deleting bool) error {
 	if deleting {
 		return p.shelf.Put(deletingKey, []byte{1})
@@ -83,7 +83,8 @@ func (p *pendingWork) deleting() (bool, error) {
 	return bytes.Equal(stored, []byte{1}), err
 }
 
-// assumeDeleting sets deleting if this state.db has seen no deletion: a lost one may have left one half done.
+// assumeDeleting sets deleting if this state.db has never seen a deletion, since it may replace a lost one in which a
+// deletion was half done.
 func (p *pendingWork) assumeDeleting() error {
 	if stored, err := p.shelf.Get(deletingKey); err != nil || stored != nil {
 		return err

@@ -14,14 +14,14 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 )
 
-// Restorer is a reader.Reader on the running ring, which runs a bounded number
-// of restores and downloads at once. It is safe for concurrent use.
+// Restorer is a reader.Reader on the running ring, which runs a bounded number of restores and downloads at once. It is
+// safe for concurrent use.
 type Restorer struct {
 	reader.Reader
 	jobs *semaphore.Weighted
 }
 
-// Restore waits for its turn, and then restores.
+// Restore waits until fewer than maxJobs restores and downloads run, and then restores.
 func (r *Restorer) Restore(ctx context.Context, req client.RestoreRequest, out io.Writer, progress func(client.Progress)) (client.RestoreResult, error) {
 	if err := r.jobs.Acquire(ctx, 1); err != nil {
 		return client.RestoreResult{}, err
@@ -30,7 +30,7 @@ func (r *Restorer) Restore(ctx context.Context, req client.RestoreRequest, out i
 	return r.Reader.Restore(ctx, req, out, progress)
 }
 
-// Download waits for its turn, and then downloads.
+// Download waits like Restore, and then downloads.
 func (r *Restorer) Download(ctx context.Context, sel client.Selection, open func(name string, size int64) io.Writer) error {
 	if err := r.jobs.Acquire(ctx, 1); err != nil {
 		return err
@@ -42,7 +42,7 @@ func (r *Restorer) Download(ctx context.Context, sel client.Selection, open func
 // lister implements reader.Catalogue.
 type lister struct {
 	catalogue *catalogue.Catalogue
-	// wait is how long the ring is waited for when the local copy is good without it.
+	// wait bounds the wait for the ring when the local copy is complete.
 	wait    time.Duration
 	revoked revocationCheck
 }
@@ -55,8 +55,7 @@ func (l lister) Snapshots(ctx context.Context) ([]reader.Snapshot, client.Outcom
 	return readable(l.catalogue.Snapshots()), outcome, nil
 }
 
-// refresh brings the catalogue up to date for reading. A local
-// copy that was never lost is good without the ring.
+// refresh brings the catalogue up to date for reading. It fails without the ring only if the local copy was lost.
 func (l lister) refresh(ctx context.Context) (outcome client.Outcome, err error) {
 	limited := ctx
 	if before := l.catalogue.Condition(); !before.Stale && !before.Superseded && before.Gap == 0 {

@@ -21,8 +21,8 @@ func CheckRetention(r client.Retention) error {
 	return nil
 }
 
-// retained says which of a path's snapshots, oldest first, the rules keep. Those of an empty mount
-// point must not take the places of those with data, so the rules go over the latter again.
+// retained says which of a path's snapshots, oldest first, the rules keep. The rules are applied a second time to the
+// snapshots that have data, so that those of an empty mount point cannot push them out.
 func retained(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Location) []bool {
 	keep := byRules(snapshots, r, zone)
 	again := byRules(slices.DeleteFunc(slices.Clone(snapshots), func(s catalogue.Snapshot) bool { return !hasData(s) }), r, zone)
@@ -34,7 +34,7 @@ func retained(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Loc
 	return keep
 }
 
-// byRules takes age from the snapshots' order and not from their times, so the last one always stays.
+// byRules applies the rules once. It goes by the snapshots' order and not their times, so the last one always stays.
 func byRules(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Location) []bool {
 	keep := make([]bool, len(snapshots))
 	for _, rule := range []struct {
@@ -69,7 +69,7 @@ func byRules(snapshots []catalogue.Snapshot, r client.Retention, zone *time.Loca
 	return keep
 }
 
-// checkSurvivor fails unless the newest data that rules would leave can be restored now.
+// checkNewestKept fails unless the newest snapshot that stays, with data if any has, can be restored now.
 func (d *Deleter) checkNewestKept(ctx context.Context, h history, toDelete []catalogue.SnapshotID) error {
 	left := slices.DeleteFunc(slices.Clone(h.snapshots), func(s catalogue.Snapshot) bool { return slices.Contains(toDelete, s.ID) })
 	if slices.ContainsFunc(left, hasData) {
@@ -82,7 +82,7 @@ func (d *Deleter) checkNewestKept(ctx context.Context, h history, toDelete []cat
 	if err := d.repo.AskHolders(ctx, d.repo.Doubtful(), nil); err != nil {
 		return err
 	}
-	// The second marker knows what the first one's count of the holders found lost, and looks for duplicates.
+	// Asking the holders may show chunks to be lost. A second marker then picks their duplicates.
 	for range 2 {
 		serials, unreadable := d.pruner.NewMarker().Add(ctx, h.file, newest)
 		chunks := d.repo.Chunks(serials)

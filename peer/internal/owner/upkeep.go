@@ -11,7 +11,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/timing"
 )
 
-// upkeep is the owner's work that no request asks for.
+// upkeep is the owner's background work.
 type upkeep struct {
 	catalogue *catalogue.Catalogue
 	repo      *repository.Repository
@@ -50,7 +50,7 @@ func (u upkeep) resume(ctx context.Context) {
 			continue
 		}
 		u.log.Warn("cannot delete the chunks that no snapshot needs; it will be tried again", "cause", err)
-		// What failed most often waits for a peer's return, or for its revocation.
+		// Most failures last until a peer returns or is revoked, so a change of the ring or roster ends the pause.
 		timing.Pause(ctx, t.Round)
 		timing.Pause(ctx, t.Rebalance, pending, ring, members)
 	}
@@ -72,7 +72,7 @@ func (u upkeep) republish(ctx context.Context) {
 	}
 }
 
-// introduce tells old members of new ones while both are up, so that no deletion has to wait for it.
+// introduce runs Catalogue.Introduce whenever the roster changes, so that no later deletion has to wait for it.
 func (u upkeep) introduce(ctx context.Context) {
 	for t := u.timing; ctx.Err() == nil; {
 		changed, pause := u.roster.Changed(), t.Rebalance

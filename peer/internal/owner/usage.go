@@ -15,8 +15,8 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// chunkUsage remembers which chunks each path's snapshots need, so that STATE reads
-// no tree. It is for reports only: a deletion always walks the trees itself.
+// chunkUsage remembers which chunks each path's snapshots need, so that STATE reads no tree. It is for reports only: a
+// deletion always walks the trees itself.
 type chunkUsage struct {
 	repo      *repository.Repository
 	index     *state.Index
@@ -27,11 +27,11 @@ type chunkUsage struct {
 	mu sync.Mutex // guards the maps
 	// broken has the paths whose trees could not be read when last tried.
 	broken map[protocol.FileID]bool
-	// weak has the paths that make do with chunks of a lower degree. Their needs are never current.
+	// weak has the paths with pieces that are only in chunks of too low a degree. Their usage is never current.
 	weak map[protocol.FileID]bool
 }
 
-// weakened tells what was found when the needs were last asked for.
+// isWeak reports whether the last walk of the path found pieces only in chunks of too low a degree.
 func (u *chunkUsage) isWeak(h history) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
@@ -50,14 +50,14 @@ func (u *chunkUsage) record(h history, serials []state.Serial, marker *prune.Mar
 	return u.remember(h, slices.Clone(serials))
 }
 
-// unreadable is for a path whose needs are not current.
+// unreadable reports whether the last walk of the path failed. That matters only while its usage is not current.
 func (u *chunkUsage) unreadable(h history) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	return u.broken[h.file]
 }
 
-// known gives what was remembered for the path, and whether that was for just these snapshots.
+// known gives the chunks remembered for the path. current says that they are for exactly these snapshots, and all exist.
 func (u *chunkUsage) known(h history) (serials []state.Serial, current bool, err error) {
 	b, err := u.shelf.Get(h.file[:])
 	fingerprint := h.fingerprint()
@@ -91,7 +91,8 @@ func (u *chunkUsage) remember(h history, serials []state.Serial) error {
 	return u.shelf.Put(h.file[:], b)
 }
 
-// of walks the path's trees unless its needs are known. With an error come the chunks that could be named.
+// of gives the chunks that a path needs, and walks its trees unless they are known. With an error, it gives those that
+// it found or remembered.
 func (u *chunkUsage) of(ctx context.Context, h history) ([]state.Serial, error) {
 	if err := u.walking.Acquire(ctx, 1); err != nil {
 		return nil, err
@@ -122,7 +123,7 @@ func (u *chunkUsage) of(ctx context.Context, h history) ([]state.Serial, error) 
 	return serials, u.record(h, serials, marker)
 }
 
-// invalidate has the path's trees walked again, for a chunk that is lost may have a twin.
+// invalidate stores the chunks as not current, so that the trees are walked again: a lost chunk may have a duplicate.
 func (u *chunkUsage) invalidate(h history, serials []state.Serial) error {
 	return u.remember(history{file: h.file}, slices.Clone(serials))
 }

@@ -26,8 +26,8 @@ const maxLostFiles = 1000
 
 var errListFull = errors.New("the list is full")
 
-// Verifier serves VERIFY. It counts only what holders confirm or show while it
-// runs, and names the files that need a lost chunk. It is safe for concurrent use.
+// Verifier serves VERIFY. It counts only what holders confirm or show while it runs, and names the files that need a
+// lost chunk. It is safe for concurrent use.
 type Verifier struct {
 	catalogue *catalogue.Catalogue
 	repo      *repository.Repository
@@ -59,7 +59,6 @@ func (vf *Verifier) Verify(ctx context.Context, req client.VerifyRequest, progre
 	return v.result, nil
 }
 
-// verification is one run of VERIFY.
 type verification struct {
 	vf       *Verifier
 	readData bool

@@ -1,5 +1,5 @@
-// Package placement decides where the bodies of a chunk belong. Its functions
-// are pure, so that backup, repair and rebalancing agree.
+// Package placement decides where the bodies of a chunk belong. Its functions are pure, so that backup, repair and
+// rebalancing agree.
 package placement
 
 import (
@@ -9,8 +9,7 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// Counted gives the holdings that add to a chunk's degree: one for each member,
-// and of shards one for each shard.
+// Counted gives the holdings that add to a chunk's degree: one for each member, and of shards one for each shard.
 func Counted(d protocol.Degree, held []protocol.Holding) []protocol.Holding {
 	counted := make([]protocol.Holding, 0, len(held))
 	for _, h := range held {
@@ -21,6 +20,7 @@ func Counted(d protocol.Degree, held []protocol.Holding) []protocol.Holding {
 	return counted
 }
 
+// adds reports whether h would raise the degree of a chunk that has the holdings held.
 func adds(d protocol.Degree, held []protocol.Holding, h protocol.Holding) bool {
 	for i := range held {
 		if held[i].Member == h.Member || !d.Replicated() && held[i].Shard == h.Shard {
@@ -59,8 +59,8 @@ func Wanted(p protocol.Placement) []protocol.Shard {
 	return nil
 }
 
-// Choose gives each wanted body to the first offer in the zone that has the
-// fewest so far. best reports that no further offer could improve the choice.
+// Choose gives each wanted body to the first offer in the zone that has the fewest bodies so far. best reports that no
+// further offer could improve the choice.
 func Choose(p protocol.Placement) (targets []protocol.Holding, best bool) {
 	zones := countZones(Counted(p.Degree, p.Held))
 	taken := slices.Clone(p.Held)
@@ -94,7 +94,7 @@ func countZones(held []protocol.Holding) map[string]int {
 	return zones
 }
 
-// fewest is the number of bodies in the emptiest of a ring's zones.
+// fewest is the number of bodies in the emptiest zone, where all is the number of zones in the ring.
 func fewest(zones map[string]int, all int) int {
 	if len(zones) < all || len(zones) == 0 {
 		return 0
@@ -106,8 +106,8 @@ func fewest(zones map[string]int, all int) int {
 	return least
 }
 
-// Needed picks the holdings that a chunk needs for its degree, spread over
-// zones and otherwise in the order given. The rest are surplus.
+// Needed picks the holdings that a chunk needs for its degree, spread over zones and otherwise in the order given. The
+// rest are surplus.
 func Needed(d protocol.Degree, held []protocol.Holding) (keep []protocol.Holding) {
 	zones := map[string]int{}
 	take := func(h protocol.Holding) {
@@ -163,12 +163,11 @@ func Clockwise(start, a, b chord.ID) int {
 	return -1
 }
 
-// Move finds a body of a chunk at its degree that should be elsewhere, given
-// the peers that have room. A walk from the responsible peer would have given
-// it to the peer returned.
+// Move finds a misplaced body of a chunk that is at its degree, and the peer that a new backup would have given it to.
+// p.Offers lists the peers that have room.
 func Move(responsible chord.ID, p protocol.Placement) (from protocol.Holding, to protocol.Holder, ok bool) {
 	held := p.Held
-	// Those that hold a body need no room for it.
+	// The present holders count as offers too, since they need no room for their bodies.
 	p.Held, p.Offers = nil, slices.Clone(p.Offers)
 	for _, h := range held {
 		p.Offers = append(p.Offers, h.Holder)
@@ -184,7 +183,7 @@ func Move(responsible chord.ID, p protocol.Placement) (from protocol.Holding, to
 	if vacant < 0 {
 		return from, to, false
 	}
-	// The move must not leave the zones less even, also for the moment.
+	// The body to move is chosen so that the spread over zones gets no worse, not even until the next move.
 	to, zones := ideal[vacant].Holder, countZones(held)
 	for _, h := range held {
 		if outside(ideal)(h) && (!ok || h.Zone == to.Zone || from.Zone != to.Zone && zones[h.Zone] > zones[from.Zone]) {

@@ -13,7 +13,7 @@ type Chunks struct {
 	Lost     int `json:"lost"`
 }
 
-// Total counts all.
+// Total counts the chunks of every health.
 func (c Chunks) Total() int { return c.Healthy + c.Degraded + c.Lost }
 
 func (c *Chunks) add(chunk client.OwnChunk) {
@@ -29,11 +29,11 @@ func (c *Chunks) add(chunk client.OwnChunk) {
 
 // Backups sums up the member's own backups. Its size does not grow with their chunks.
 type Backups struct {
-	// Paths have no lists of chunks.
+	// Paths has the backed-up paths, without their lists of chunks.
 	Paths []client.File
 	// Chunks counts a chunk once, however many paths need it.
 	Chunks Chunks
-	// Spare is the least of all paths.
+	// Spare is how many more holders the weakest path can lose.
 	Spare int
 	// Last is the time of the newest snapshot, or zero.
 	Last time.Time

@@ -11,8 +11,8 @@ import (
 // measureTime bounds one measurement.
 const measureTime = 30 * time.Second
 
-// cached is a costly figure that is measured only when someone wants it, once
-// for all who do. It is safe for concurrent use.
+// cached is a costly figure that is measured only when someone wants it, once for all who do. It is safe for concurrent
+// use.
 type cached[T any] struct {
 	measure  func(context.Context) T
 	wanted   chan struct{}
@@ -46,8 +46,8 @@ func (c *cached[T]) run(ctx context.Context) {
 	}
 }
 
-// get gives the last value and its time. If that is older than its shelf life,
-// it first waits for a new one, until ctx ends.
+// get gives the last value and when it was measured. If the value is older than maxAge allows, get first waits for a
+// new one, until ctx ends.
 func (c *cached[T]) get(ctx context.Context, maxAge func(T) time.Duration) (T, time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

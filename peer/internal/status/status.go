@@ -1,6 +1,5 @@
-// Package status answers "is my data safe right now?" for the web page and
-// the metrics. It asks the ring only while someone looks, and the more rarely
-// the more there is to ask.
+// Package status answers "is my data safe right now?" for the web page and the metrics. It asks the ring only when one
+// of them makes a request, and caches the answer longer the more chunks and members there are.
 package status
 
 import (
@@ -15,7 +14,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/events"
 )
 
-// An answer of the ring is used for minAge, and longer for each thing that had to be asked about.
+// An answer of the ring is cached for minAge, plus a little for each member or chunk that was asked about.
 const (
 	minAge       = time.Second
 	agePerMember = 30 * time.Millisecond
@@ -29,7 +28,7 @@ const (
 	detectionTime = 5 * time.Second
 )
 
-// Source is the peer that is looked at.
+// Source is the peer whose status is shown.
 type Source interface {
 	// Count asks the ring about the own chunks. It fills in Files, Stale and Warnings.
 	Count(ctx context.Context) (client.State, error)
@@ -54,7 +53,7 @@ type Local struct {
 	BadCopies int64
 }
 
-// Overview is one look at a peer. Its slices are shared, and must not be changed.
+// Overview is a peer's status at one moment. Its slices are shared, and must not be changed.
 type Overview struct {
 	Local
 	Verdict Verdict
@@ -64,23 +63,22 @@ type Overview struct {
 	Members []client.Member
 }
 
-// count is a summary, with the number of jobs that had ended before it was begun.
+// count is a summary of the backups, with the number of jobs ended before it began. A later job makes it out of date.
 type count struct {
 	Backups
 	ended int
 }
 
-// Watch keeps the latest count of the own chunks and the latest answers of the
-// members, and gives them with a verdict. It never calls a count safe that is
-// out of date. It is safe for concurrent use.
+// Watch keeps the latest count of the own chunks and the latest answers of the members, and gives them with a verdict.
+// It never calls a count safe that is out of date. It is safe for concurrent use.
 type Watch struct {
 	source  Source
 	journal *events.Journal
 	count   *cached[count]
 	members *cached[[]client.Member]
-	// churn is when a member was last seen to change its status, and death when one went down, in Unix nanoseconds.
+	// lastChange is when a member was last seen to change status, and lastDown to go down, in Unix nanoseconds.
 	lastChange, lastDown atomic.Int64
-	// known belongs to the goroutine that asks the members.
+	// known has the members' last statuses. Only askMembers uses it.
 	known []client.Member
 }
 
@@ -99,7 +97,7 @@ func (w *Watch) Run(ctx context.Context) {
 	both.Wait()
 }
 
-// Look waits at most patience for the ring, and then makes do with its last answers.
+// Look gives an overview. It waits at most timeout for the ring, and then uses the ring's last answers.
 func (w *Watch) Look(ctx context.Context, timeout time.Duration) (o Overview) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()

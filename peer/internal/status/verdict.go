@@ -31,7 +31,7 @@ type Verdict struct {
 	Reason   string `json:"reason"`
 }
 
-// verdictOf lets bad news stand even when it is stale, and good news only when it is not.
+// verdictOf judges the backups. A stale count may show them degraded or at risk, but never safe.
 func verdictOf(b Backups, schedules []client.Schedule) Verdict {
 	failed := slices.IndexFunc(schedules, func(s client.Schedule) bool { return s.Last != nil && s.Last.Snapshot == "" })
 	share := func(n int) string {

@@ -1,5 +1,4 @@
-// Package timing holds a peer's periods and timeouts in one value, and the
-// primitives with which its loops wait.
+// Package timing holds a peer's periods and timeouts in one value, and the primitives with which its loops wait.
 package timing
 
 import "time"
@@ -22,9 +21,9 @@ type Timing struct {
 	Lease time.Duration
 	// UploadGrace is how long a chunk is left to its sender after a body arrived.
 	UploadGrace time.Duration
-	// RepairAfter gives a lost holder time to return.
+	// RepairAfter is how long a repair waits for a lost holder to return.
 	RepairAfter time.Duration
-	// Retry is the pause after a repair that found no taker, unless the ring changes.
+	// Retry is the pause after a repair that found no target, unless the ring changes.
 	Retry time.Duration
 	// Rebalance is the period of the search for misplaced bodies in a ring that is at rest.
 	Rebalance time.Duration

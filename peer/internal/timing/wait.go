@@ -6,16 +6,15 @@ import (
 	"time"
 )
 
-// Signal tells any number of goroutines that something has changed. It carries
-// no value and never blocks the notifier. The zero value is ready, and it is
-// safe for concurrent use.
+// Signal tells any number of goroutines that something has changed. It carries no value and never blocks the notifier.
+// The zero value is ready, and it is safe for concurrent use.
 type Signal struct {
 	mu   sync.Mutex // guards next
 	next chan struct{}
 }
 
-// Next gives a channel that the next Notify closes. A caller that takes it
-// before it reads the shared state misses no change.
+// Next gives a channel that the next Notify closes. A caller that takes it before it reads the shared state misses no
+// change.
 func (s *Signal) Next() <-chan struct{} {
 	s.mu.Lock()
 	defer s.mu.Unlock()

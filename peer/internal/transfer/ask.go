@@ -23,10 +23,10 @@ const (
 	maxAsked     = 32
 )
 
-// AskHolders asks the holders themselves, now, which bodies of each chunk they
-// have and mean to keep. each is called in the order of chunks.
+// AskHolders asks the holders themselves, now, which bodies of each chunk they have and mean to keep. each is called in
+// the order of chunks.
 func (tc *Client) AskHolders(ctx context.Context, chunks []Chunk, each func(i int, held []protocol.Holding)) error {
-	var silent sync.Map // peers that did not answer are asked once
+	var silent sync.Map // a peer that did not answer is not asked again
 	waitLeft := tc.cfg.Timing.Silence
 	for start := 0; start < len(chunks); start += MaxQuestions {
 		page := chunks[start:min(start+MaxQuestions, len(chunks))]
@@ -34,7 +34,7 @@ func (tc *Client) AskHolders(ctx context.Context, chunks []Chunk, each func(i in
 		if err != nil {
 			return err
 		}
-		// The responsible peer's list may be behind, or a body on its way from one holder to the next.
+		// A chunk may only seem short of bodies: the responsible peer's list may be behind, or a handover under way.
 		for {
 			moving, err := tc.recount(ctx, page, held, &silent)
 			if err != nil {
@@ -53,7 +53,8 @@ func (tc *Client) AskHolders(ctx context.Context, chunks []Chunk, each func(i in
 	return nil
 }
 
-// recount searches the ring for the chunks that are short, and reports whether one that still is has a body on the move.
+// recount searches the ring for more holders of the chunks that are below their degree, and updates held. It reports
+// whether a chunk that is still below has a body that is being handed over.
 func (tc *Client) recount(ctx context.Context, chunks []Chunk, held [][]protocol.Holding, silent *sync.Map) (moving bool, err error) {
 	isShort := func(i int) bool { return placement.Perceived(chunks[i].Degree, held[i]) < chunks[i].Degree.Total() }
 	var short []Chunk
@@ -74,6 +75,7 @@ func (tc *Client) recount(ctx context.Context, chunks []Chunk, held [][]protocol
 	return moving, nil
 }
 
+// confirm locates the chunks, and asks each holder named whether it keeps its body or is handing it over.
 func (tc *Client) confirm(ctx context.Context, chunks []Chunk, walk bool, silent *sync.Map) (held [][]protocol.Holding, leaving []bool, err error) {
 	locations, err := tc.Locate(ctx, chunks, walk)
 	if err != nil {
@@ -119,7 +121,7 @@ func (tc *Client) confirm(ctx context.Context, chunks []Chunk, walk bool, silent
 	return held, leaving, all.Wait()
 }
 
-// Ask puts a question to one holder. Who it is, is taken from its certificate.
+// Ask sends HAVE to one holder. The member in the result comes from the holder's certificate.
 func (tc *Client) Ask(ctx context.Context, peer chord.Peer, q protocol.Question) (protocol.Holder, []protocol.Answer, error) {
 	reply, err := rpc.Ask(ctx, tc.cfg.Endpoint, protocol.Have, peer, q)
 	if err == nil && len(reply.Value.Answers) != len(q.Chunks) {

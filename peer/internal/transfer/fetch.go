@@ -24,7 +24,7 @@ type Chunk = reader.Chunk
 type LostError struct {
 	Degree protocol.Degree
 	Good   int
-	// Faults says what was wrong with each other holder known.
+	// Faults says why each of the other known holders gave no body.
 	Faults []string
 }
 
@@ -39,8 +39,7 @@ func (e *LostError) Error() string {
 	return text + " (" + strings.Join(e.Faults, "; ") + ")"
 }
 
-// Locate sends GETCHUNK for each chunk. With walk, the successors are asked
-// whatever the responsible peer knows.
+// Locate sends GETCHUNK for each chunk. With walk, the successors are asked whatever the responsible peer knows.
 func (tc *Client) Locate(ctx context.Context, chunks []Chunk, walk bool) ([]protocol.Location, error) {
 	searches := make([]protocol.Search, len(chunks))
 	for i, c := range chunks {
@@ -49,8 +48,7 @@ func (tc *Client) Locate(ctx context.Context, chunks []Chunk, walk bool) ([]prot
 	return overlay.Send(ctx, tc.cfg.Router, protocol.GetChunk, searches)
 }
 
-// Download collects enough bodies of one chunk, or the same range of enough
-// bodies. It is not safe for concurrent use.
+// Download collects enough bodies of one chunk, or the same range of enough bodies. It is not safe for concurrent use.
 type Download struct {
 	// Shards has the bodies so far. Missing data shards are empty, with their room as capacity.
 	Shards [][]byte
@@ -64,8 +62,8 @@ type Download struct {
 	faults []string
 }
 
-// NewDownload has the shards land end to end in buf, which must have the
-// chunk's Room. Parity shards beyond its end get memory of their own.
+// NewDownload starts a download that puts the shards end to end in buf, which must have at least the chunk's Room.
+// Parity shards beyond its end get memory of their own.
 func (tc *Client) NewDownload(c Chunk, buf []byte) *Download {
 	d := &Download{client: tc, chunk: c, part: protocol.Range{Chunk: c.ID}, length: c.Degree.BodyLength(c.Length), Shards: make([][]byte, c.Degree.Distinct())}
 	for i := range min(len(d.Shards), len(buf)/d.length) {
@@ -116,7 +114,8 @@ func (d *Download) Complete(ctx context.Context, held []protocol.Holding) error 
 	return &LostError{Degree: d.chunk.Degree, Good: d.good(), Faults: d.faults}
 }
 
-// read keeps as many reads under way as bodies are lacking.
+// read fetches from holders not yet tried, with as many reads under way as bodies are lacking. With skipSlow, it gives
+// up on a slow holder and notes it in d.slow.
 func (d *Download) read(ctx context.Context, held []protocol.Holding, skipSlow bool) {
 	type outcome struct {
 		from protocol.Holding

@@ -38,8 +38,8 @@ func (tc *Client) Find(ctx context.Context, chunks []Chunk) ([]reader.Handle, er
 // Found reports whether any holder was named.
 func (h Handle) Found() bool { return len(h.held) > 0 }
 
-// Fetch reads a whole chunk into buf, each body checked against the descriptor.
-// It starts with the holders found, and looks for others if they do not do.
+// Fetch reads a whole chunk into buf, and checks each body against the descriptor. It starts with the holders found,
+// and looks for others if those give too few bodies.
 func (h Handle) Fetch(ctx context.Context, buf []byte) error {
 	d := h.client.NewDownload(h.chunk, buf)
 	if err := d.Complete(ctx, h.held); err != nil || h.chunk.Degree.Replicated() {
@@ -48,9 +48,8 @@ func (h Handle) Fetch(ctx context.Context, buf []byte) error {
 	return chunker.Rebuild(d.Shards, int(h.chunk.Degree.Data), false)
 }
 
-// FetchRange fills into with the chunk's bytes from offset on, from the holders
-// found. No hash covers a range: the caller must authenticate what it gets, and
-// turn to Fetch if that fails.
+// FetchRange fills into with the chunk's bytes from offset on, from the holders found. No hash covers a range: the
+// caller must authenticate what it gets, and turn to Fetch if that fails.
 func (h Handle) FetchRange(ctx context.Context, offset int, into []byte) error {
 	length := h.chunk.Degree.BodyLength(h.chunk.Length)
 	for len(into) > 0 {

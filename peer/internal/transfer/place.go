@@ -16,7 +16,7 @@ import (
 // maxRounds bounds how often targets that fail are replaced.
 const maxRounds = 24
 
-// Upload is a chunk in want of targets.
+// Upload is a chunk whose bodies are to be sent to holders.
 type Upload struct {
 	Descriptor protocol.Descriptor
 	// Bodies gives the distinct bodies by shard. It is called only once targets are found.
@@ -27,7 +27,7 @@ type Upload struct {
 	Only *protocol.Shard
 }
 
-// Placed is what became of a Upload.
+// Placed is the outcome of an Upload.
 type Placed struct {
 	// Held lists all holders known, and Fresh those that gained their body straight from this peer.
 	Held, Fresh []protocol.Holding
@@ -40,9 +40,8 @@ type Placed struct {
 	Sent  int64
 }
 
-// Place sends PUTCHUNK and then the bodies, until the chunk is at its degree or
-// no target is left. It sends nothing if the chunk would still be unrestorable.
-// A shortfall is no error.
+// Place sends PUTCHUNK and then the bodies, until the chunk is at its degree or no target is left. It sends nothing if
+// the chunk would still be unrestorable. A shortfall is no error.
 func (tc *Client) Place(ctx context.Context, up Upload) (Placed, error) {
 	desc, placed := up.Descriptor, Placed{Held: up.Held}
 	ask := protocol.Placement{Chunk: desc.ID(), Owner: desc.Owner, Degree: desc.Degree, Size: uint32(desc.BodyLength()), Only: up.Only}
@@ -64,7 +63,7 @@ func (tc *Client) Place(ctx context.Context, up Upload) (Placed, error) {
 		plan.Held, plan.Offers, plan.Zones = placed.Held, answer.Offers, answer.Zones
 		targets, _ := placement.Choose(plan)
 		if len(targets) < len(placement.Wanted(plan)) && len(failing) > 0 {
-			failing = nil // a doubtful target is better than none
+			failing = nil // a target that failed lately is better than none
 			continue
 		}
 		placed.Willing, placed.Full = placement.Perceived(desc.Degree, placed.Held)+len(targets), answer.Full
@@ -75,14 +74,14 @@ func (tc *Client) Place(ctx context.Context, up Upload) (Placed, error) {
 		if err != nil || len(failed)+len(missed) == 0 {
 			return placed, err
 		}
-		// The fault may lie with the target that should have passed the copy on, so those it missed get another chance.
+		// A target that the chain missed is only tried last, not excluded: the one before it may be at fault.
 		avoid, failing = append(avoid, failed...), append(failing, missed...)
 	}
 	return placed, nil
 }
 
-// upload sends each shard to its target, or one copy down the chain of all targets.
-// failed has the targets that were sent a body in vain, and missed those that the chain did not reach.
+// upload sends each shard to its target, or one copy to a target that passes it down the chain of the others. failed
+// has the targets that did not take a body, and missed those that the chain did not reach.
 func (tc *Client) upload(ctx context.Context, up Upload, targets []protocol.Holding, placed *Placed) (failed, missed []chord.ID, err error) {
 	bodies, err := up.Bodies(ctx)
 	if err != nil {

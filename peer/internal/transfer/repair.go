@@ -10,10 +10,9 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// repairPatience is how long AwaitRepair waits when no chunk gains a body.
+// repairIdleTimeout is how long AwaitRepair goes on waiting while no chunk gains a body.
 const repairIdleTimeout = 5 * time.Minute
 
-// keysOf turns chunk IDs into the items of a routed message.
 func keysOf(chunks []chord.ID) []protocol.Key {
 	keys := make([]protocol.Key, len(chunks))
 	for i, id := range chunks {
@@ -27,7 +26,7 @@ func (tc *Client) StartRepair(ctx context.Context, chunks []chord.ID) ([]protoco
 	return overlay.Send(ctx, tc.cfg.Router, protocol.RepairNow, keysOf(chunks))
 }
 
-// AwaitRepair is StartRepair, and returns once nothing more can be done for now.
+// AwaitRepair repeats StartRepair until no chunk is being repaired any more, or none gains a body for long.
 func (tc *Client) AwaitRepair(ctx context.Context, chunks []chord.ID) ([]protocol.Count, error) {
 	best, progressed := 0, time.Now()
 	for pause := 20 * time.Millisecond; ; pause = min(2*pause, tc.cfg.Timing.Round) {

@@ -1,6 +1,5 @@
-// Package transfer moves bodies between this peer and holders, for the owner
-// and for repair alike. It finds targets and holders through the overlay, checks
-// what it receives, and passes over peers that fail.
+// Package transfer moves bodies between this peer and holders, for the owner and for repair alike. It finds targets and
+// holders through the overlay, checks what it receives, and passes over peers that fail.
 package transfer
 
 import (
@@ -28,9 +27,8 @@ type Config struct {
 	Log      *slog.Logger
 }
 
-// Client uploads, downloads and counts bodies. Every whole body that it gives
-// was checked against its descriptor. It stores nothing, and remembers only
-// which holders are busy or have lately failed. It is safe for concurrent use.
+// Client uploads, downloads and counts bodies. Every whole body that it gives was checked against its descriptor. It
+// stores nothing, and remembers only which holders are busy or have lately failed. It is safe for concurrent use.
 type Client struct {
 	// Sent and Received count the bytes of bodies.
 	Sent, Received atomic.Int64
@@ -41,7 +39,7 @@ type Client struct {
 	failing map[chord.ID]time.Time
 	// reading and sending count the bodies under way, by peer.
 	reading, sending map[chord.ID]int
-	// typical follows the time that recent reads took.
+	// typical is the longest time that a recent read took. It decays with each faster read.
 	typical time.Duration
 }
 
@@ -65,7 +63,8 @@ func (tc *Client) backedOff() []chord.ID {
 	return slices.Collect(maps.Keys(tc.failing))
 }
 
-// rank orders holdings for reading: trusted before doubtful, data before parity, idle before busy.
+// rank orders holdings for reading: holders that answer before those that failed lately, then data before parity, then
+// idle holders before busy ones.
 func (tc *Client) rank(d protocol.Degree, held []protocol.Holding) []protocol.Holding {
 	failing := tc.backedOff()
 	cost := map[chord.ID]int{}
@@ -87,7 +86,7 @@ func (tc *Client) rank(d protocol.Degree, held []protocol.Holding) []protocol.Ho
 	})
 }
 
-// startReading gives the time after which the read counts as slow.
+// startReading counts a read from p as under way until done, and gives the time after which it is slow.
 func (tc *Client) startReading(p chord.ID) (slowAfter time.Duration, done func(ok bool)) {
 	start := time.Now()
 	tc.mu.Lock()
@@ -105,8 +104,8 @@ func (tc *Client) startReading(p chord.ID) (slowAfter time.Duration, done func(o
 	}
 }
 
-// leastBusy picks the target that is to get a copy first. Each connection has only its
-// share of a link, so chunks that queue on one would leave the link half idle.
+// leastBusy picks the target that is to get a copy first. Each connection has only its share of a link, so chunks that
+// queue on one would leave the link half idle.
 func (tc *Client) leastBusy(targets []protocol.Holding) (pick int, done func()) {
 	tc.mu.Lock()
 	defer tc.mu.Unlock()

@@ -1,5 +1,4 @@
-// Package metrics gives a peer's overview to Prometheus. No label holds the
-// name of a file or a member.
+// Package metrics gives a peer's overview to Prometheus. No label holds the name of a file or a member.
 package metrics
 
 import (
@@ -16,11 +15,11 @@ import (
 
 const (
 	namespace = "ringvault"
-	// patience is half of the time that Prometheus gives a scrape by default.
+	// ringTimeout bounds the wait for the ring. It is half of the time that Prometheus gives a scrape by default.
 	ringTimeout = 5 * time.Second
 )
 
-// Handler takes one look for each scrape. It checks no token.
+// Handler serves the metrics from a fresh overview for each scrape. The caller must check the token.
 func Handler(watch *status.Watch, journal *events.Journal) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		o := watch.Look(r.Context(), ringTimeout)
@@ -46,7 +45,7 @@ func (s scrape) Collect(out chan<- prometheus.Metric) {
 	}
 }
 
-// family returns the function that adds a sample of it.
+// family declares a metric family, and returns the function that adds a sample to it.
 func (s *scrape) family(kind prometheus.ValueType, name, help string, labels ...string) func(float64, ...string) {
 	desc := prometheus.NewDesc(namespace+"_"+name, help, labels, nil)
 	return func(value float64, labels ...string) {

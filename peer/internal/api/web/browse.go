@@ -18,8 +18,8 @@ const pageSize = 200
 
 var errPageFull = errors.New("the page is full")
 
-// place is a path for the page. A script cannot hold bytes that are not UTF-8,
-// so it shows Name, and hands Ref back as it is.
+// pathView is a path for the page. JavaScript strings cannot hold bytes that are not UTF-8, so the page shows Name, and
+// sends the escaped Ref back unchanged.
 type pathView struct {
 	Name string `json:"name"`
 	Ref  string `json:"ref"`

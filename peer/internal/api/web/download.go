@@ -41,14 +41,14 @@ func (s server) download(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case err == nil:
 	case a.begun:
-		// Only a broken connection keeps the browser from taking a part for the whole.
+		// Only a broken connection keeps the browser from saving a partial file as complete.
 		panic(http.ErrAbortHandler)
 	default:
 		writeError(w, err)
 	}
 }
 
-// attachment holds its headers back until there is content, so that an early failure can be put in words.
+// attachment writes a download. It sends no headers before the content, so that an early failure gets an error page.
 type attachment struct {
 	w      http.ResponseWriter
 	job    events.Running

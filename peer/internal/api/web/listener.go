@@ -26,8 +26,7 @@ const tokenFile = "web-token"
 
 var tokenSyntax = regexp.MustCompile(`^[A-Za-z0-9_-]{22,200}$`)
 
-// Listener is the page's open port. It owns the token, and decides which
-// requests and host names are served.
+// Listener is the page's open port. It owns the token, and decides which requests and host names are served.
 type Listener struct {
 	tcp   *net.TCPListener
 	token string
@@ -59,7 +58,7 @@ func Listen(address, dir string) (*Listener, error) {
 	return l, nil
 }
 
-// loadToken replaces a token that is missing or damaged: an empty one would let everybody in.
+// loadToken reads the token. It replaces one that is missing or damaged, since an empty one would let everybody in.
 func loadToken(path string) (string, error) {
 	text, err := home.ReadFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -97,8 +96,8 @@ func (l *Listener) Close() error {
 	return nil
 }
 
-// knownHost defeats DNS rebinding, which needs a name that the other site controls.
-// Any port is accepted, so that the page works through a tunnel.
+// knownHost defeats DNS rebinding, which needs a name that the other site controls. Any port is accepted, so that the
+// page works through a tunnel.
 func (l *Listener) knownHost(header string) bool {
 	host, _, err := net.SplitHostPort(header)
 	if err != nil {
@@ -110,7 +109,7 @@ func (l *Listener) knownHost(header string) bool {
 	return slices.Contains(l.names, strings.ToLower(host))
 }
 
-// hasToken looks at no cookie: a browser would send that to every other port of this host.
+// hasToken checks the request's token. It accepts no cookie, which a browser would send to every port of this host.
 func (l *Listener) hasToken(r *http.Request) bool {
 	given := r.URL.Query().Get("token")
 	if scheme, bearer, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
@@ -119,8 +118,8 @@ func (l *Listener) hasToken(r *http.Request) bool {
 	return hmac.Equal([]byte(given), []byte(l.token))
 }
 
-// key opens one download. Links hold it in place of the token, because browsers
-// record where a file came from, some in the file's own attributes.
+// key gives the secret that authorises one download. Links hold it in place of the token, because browsers record where
+// a file came from, some in the file's own attributes.
 func (l *Listener) key(sel client.Selection) string {
 	mac := hmac.New(sha256.New, []byte(l.token))
 	mac.Write(fmt.Appendf(nil, "%q %q", string(sel.Snapshot), string(sel.Path)))

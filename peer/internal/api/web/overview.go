@@ -29,7 +29,7 @@ type overviewView struct {
 	Chunks   status.Chunks   `json:"chunks"`
 	Warnings []string        `json:"warnings,omitempty"`
 	Members  []client.Member `json:"members,omitempty"`
-	// Backups has the first of Paths, those in trouble ahead of the others.
+	// Backups has up to maxPaths of the paths, lost and degraded ones first. Paths counts all.
 	Backups   []backupView   `json:"backups,omitempty"`
 	Paths     int            `json:"paths"`
 	Repair    client.Repair  `json:"repair"`

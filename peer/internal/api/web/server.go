@@ -21,7 +21,7 @@ import (
 
 const (
 	headerTime = 10 * time.Second
-	// answerTime bounds every request but a download, of which it bounds each write.
+	// answerTime bounds each request, or for a download each write.
 	answerTime  = time.Minute
 	maxRequests = 64
 
@@ -53,7 +53,7 @@ type server struct {
 	listener *Listener
 }
 
-// Serve answers until ctx ends, and returns when every request has.
+// Serve serves the page until ctx ends, and returns when every request has ended.
 func (l *Listener) Serve(ctx context.Context, cfg Config) error {
 	var connections sync.WaitGroup
 	defer connections.Wait()
@@ -144,7 +144,7 @@ func (s server) requireToken(next http.HandlerFunc) http.HandlerFunc {
 // answer serves a result as JSON.
 func answer[T any](log *slog.Logger, result func(*http.Request) (T, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		// Half of the time is left for saying that it ran out.
+		// The work gets half of answerTime, so that there is time left to send an error.
 		ctx, cancel := context.WithTimeout(r.Context(), answerTime/2)
 		defer cancel()
 		value, err := result(r.WithContext(ctx))

@@ -1,5 +1,4 @@
-// Package admission is how members come and go: tickets, recovery by kit, each
-// peer's entry in the roster, and revocation.
+// Package admission is how members come and go: tickets, recovery by kit, each peer's entry in the roster, and revocation.
 package admission
 
 import (
@@ -27,7 +26,7 @@ import (
 const (
 	defaultValidity = 24 * time.Hour
 	maxTickets      = 10000
-	// keepTickets is how long a spent or expired ticket can still be told from a false one.
+	// keepTickets is how long an expired ticket is remembered, so that its error is not that of an unknown one.
 	keepTickets = 30 * 24 * time.Hour
 	maxPeers    = 10000
 )
@@ -41,7 +40,7 @@ type Member struct {
 	Key        ed25519.PrivateKey
 }
 
-// Dial opens a transport that only calls, on a port of its own. The caller closes it.
+// Dial opens a transport for outgoing calls only, on a port of its own. The caller closes it.
 type Dial func(protocol.Credentials) (*protocol.Transport, error)
 
 // AuthorityConfig sets up an Authority.
@@ -54,9 +53,8 @@ type AuthorityConfig struct {
 	Report  func(events.Event)
 }
 
-// Authority admits and revokes members, if this member is an admin, and gives a
-// member's certificates back to whoever has its kit. It owns the tickets that
-// this peer has made, each of which admits one member. It is safe for concurrent use.
+// Authority admits and revokes members, if this member is an admin, and gives a member's certificates back to whoever has
+// its kit. It owns the tickets that this peer has made, each of which admits one member. It is safe for concurrent use.
 type Authority struct {
 	cfg AuthorityConfig
 	mu  sync.Mutex // makes checking and spending a ticket one step
@@ -188,7 +186,7 @@ func (au *Authority) Recover(_ context.Context, from protocol.Identity, _ protoc
 	}
 }
 
-// peers has this peer first.
+// peers lists the ring's peers for a newcomer: this one first, and none of the member except.
 func (au *Authority) peers(except protocol.MemberID) []chord.Peer {
 	peers := []chord.Peer{au.cfg.Self.Peer}
 	for _, m := range au.cfg.Roster.From(au.cfg.Self.Peer.ID, maxPeers) {
@@ -199,7 +197,8 @@ func (au *Authority) peers(except protocol.MemberID) []chord.Peer {
 	return peers
 }
 
-// CallBack answers CALLBACK by dialling the caller from a new port. A firewall would let the usual one through as an answer.
+// CallBack answers CALLBACK by dialling the caller, to test its address. It dials from a new port, because the caller's
+// firewall would let packets from the usual one through as replies.
 func (au *Authority) CallBack(ctx context.Context, from protocol.Identity, to chord.Peer) (protocol.None, error) {
 	if to.ID != from.Peer {
 		return protocol.None{}, errors.New("a peer may only ask about its own address")
@@ -212,7 +211,7 @@ func (au *Authority) CallBack(ctx context.Context, from protocol.Identity, to ch
 	return protocol.None{}, errors.Join(err, t.Close())
 }
 
-// Revoke shuts a member out. Those whom it admitted stay. It counts the peers that have been told.
+// Revoke shuts a member out, and counts the peers that were told. The members that it has admitted stay.
 func (au *Authority) Revoke(ctx context.Context, member protocol.MemberID) (reached int, err error) {
 	if err := au.mustBeAdmin("revoke"); err != nil {
 		return 0, err

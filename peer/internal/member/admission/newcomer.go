@@ -15,7 +15,7 @@ import (
 // maxAddresses bounds the peers that a newcomer tries.
 const maxAddresses = 32
 
-// Newcomer asks its way into a ring. It has only a member's secret.
+// Newcomer asks a ring's peers for admission, by ticket or by kit. It has a member's secret, but no certificate yet.
 type Newcomer struct {
 	Secret [32]byte
 	Dial   Dial

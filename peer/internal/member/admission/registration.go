@@ -27,7 +27,7 @@ const (
 	// maxHints bounds the peers that are remembered outside the roster.
 	maxHints    = 32
 	maxContacts = 3
-	// generation is what a recovery adds to the version of a listing, so that the old peer's changes never win.
+	// recoveryStep is what a recovery adds to the version of a listing, so that the old peer's changes never win.
 	recoveryStep = 1 << 32
 )
 
@@ -48,9 +48,8 @@ type RegistrationConfig struct {
 	Log      *slog.Logger
 }
 
-// Registration takes a peer into its ring and out of it, and owns its listing in
-// the roster. It never publishes a listing over that of a peer that has recovered
-// the member since. It is safe for concurrent use.
+// Registration takes a peer into its ring and out of it, and owns its listing, which is its entry in the roster. It
+// never overwrites the listing of a peer that has recovered the member since. It is safe for concurrent use.
 type Registration struct {
 	cfg        RegistrationConfig
 	publishing *semaphore.Weighted // admits one change of the listing
@@ -61,8 +60,8 @@ func NewRegistration(cfg RegistrationConfig) *Registration {
 	return &Registration{cfg: cfg, publishing: semaphore.NewWeighted(1)}
 }
 
-// ListLoss notes a lost database in the peer's own roster. Call it before the peer serves, so that
-// nobody takes its empty answers for proof.
+// ListLoss marks the peer's listing if its database was lost. Call it before the peer serves, so that no other peer
+// takes its empty answers as proof that a record does not exist.
 func (r *Registration) ListLoss(ctx context.Context) error {
 	memory, address := r.cfg.Memory.Read(), r.cfg.Self.Peer.Addr
 	if r.addressUnchecked() {
@@ -76,8 +75,8 @@ func (r *Registration) ListLoss(ctx context.Context) error {
 	return r.publishListingAt(ctx, address, false)
 }
 
-// Enter joins the ring through the hints and the peers remembered. A peer that
-// has been in it before starts also when nobody answers.
+// Enter joins the ring through the hints and the peers remembered. A peer that has been in it before starts also when
+// nobody answers.
 func (r *Registration) Enter(ctx context.Context, hints []chord.Peer) error {
 	memory := r.cfg.Memory.Read()
 	var via []chord.Peer
@@ -93,7 +92,7 @@ func (r *Registration) Enter(ctx context.Context, hints []chord.Peer) error {
 	}
 	var contact chord.Peer
 	var err, failure error
-	// The first to answer may be about to stop, or to leave.
+	// The first peer to answer may be about to stop or leave, so up to maxContacts are tried.
 	for tried, left := 1, slices.Clone(via); ; tried++ {
 		if contact, err = r.firstToAnswer(ctx, left, timeout); err != nil {
 			break
@@ -151,8 +150,7 @@ func (r *Registration) firstToAnswer(ctx context.Context, peers []chord.Peer, ti
 	})
 }
 
-// Revoked asks a few members whether this one was revoked, since a
-// peer that was shut out may never have got the news.
+// Revoked asks a few members whether this one was revoked, since a peer that was shut out may never have got the news.
 func (r *Registration) Revoked(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(ctx, r.cfg.Timing.StatusWait)
 	defer cancel()
@@ -171,7 +169,7 @@ func (r *Registration) addressUnchecked() bool {
 	return !r.cfg.ClientOnly && r.cfg.Memory.Read().Address != r.cfg.Self.Peer.Addr
 }
 
-// checkAddress has another peer dial a new address before the ring relies on it.
+// checkAddress has another peer dial this peer's address, if that is new, before the ring relies on it.
 func (r *Registration) checkAddress(ctx context.Context, contact chord.Peer) error {
 	self := r.cfg.Self.Peer
 	if !r.addressUnchecked() {
@@ -206,13 +204,13 @@ func (r *Registration) awaitNeighbours(ctx context.Context) {
 	}
 }
 
-// list publishes the peer's entry in the roster, unless that is up to date or the member has a newer peer.
+// publishListing updates the peer's entry in the roster, unless that is up to date or the member has a newer peer.
 func (r *Registration) publishListing(ctx context.Context, leaving bool) error {
 	return r.publishListingAt(ctx, r.cfg.Self.Peer.Addr, leaving)
 }
 
 func (r *Registration) publishListingAt(ctx context.Context, address string, leaving bool) error {
-	// The listing is kept here even after ctx has ended. The wait is bounded by the context of the caller that has the turn.
+	// The listing must be stored locally even after ctx has ended. The lock's holder has a context that bounds the wait.
 	if err := r.publishing.Acquire(context.WithoutCancel(ctx), 1); err != nil {
 		return err
 	}
@@ -225,7 +223,7 @@ func (r *Registration) publishListingAt(ctx context.Context, address string, lea
 	version := max(have.Version, memory.Listed) + 1
 	switch {
 	case memory.Recovering && memory.Listed == 0:
-		// The clock only serves to get above an earlier recovered peer that cannot be seen just now.
+		// The clock is used only to exceed the version of an earlier recovered peer whose listing cannot be seen now.
 		version = max(version+recoveryStep, uint64(max(time.Now().UnixMilli(), 0))<<20)
 	case !listed:
 	case have.Peer.ID == self.Peer.ID:
@@ -245,14 +243,14 @@ func (r *Registration) publishListingAt(ctx context.Context, address string, lea
 	}
 	_, err = r.cfg.Records.Broadcast(ctx, protocol.Record{Kind: protocol.KindMember, Version: version, Value: value}.Signed(r.cfg.Key))
 	if ctx.Err() != nil {
-		return nil // the listing is kept here, and spreads by itself
+		return nil // the listing is stored here, and spreads by gossip
 	}
 	return err
 }
 
 // Run follows the roster until ctx ends: it cuts off revoked members, and tells chord of the others.
 func (r *Registration) Run(ctx context.Context) {
-	known := map[chord.Peer]bool{} // whether it has a place on the ring
+	known := map[chord.Peer]bool{} // whether each peer had a place on the ring when last seen
 	for _, m := range r.cfg.Roster.Members() {
 		known[m.Peer] = true
 	}
@@ -280,7 +278,7 @@ func (r *Registration) Run(ctx context.Context) {
 	}
 }
 
-// remember notes some peers outside the database, as a way back into the ring if that is lost.
+// rememberPeers notes some peers outside the database, as a way back into the ring if that is lost.
 func (r *Registration) rememberPeers() error {
 	self := r.cfg.Self.Peer.ID
 	peers := slices.DeleteFunc(r.cfg.Roster.PeersFrom(self, maxHints), func(peer chord.Peer) bool { return peer.ID == self })

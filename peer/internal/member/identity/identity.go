@@ -1,5 +1,5 @@
-// Package identity keeps the two small files in a peer's folder that must
-// outlast its database: who the peer is, and how it finds its ring again.
+// Package identity keeps the two small files in a peer's folder that must outlast its database: who the peer is, and
+// how it finds its ring again.
 package identity
 
 import (
@@ -40,7 +40,7 @@ func NewSecret(entropy io.Reader) (secret [32]byte, err error) {
 	return secret, err
 }
 
-// Found makes the member the first of a new ring.
+// Found makes the identity of the founder of a new ring.
 func Found(secret [32]byte, entropy io.Reader) (id Identity, err error) {
 	keys := chunker.NewKeys(secret)
 	if id.Chain, err = protocol.FoundRing(keys.Ring(), protocol.MemberOf(keys.Signing())); err == nil {
@@ -50,7 +50,7 @@ func Found(secret [32]byte, entropy io.Reader) (id Identity, err error) {
 	return id, err
 }
 
-// Admitted gives a member a peer key whose place best evens out the ring.
+// Admitted makes the identity of an admitted member, with a peer key whose ID best evens out the ring's arcs.
 func Admitted(secret [32]byte, a protocol.Admission, entropy io.Reader) (_ Identity, err error) {
 	var ring []chord.ID
 	for _, p := range a.Peers {
@@ -83,7 +83,7 @@ func (id Identity) Save(dir string) error { return write(filepath.Join(dir, iden
 type Memory struct {
 	// Port is the one that the peer chose for itself.
 	Port int `cbor:"1,keyasint,omitempty"`
-	// Peers are ways back into the ring.
+	// Peers are contacts through which to enter the ring again.
 	Peers []chord.Peer `cbor:"2,keyasint,omitempty"`
 	// Listed is the version of the peer's entry in the roster, or 0 until it has one.
 	Listed     uint64 `cbor:"3,keyasint,omitempty"`
@@ -94,8 +94,8 @@ type Memory struct {
 	Address string `cbor:"7,keyasint,omitempty"`
 }
 
-// MemoryFile keeps a Memory in the peer's folder, and replaces the file
-// atomically at each change. It is safe for concurrent use.
+// MemoryFile keeps a Memory in the peer's folder, and replaces the file atomically at each change. It is safe for
+// concurrent use.
 type MemoryFile struct {
 	path   string
 	mu     sync.Mutex // guards memory and the file
@@ -109,7 +109,7 @@ func OpenMemory(dir string) (*MemoryFile, error) {
 	return &MemoryFile{path: path, memory: memory}, err
 }
 
-// Read gives the memory.
+// Read gives a copy of the current Memory.
 func (f *MemoryFile) Read() Memory {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -124,7 +124,7 @@ func (f *MemoryFile) Update(change func(*Memory)) error {
 	return write(f.path, f.memory)
 }
 
-// A file is its version, CBOR, and the SHA-256 of both.
+// write replaces a file, unless it is unchanged, by a version byte, v in CBOR, and the SHA-256 of both.
 func write[T Identity | Memory](path string, v T) error {
 	b, err := protocol.Marshal(v)
 	if err != nil {

@@ -1,6 +1,5 @@
-// Package roster is what a peer knows of the ring's members: who was admitted,
-// where each one's peer is, and who was revoked. It is built from signed
-// records, in any order, and does no I/O.
+// Package roster is what a peer knows of the ring's members: who was admitted, where each one's peer is, and who was
+// revoked. It is built from signed records, in any order, and does no I/O.
 package roster
 
 import (
@@ -29,9 +28,8 @@ type Member struct {
 // Holds reports whether the member's peer has a place on the ring.
 func (m Member) Holds() bool { return !m.Revoked && !m.Left && !m.ClientOnly }
 
-// Roster is the list of members as this peer knows it. It keeps the newest
-// listing of each member and every revocation, and takes only records whose
-// certificates lead to its own ring. It is safe for concurrent use.
+// Roster is the list of members as this peer knows it. It keeps the newest listing of each member and every revocation,
+// and takes only records whose certificates lead to its own ring. It is safe for concurrent use.
 type Roster struct {
 	own     protocol.Membership
 	changed timing.Signal
@@ -48,7 +46,7 @@ func New(own protocol.Membership) *Roster {
 	return &Roster{own: own, members: map[protocol.MemberID]Member{}, revoked: map[protocol.MemberID][]protocol.MemberID{}}
 }
 
-// Changed is closed at the next change.
+// Changed gives a channel that is closed at the next change.
 func (r *Roster) Changed() <-chan struct{} { return r.changed.Next() }
 
 // Check says whether a signed record of the roster may be kept.
@@ -134,8 +132,8 @@ func founder(m protocol.Membership) protocol.MemberID {
 	return m.Sponsors[len(m.Sponsors)-1]
 }
 
-// Admit returns protocol.ErrRevoked for a member that was shut out, or that
-// came in through one and was not spared.
+// Admit returns protocol.ErrRevoked for a member that was revoked, or that was admitted through a revoked member whose
+// revocation does not spare it.
 func (r *Roster) Admit(m protocol.Membership) error {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -225,7 +223,7 @@ func (r *Roster) Holders(owner protocol.MemberID) []Member {
 	return slices.DeleteFunc(slices.Clone(r.Members()), func(m Member) bool { return !m.Holds() || m.Member == owner })
 }
 
-// Zones counts the zones that have a holder other than owner. No zone counts as one.
+// Zones counts the zones that have a holder other than owner. Holders without a zone form one zone together.
 func (r *Roster) Zones(owner protocol.MemberID) int {
 	zones := map[string]bool{}
 	for _, m := range r.Holders(owner) {

@@ -1,6 +1,5 @@
-// Package catalogue is a member's list of snapshots and chunks: a gapless,
-// numbered series of sealed records in the ring, with a copy on the peer. It
-// has one writer at a time.
+// Package catalogue is a member's list of snapshots and chunks: a log of sealed records in the ring, numbered without
+// gaps, with a copy on the peer. One peer at a time is its writer, and each writer has an epoch of its own.
 package catalogue
 
 import (
@@ -18,7 +17,7 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// entriesPerRead bounds the entries in memory while the ring is read or refilled.
+// entriesPerRead bounds the entries in memory while the catalogue is read from the ring or republished.
 const entriesPerRead = 128
 
 // Errors that callers tell apart.
@@ -44,8 +43,8 @@ type role struct {
 	Superseded  bool `cbor:"4,keyasint,omitempty"`
 	// Unconfirmed says that the ring was read with peers away, which may have later entries.
 	Unconfirmed bool `cbor:"5,keyasint,omitempty"`
-	// MayMissDeletions says that too many members could not vouch for what was read. It outlasts
-	// Unconfirmed: a peer that was replaced can come back with tombstones at any time.
+	// MayMissDeletions says that so many members were off or had lost their records that a deletion may be unknown. It
+	// outlasts Unconfirmed, since the peer that this one replaced can come back with tombstones at any time.
 	MayMissDeletions bool `cbor:"6,keyasint,omitempty"`
 }
 
@@ -64,16 +63,15 @@ type Config struct {
 	Recovering bool
 }
 
-// Catalogue reads and appends entries, and owns the local copy. An entry is on
-// another member's disk before a write returns, and nothing is deleted while
-// entries may be missing. It is safe for concurrent use.
+// Catalogue reads and appends entries, and owns the local copy. An entry is on another member's disk before a write
+// returns, and nothing is deleted while entries may be missing. It is safe for concurrent use.
 type Catalogue struct {
 	cfg            Config
 	entries, notes *state.Shelf
-	// turn is held while the ring is read or written. Only its holder changes known and role.
+	// ringLock is held while the ring is read or written. Only its holder changes known and role.
 	ringLock *semaphore.Weighted
 
-	mu      sync.Mutex // guards the fields below against those who do not hold the turn
+	mu      sync.Mutex // guards the fields below against readers that do not hold ringLock
 	known   *entryLog
 	role    role
 	unheard int
@@ -103,7 +101,7 @@ func Open(cfg Config) (*Catalogue, error) {
 	return c, nil
 }
 
-// each passes over entries that have rotted here. They are gaps, which the ring fills.
+// each visits the entries of the local copy. It skips damaged ones, which become gaps that the ring fills.
 func (c *Catalogue) each(visit func(protocol.Record, entry) error) error {
 	return c.entries.Each(func(_, value []byte) error {
 		var rec protocol.Record
@@ -153,13 +151,13 @@ type Condition struct {
 	// Gap is the number of the first entry that cannot be found, or 0.
 	Gap        uint64
 	Superseded bool
-	// Unheard counts the peers that kept the last Confirm from being sure.
+	// Unheard counts the members that did not answer the last Confirm.
 	Unheard int
 	// Written says that this peer has been the writer.
 	Written bool
 }
 
-// Condition does not ask the ring.
+// Condition describes the local copy, without asking the ring.
 func (c *Catalogue) Condition() Condition {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -19,7 +19,7 @@ const (
 	idsPerEntry    = 1024
 )
 
-// SnapshotID is random.
+// SnapshotID names a snapshot. It is drawn at random.
 type SnapshotID [8]byte
 
 // String gives the ID in hexadecimal.
@@ -31,7 +31,7 @@ type Snapshot struct {
 	Path   []byte          `cbor:"2,keyasint"`
 	Root   chunker.PieceID `cbor:"3,keyasint"`
 	Degree protocol.Degree `cbor:"4,keyasint"`
-	// Started is in nanoseconds since 1970. It orders nothing: the catalogue does.
+	// Started is in nanoseconds since 1970. Snapshots are ordered by their entries, not by this time.
 	Started int64 `cbor:"5,keyasint"`
 	Files   int64 `cbor:"6,keyasint"`
 	Bytes   int64 `cbor:"7,keyasint"`
@@ -48,7 +48,7 @@ type Chunk struct {
 	Tree        bool
 }
 
-// entry only ever adds to four sets, so entries mean the same in any order.
+// entry is one record of the catalogue. It only adds to four sets, so entries mean the same in any order.
 type entry struct {
 	// PreviousEpoch names the entry that this one follows, or is 0.
 	PreviousEpoch uint64       `cbor:"1,keyasint,omitempty"`
@@ -58,7 +58,7 @@ type entry struct {
 	Dropped       []chord.ID   `cbor:"5,keyasint,omitempty"`
 }
 
-// name is an entry's place. Two writers never share an epoch, so neither can overwrite the other.
+// name identifies an entry. Two writers never share an epoch, so neither can overwrite the other's entries.
 type name struct{ number, epoch uint64 }
 
 func (n name) bytes() []byte {
@@ -78,7 +78,7 @@ func seal(keys *chunker.Keys, n name, copies uint8, e entry) (protocol.Record, e
 	if err != nil {
 		return protocol.Record{}, err
 	}
-	// Padding keeps the length of a path from those who hold the record.
+	// Padding hides the length of a path from the peers that store the record.
 	plain = append([]byte{entryVersion}, plain...)
 	plain = append(plain, bytes.Repeat([]byte{0}, -len(plain)&255)...)
 	rec := protocol.Record{Kind: protocol.KindCatalogue, Copies: copies, Name: n.bytes(), Value: keys.SealNote(n.bytes(), plain)}.Signed(keys.Signing())

@@ -11,8 +11,8 @@ import (
 // chunkEpochs has the highest epochs that list a chunk and that drop it, or 0.
 type chunkEpochs struct{ listed, dropped uint64 }
 
-// gone lets a later writer's listing overrule a drop. That writer never saw the
-// drop, which so had no quorum and no tombstone, and its snapshots need the chunk.
+// gone reports whether the chunk is dropped. A listing by a later writer overrules a drop: that writer never saw the
+// drop, so the drop had no quorum and no tombstone, and the writer's snapshots need the chunk.
 func (e chunkEpochs) gone() bool { return e.dropped > 0 && e.dropped >= e.listed }
 
 type epochsByChunk map[chord.ID]chunkEpochs
@@ -35,8 +35,8 @@ func (c *Catalogue) epochsByChunk() (epochsByChunk, error) {
 	})
 }
 
-// enter adds entries to the known epochsByChunk, and makes the index agree. So a listing
-// also takes back a chunk that this peer has doomed, but not dropped yet.
+// applyToIndex adds entries to known, and sets the stage of every chunk that they name. So an entry that lists a chunk
+// also revives it if this peer has marked it Doomed, but has not yet written the drop.
 func applyToIndex(index *state.Index, known epochsByChunk, recs []protocol.Record, entries []entry) error {
 	for i, e := range entries {
 		known.add(nameOf(recs[i]).epoch, e)

@@ -11,16 +11,17 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// A peer that reads its catalogue back may miss the last entries, if all who have them are off.
+// A peer that reads its catalogue back from the ring misses the last entries if all their replicas are off. Such an
+// entry is called hidden.
 //
-// A hidden snapshot may need any chunk, and one other member is enough to make a snapshot. So
-// nothing is deleted until every member has answered.
+// A hidden snapshot may need any chunk, and its entry may be on only one other member. So nothing is deleted until
+// every member has answered.
 //
-// A hidden deletion may take any chunk. But tombstones wait until their entry is with a quorum, so
-// chunks can be reused as long as fewer than that are unheard or may have forgotten it.
+// A hidden deletion may remove any chunk. But tombstones are written only after a quorum of members has the entry, so
+// chunks can be reused as long as fewer than a quorum have not answered or may have lost their records.
 
-// Confirm looks, after the local copy was lost, for entries that peers which
-// were off have. Condition and Trust give the outcome.
+// Confirm polls every member for hidden entries, if the local copy was lost and not all members have answered since.
+// Condition and Trust give the outcome.
 func (c *Catalogue) Confirm(ctx context.Context) error {
 	for {
 		c.mu.Lock()
@@ -30,7 +31,7 @@ func (c *Catalogue) Confirm(ctx context.Context) error {
 		if !unconfirmed {
 			return nil
 		}
-		// Rosters come first: they name more members to ask, and tell all of them who writes now.
+		// Rosters are compared first: that finds more members to ask, and tells each which peer is the writer now.
 		p.reached = c.cfg.Replica.ShareRoster(ctx, p.members, len(p.members))
 		for _, m := range p.members {
 			if !among(p.reached, m) {
@@ -40,7 +41,7 @@ func (c *Catalogue) Confirm(ctx context.Context) error {
 		if err := c.ask(ctx, &p, p.tips); err != nil {
 			return err
 		}
-		// A writer that saw only the first entries went on from there, so any number may have one more.
+		// An earlier recovered writer may have gone on from any entry, so every number may have an unknown entry.
 		for n, last := uint64(1), slices.Max(p.tips); len(p.unheard) == 0 && n < last; {
 			var page []uint64
 			for ; n < last && len(page) < protocol.GetRecord.Batch; n++ {
@@ -67,13 +68,13 @@ func among(members []roster.Member, m roster.Member) bool {
 	return slices.ContainsFunc(members, func(other roster.Member) bool { return other.Member == m.Member })
 }
 
-// ask learns the entries of some numbers.
+// ask polls the members that were reached for the entries with the given numbers, and stores those found.
 func (c *Catalogue) ask(ctx context.Context, p *poll, numbers []uint64) error {
 	templates := make([]protocol.Record, len(numbers))
 	for i, n := range numbers {
 		templates[i] = c.template(protocol.KindCatalogue, name{number: n}.bytes())
 	}
-	// Peers that are off take seconds to ask, so the turn is taken only afterwards.
+	// Peers that are off take seconds to ask, so ringLock is taken only afterwards.
 	found, unheard := c.cfg.Records.Poll(ctx, p.reached, templates...)
 	for _, m := range unheard {
 		p.unheard[m] = true
@@ -97,14 +98,14 @@ func (c *Catalogue) conclude(ctx context.Context, p poll) (done bool, err error)
 	newTip := func(n uint64) bool { return !slices.Contains(p.tips, n) }
 	newMember := func(m roster.Member) bool { return !among(p.members, m) }
 	switch {
-	case !c.role.Unconfirmed: // a quicker poll has heard all
+	case !c.role.Unconfirmed: // a concurrent poll has heard all members
 		return true, nil
 	case slices.ContainsFunc(c.known.tips(), newTip), slices.ContainsFunc(c.others(), newMember):
 		return false, nil
 	case len(p.members) == 0:
 		return false, ErrAlone
 	}
-	// A member that is gone, or has lost its records, may have been one of a deletion's quorum.
+	// A member that is gone, or has lost its records, may have been in a deletion's quorum, so it counts as silent.
 	silent := maps.Clone(p.unheard)
 	for _, m := range c.cfg.Roster.Members() {
 		if m.Member != c.cfg.Self.Member && (m.LostRecords || (m.Revoked || m.Left) && !m.ClientOnly) {
@@ -135,9 +136,10 @@ func (c *Catalogue) Trust() (Trust, error) {
 	return Trust{epoch, known}, err
 }
 
-// Reusable reports whether a new snapshot may rely on the chunk. Where a deletion
-// could be hidden, only the chunks that this peer has listed itself pass.
+// Reusable reports whether a new snapshot may rely on the chunk. Where a deletion could be hidden, only the chunks that
+// this peer has listed itself pass.
 func (t Trust) Reusable(id chord.ID) bool { return t.known[id].listed == t.epoch }
 
-// Safer reports whether a later writer has listed a than b, and so may have stored it because b is in danger.
+// Safer reports whether chunk a was listed by a later writer than b. That writer may have stored a because a hidden
+// deletion could remove b.
 func (t Trust) Safer(a, b chord.ID) bool { return t.known[a].listed > t.known[b].listed }

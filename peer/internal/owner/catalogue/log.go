@@ -5,14 +5,15 @@ import (
 	"slices"
 )
 
-// maxTips bounds the past writers whose ends are looked at.
+// maxTips bounds the past epochs after whose last entries tips looks for more.
 const maxTips = 12
 
-// entryLog is what the known entries add up to. It is not safe for concurrent use.
+// entryLog sums up the known entries: the snapshots that exist, and the entries that are missing. It is not safe for
+// concurrent use.
 type entryLog struct {
 	// epochs has the epochs in which each number is known.
 	epochs map[uint64][]uint64
-	// awaited has entries that others name, but that are not known.
+	// awaited has the entries that another entry or the head refers to, but that have not been read.
 	awaited map[name]bool
 	// top is the last entry heard of, known or not.
 	top name
@@ -34,7 +35,7 @@ func newEntryLog() *entryLog {
 
 func (l *entryLog) has(n name) bool { return slices.Contains(l.epochs[n.number], n.epoch) }
 
-// await notes that an entry exists.
+// await notes that an entry exists, whether or not it has been read.
 func (l *entryLog) await(n name) {
 	if n.compare(l.top) > 0 {
 		l.top = n
@@ -77,9 +78,8 @@ func (l *entryLog) gaps(after uint64, limit int) (numbers []uint64) {
 	return numbers
 }
 
-// tips lists the numbers at which an unknown entry could continue what is
-// known: after the top, and wherever a writer took over, since it may not have
-// seen its predecessor's last entries.
+// tips lists the numbers at which an unknown entry could continue the log: 1, the one after the top, and the one after
+// each epoch's last entry, since a writer that took over may not have seen all of its predecessor's.
 func (l *entryLog) tips() []uint64 {
 	tips := []uint64{l.top.number + 1, 1}
 	epochs := slices.Sorted(maps.Keys(l.ends))

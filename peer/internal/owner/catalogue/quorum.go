@@ -9,9 +9,9 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// quorum is how many other members must know of a deletion before it gets tombstones. It does not
-// follow the size of the ring, which a recovered peer cannot know for the time of a hidden deletion. Fewer
-// will do only where there are no more: then no holder can have missed the deletion.
+// quorum is how many other members must know of a deletion before its tombstones are written. It is a constant, because
+// a recovered peer cannot know how large the ring was at the time of a hidden deletion. Fewer suffice only if the ring
+// has no more, since then no holder can have missed the deletion.
 const quorum = 2
 
 const revokeHint = "(if one is gone for good, recover any backups of its own, and then REVOKE it)"
@@ -26,10 +26,12 @@ func (c *Catalogue) replaced() bool {
 	return listed && m.Peer.ID != c.cfg.Self.Peer.ID
 }
 
-// awaitDropQuorum fails unless any recovered peer, present or future, is bound to learn of a drop that so many replicas have.
+// awaitDropQuorum decides whether tombstones may follow a drop whose entry is on the given number of other members. It
+// fails unless a quorum has the entry and has compared rosters with this peer, and Introduce succeeds, so that any peer
+// that recovers this member will learn of the drop. It also fails if one has recovered it already.
 func (c *Catalogue) awaitDropQuorum(ctx context.Context, replicas int) error {
-	// A recovered peer spreads its listing and then reads the entries. This peer has written
-	// its entry and now reads the roster, so one of the two sees the other.
+	// A recovered peer publishes its listing and then reads the entries. This peer has written its entry and now reads
+	// the roster, so at least one of the two sees the other's write.
 	heard := c.cfg.Replica.ShareRoster(ctx, c.others(), quorum)
 	introduceErr := c.Introduce(ctx)
 	if c.replaced() {
@@ -41,8 +43,8 @@ func (c *Catalogue) awaitDropQuorum(ctx context.Context, replicas int) error {
 	return introduceErr
 }
 
-// Introduce makes new members known to a quorum of the witnesses, who are the members as of its last
-// success. Without that, a recovered peer among old members would not know to ask the new ones.
+// Introduce makes new members known to a quorum of the witnesses, which are the members as of its last success.
+// Otherwise a recovered peer that reaches only old members would not know that it must ask the new ones.
 func (c *Catalogue) Introduce(ctx context.Context) error {
 	stored, err := c.notes.Get(witnessesKey)
 	if err != nil {

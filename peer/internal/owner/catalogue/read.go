@@ -40,7 +40,7 @@ func (c *Catalogue) get(ctx context.Context, templates ...protocol.Record) ([]pr
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the catalogue: %w", err)
 	}
-	// This peer's own word is not the ring's.
+	// An answer that may have come from this peer's own replica alone says nothing of the ring.
 	if slices.ContainsFunc(found, func(f protocol.Found) bool { return f.Answered == 0 || f.Answered == 1 && !c.cfg.ClientOnly }) {
 		return nil, ErrAlone
 	}
@@ -80,7 +80,7 @@ func (c *Catalogue) refresh(ctx context.Context) (h ringHead, err error) {
 	})
 }
 
-// ringReader is one reading of the ring, by the holder of the turn.
+// ringReader is the state of one reading of the catalogue from the ring. Its user holds ringLock.
 type ringReader struct {
 	c     *Catalogue
 	asked map[uint64]bool
@@ -89,7 +89,7 @@ type ringReader struct {
 	known epochsByChunk
 }
 
-// next gives a page of the gaps, or else the tips, that have not been asked for.
+// next gives the entries to ask for next: a page of the gaps, or else the tips that have not been asked for.
 func (r *ringReader) next() (templates []protocol.Record) {
 	numbers := r.c.known.gaps(r.after, entriesPerRead)
 	if len(numbers) > 0 {
@@ -121,7 +121,8 @@ func (r *ringReader) learn(found []protocol.Found) (err error) {
 	return r.c.adopt(recs, r.known)
 }
 
-// adopt changes the index first: a crash before the entries are kept only has them read again.
+// adopt stores entries locally. It updates the index first, so that after a crash between the two steps the entries are
+// just read again.
 func (c *Catalogue) adopt(recs []protocol.Record, known epochsByChunk) error {
 	entries := make([]entry, len(recs))
 	for i, rec := range recs {

@@ -20,10 +20,10 @@ func (c *Catalogue) Prepare(ctx context.Context) error {
 	return err
 }
 
-// Commit lists the chunks that this writer has yet to list, and then a snapshot if one is given. The entries
-// are kept at least as safely as a chunk of the degree. It counts the other members that have them.
+// Commit lists the chunks that this writer has yet to list, and then a snapshot if one is given. The entries survive as
+// many losses as a chunk of the degree. It counts the other members that have them.
 func (c *Catalogue) Commit(ctx context.Context, degree protocol.Degree, needed []state.OwnChunk, snapshot *Snapshot) (replicas int, err error) {
-	// One more than the losses to survive, and one that may fall on the owner.
+	// The entries get one copy more than the losses to survive, and another since one replica may be the owner.
 	return c.write(ctx, degree.Parity+2, func() (entries []entry, err error) {
 		chunks, err := c.unlisted(needed)
 		for some := range slices.Chunk(chunks, chunksPerEntry) {
@@ -39,7 +39,8 @@ func (c *Catalogue) Commit(ctx context.Context, degree protocol.Degree, needed [
 	})
 }
 
-// unlisted includes chunks that only earlier writers have listed: one of them may have begun to drop them.
+// unlisted gives the needed chunks that this writer has not listed. That includes those listed only by earlier writers,
+// since one of them may have begun to drop them, and a new listing overrules the drop.
 func (c *Catalogue) unlisted(needed []state.OwnChunk) (chunks []Chunk, err error) {
 	var known epochsByChunk
 	inherited := c.known.inherited(c.role.Epoch)
@@ -51,7 +52,7 @@ func (c *Catalogue) unlisted(needed []state.OwnChunk) (chunks []Chunk, err error
 	for _, want := range needed {
 		switch own, ok := c.cfg.DB.Index().Chunk(want.Serial); {
 		case !ok || own.Stage == state.Doomed:
-			// Pins do not hold against an earlier writer's deletion that has only now come to light.
+			// A pin does not protect a chunk from an earlier writer's deletion whose entry was read only now.
 			return nil, ErrChunksLost
 		case own.Stage != state.Catalogued, inherited && known[own.ID].listed != c.role.Epoch:
 			chunks = append(chunks, Chunk{ID: own.ID, Degree: own.Degree, Length: own.Length, TableLength: own.TableLength, Tree: own.Tree})
@@ -60,7 +61,7 @@ func (c *Catalogue) unlisted(needed []state.OwnChunk) (chunks []Chunk, err error
 	return chunks, nil
 }
 
-// Forget ends snapshots.
+// Forget writes entries that delete snapshots. Their chunks stay until Drop.
 func (c *Catalogue) Forget(ctx context.Context, ids []SnapshotID) error {
 	_, err := c.write(ctx, 0, func() (entries []entry, _ error) {
 		for some := range slices.Chunk(ids, idsPerEntry) {
@@ -71,8 +72,8 @@ func (c *Catalogue) Forget(ctx context.Context, ids []SnapshotID) error {
 	return err
 }
 
-// Drop notes that doomed chunks are to be deleted, and fails unless a quorum has the
-// note. It must come before their tombstones. Repeating it adds no entry.
+// Drop writes entries that say that chunks at the stage Doomed are to be deleted, and fails unless a quorum has them.
+// It must succeed before the tombstones are written. Repeating it adds no entry.
 func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
 	_, err := c.write(ctx, 0, func() (entries []entry, err error) {
 		for _, id := range ids {
@@ -110,7 +111,8 @@ func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
 	return c.awaitDropQuorum(ctx, replicas)
 }
 
-// write calls compose when the catalogue is up to date, and nothing else can change it.
+// write appends the entries that compose gives, and counts the other members that have them. It calls compose under
+// ringLock, once the catalogue is up to date.
 func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]entry, error)) (replicas int, err error) {
 	if err := c.ringLock.Acquire(ctx, 1); err != nil {
 		return 0, err
@@ -134,8 +136,8 @@ func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]e
 		if err != nil {
 			return 0, err
 		}
-		// A write that seems to fail may have reached the ring. The entry is noted
-		// first and sent again, so that its number never gets other content.
+		// A write that seems to fail may have reached the ring. So the entry is first stored as pending, and prepare
+		// sends it again, and its number never gets other content.
 		b, err := rec.MarshalBinary()
 		if err == nil {
 			err = c.notes.Put(pendingKey, b)
@@ -177,7 +179,7 @@ func (c *Catalogue) prepare(ctx context.Context) error {
 	}
 	var pending protocol.Record
 	if err := pending.UnmarshalBinary(stored); err != nil || pending.Verify() != nil {
-		// What the entry said is unknown. A new epoch keeps clear of it.
+		// The pending entry is damaged, but may be in the ring. A new epoch avoids using its name for other content.
 		return errors.Join(c.takeOver(ctx, h), c.notes.Delete(pendingKey))
 	}
 	if c.known.has(nameOf(pending)) {
@@ -190,8 +192,8 @@ func (c *Catalogue) prepare(ctx context.Context) error {
 	return err
 }
 
-// takeOver starts an epoch above all that are known. The clock only serves to
-// keep it apart from epochs that cannot be seen just now.
+// takeOver makes this peer the writer, in an epoch above all that are known. The clock is used only to avoid epochs
+// that cannot be seen now.
 func (c *Catalogue) takeOver(ctx context.Context, h ringHead) error {
 	epoch := max(h.epoch+1, c.known.highestEpoch()+1, c.role.Epoch+1, uint64(max(time.Now().UnixMilli(), 0)))
 	if _, err := c.publish(ctx, c.writer(epoch)); err != nil {
@@ -208,8 +210,8 @@ func (c *Catalogue) head(n name, copies uint8) protocol.Record {
 	return protocol.Record{Kind: protocol.KindHead, Copies: copies, Version: n.number, Value: binary.BigEndian.AppendUint64(nil, n.epoch)}.Signed(c.cfg.Keys.Signing())
 }
 
-// append stores the head after the entry: a head without its entry would be a gap for ever.
-// known may be empty for an entry that was composed in this turn.
+// append publishes an entry and then the head, since a head without its entry would be a gap for ever. known may be
+// empty if the entry was composed since ringLock was taken.
 func (c *Catalogue) append(ctx context.Context, rec protocol.Record, known epochsByChunk) (replicas int, err error) {
 	if replicas, err = c.publish(ctx, rec); err != nil {
 		return 0, err
@@ -217,14 +219,15 @@ func (c *Catalogue) append(ctx context.Context, rec protocol.Record, known epoch
 	if err := c.adopt([]protocol.Record{rec}, known); err != nil {
 		return 0, err
 	}
-	// Readers look past the head, and the next write mends it, so the entry stands without it.
+	// The entry counts even if this fails: readers look past the head, and the next write repairs it.
 	if _, err := c.publish(ctx, c.head(nameOf(rec), rec.Copies), c.writer(c.role.Epoch)); err != nil {
 		c.cfg.Log.Debug("the catalogue's head is behind", "cause", err)
 	}
 	return replicas, nil
 }
 
-// publish counts the other members that have the least kept of the records, and fails if none does.
+// publish stores records in the ring. It counts the other members that have the record with the fewest replicas, and
+// fails if that is none.
 func (c *Catalogue) publish(ctx context.Context, recs ...protocol.Record) (replicas int, err error) {
 	receipts, err := c.cfg.Records.Put(ctx, recs...)
 	if err != nil {
@@ -240,7 +243,7 @@ func (c *Catalogue) publish(ctx context.Context, recs ...protocol.Record) (repli
 	return replicas, nil
 }
 
-// Republish stores every entry on the ring again, and counts the other members that have the least kept.
+// Republish stores every entry in the ring again, and counts the other members that have the least replicated one.
 func (c *Catalogue) Republish(ctx context.Context) (replicas int, err error) {
 	if err := c.ringLock.Acquire(ctx, 1); err != nil {
 		return 0, err

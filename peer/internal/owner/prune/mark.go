@@ -54,8 +54,8 @@ func (p Pruner) NewMarker() *Marker {
 // Weak reports whether the path has a piece whose best chunk is of a lower degree than its snapshot.
 func (m *Marker) Weak(file protocol.FileID) bool { return m.weak[file] }
 
-// Add takes in the snapshots of one path, oldest first, and gives the chunks
-// that they need. With an error come the chunks that could be named.
+// Add marks the snapshots of one path, given oldest first, and gives the chunks that they need. With an error, it gives
+// those that it found.
 func (m *Marker) Add(ctx context.Context, file protocol.FileID, snapshots []catalogue.Snapshot) (serials []state.Serial, err error) {
 	type visit struct {
 		degree protocol.Degree
@@ -87,12 +87,13 @@ func (m *Marker) Add(ctx context.Context, file protocol.FileID, snapshots []cata
 	return slices.Sorted(maps.Keys(needed)), err
 }
 
+// mark picks the chunk that is to keep a piece, and notes the piece as needed there.
 func (m *Marker) mark(id chunker.PieceID, file protocol.FileID, must, wish protocol.Degree) (serial state.Serial, known bool, err error) {
 	ranked, err := m.repo.Rank(id, must, wish)
 	if err != nil {
 		return 0, false, err
 	}
-	// A chunk that the catalogue does not list is lost with this machine, so it stands in for none that it does.
+	// Only this machine knows of a chunk that the catalogue does not list, so such a chunk cannot replace one that it does.
 	ranked = slices.DeleteFunc(ranked, func(c repository.Candidate) bool { return c.Stage != state.Catalogued })
 	if len(ranked) == 0 {
 		return 0, false, nil
@@ -118,7 +119,7 @@ func (m *Marker) mark(id chunker.PieceID, file protocol.FileID, must, wish proto
 		switch {
 		case duplicate.Serial == best.Serial:
 		case repository.Adequate(duplicate.Degree, must) && (weak || !trust.Reusable(best.ID)):
-			m.use(duplicate, file) // it may come back into reach, or outlast a hidden deletion of the best
+			m.use(duplicate, file) // it may become reachable again, or survive a hidden deletion of best
 		case u.duplicates == nil:
 			u.duplicates = map[state.Serial]bool{duplicate.Serial: true}
 		default:
@@ -141,8 +142,7 @@ func (m *Marker) use(c repository.Candidate, file protocol.FileID) *usage {
 	return u
 }
 
-// fallbacks gives the chunks that must stay as they are, because they have
-// pieces whose chosen chunk is not confirmed at its degree.
+// fallbacks gives the duplicates that must be kept whole, because the chunk chosen in their place is below its degree.
 func (m *Marker) fallbacks(ctx context.Context) (map[state.Serial]bool, error) {
 	var chosen []state.Serial
 	for serial, u := range m.used {

@@ -1,7 +1,6 @@
-// Package prune frees the chunks that no snapshot needs. A Marker walks the
-// snapshots to find what is needed, and a Run repacks the chunks that are mostly
-// waste and writes tombstones for the rest. Holders drop a body when its
-// tombstone reaches them.
+// Package prune frees the chunks that no snapshot needs. A Marker walks the snapshots to find what is needed, and a Run
+// repacks the chunks that are mostly waste and writes tombstones for the rest. Holders drop a body when its tombstone
+// reaches them.
 package prune
 
 import (
@@ -22,7 +21,7 @@ import (
 // tombstonesAtOnce bounds the tombstones in memory.
 const tombstonesAtOnce = 8192
 
-// Pruner is what marking and pruning need. It has no state of its own.
+// Pruner makes Markers and Runs. It has no state of its own.
 type Pruner struct {
 	Repository *repository.Repository
 	Index      *state.Index
@@ -32,9 +31,8 @@ type Pruner struct {
 	Key ed25519.PrivateKey
 }
 
-// Run is one prune. It writes a chunk's tombstone only after the catalogue
-// has the drop, and spares what a running backup uses. There must be one at a
-// time, and it is not safe for concurrent use.
+// Run is one prune. It writes a chunk's tombstone only after the catalogue has the drop, and spares what a running
+// backup uses. There must be one at a time, and it is not safe for concurrent use.
 type Run struct {
 	// Deleted counts the chunks that got a tombstone, and Freed their bytes less those written by repacking.
 	Deleted int
@@ -45,12 +43,12 @@ type Run struct {
 	Unread int
 
 	p Pruner
-	// before has the chunks that were there at the start. Later ones are none of its business.
+	// before has the chunks that existed at the start. The run deletes no later one.
 	before []state.OwnChunk
 	done   func()
 }
 
-// Begin starts a prune. The snapshots that it is to respect must be listed after this call. Close it.
+// Begin starts a prune, which the caller must close. The snapshots to keep must be listed after this call.
 func (p Pruner) Begin() *Run {
 	done := p.Repository.BeginPrune()
 	return &Run{p: p, done: done, before: p.Repository.Live(func(state.OwnChunk) bool { return true })}
@@ -59,8 +57,8 @@ func (p Pruner) Begin() *Run {
 // Close ends the prune.
 func (r *Run) Close() { r.done() }
 
-// Abandoned deletes the chunks of backups that did not finish, but for those from the serial keep on.
-// It also finishes deletions that were broken off. The catalogue must have been prepared.
+// Abandoned deletes the chunks of backups that did not finish, except those whose serial is keep or higher. It also
+// finishes deletions that were broken off. The catalogue must have been prepared.
 func (r *Run) Abandoned(ctx context.Context, keep state.Serial) error {
 	// The stage is read afresh: preparing the catalogue may have completed a backup.
 	return r.delete(ctx, slices.DeleteFunc(r.p.Repository.Chunks(repository.Serials(r.before)), func(own state.OwnChunk) bool {
@@ -68,9 +66,8 @@ func (r *Run) Abandoned(ctx context.Context, keep state.Serial) error {
 	}))
 }
 
-// Unused deletes the chunks that the marked snapshots do not need, and repacks
-// those of which they need little. The marker must be of all snapshots, and
-// without error. moved says which chunks have the pieces of each repacked one.
+// Unused deletes the chunks that the marked snapshots do not need, and repacks those of which they need little. The
+// marker must have marked every snapshot without an error. moved maps each repacked chunk to the new ones.
 func (r *Run) Unused(ctx context.Context, m *Marker) (moved map[state.Serial][]state.Serial, err error) {
 	fallbacks, err := m.fallbacks(ctx)
 	if err != nil {
@@ -91,7 +88,7 @@ func (r *Run) Unused(ctx context.Context, m *Marker) (moved map[state.Serial][]s
 			}
 		}
 	}
-	// The dead go first, to make room for the repacking.
+	// Unused chunks are deleted first, to make room for the repacking.
 	if err := r.delete(ctx, unused); err != nil {
 		return nil, err
 	}
@@ -104,7 +101,7 @@ func (r *Run) Unused(ctx context.Context, m *Marker) (moved map[state.Serial][]s
 	return moved, nil
 }
 
-// delete dooms chunks, and then deletes all that are doomed.
+// delete marks the chunks as Doomed unless a backup uses them, and then deletes every chunk that is so marked.
 func (r *Run) delete(ctx context.Context, chunks []state.OwnChunk) error {
 	doomed, err := r.p.Repository.Doom(chunks)
 	if err != nil {
@@ -123,7 +120,8 @@ func (r *Run) delete(ctx context.Context, chunks []state.OwnChunk) error {
 	return nil
 }
 
-// writeTombstones forgets chunks only when their tombstones are with other members.
+// writeTombstones drops chunks in the catalogue and stores their tombstones. It removes them from the index only when
+// another member has each tombstone, so that a failed deletion is repeated.
 func (p Pruner) writeTombstones(ctx context.Context, chunks []state.OwnChunk) error {
 	ids, tombstones := make([]chord.ID, len(chunks)), make([]protocol.Record, len(chunks))
 	for i, c := range chunks {

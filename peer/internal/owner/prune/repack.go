@@ -14,14 +14,14 @@ import (
 )
 
 const (
-	// Repacking goes on until the waste is under one part in this many of what is needed.
+	// Repacking goes on until the waste is at most 1/tolerance of the bytes that are needed.
 	tolerance = 10
 	// chunksPerRepack bounds the room on the ring that repacking takes before it gives any back.
 	chunksPerRepack = 64
 )
 
-// planRepack picks the chunks that are mostly waste, and further ones while
-// there is too much of it. Chunks in one batch can share a new one.
+// planRepack picks the chunks that are mostly waste, and further ones while the total waste is too high. The chunks of
+// one batch have the same path, degree and kind, so their pieces can share new chunks.
 func planRepack(chunks []state.OwnChunk, used map[state.Serial]*usage, live int64) (batches [][]state.OwnChunk) {
 	waste := func(c state.OwnChunk) int64 { return int64(c.Length) - used[c.Serial].bytes }
 	slices.SortFunc(chunks, func(a, b state.OwnChunk) int {
@@ -41,7 +41,7 @@ func planRepack(chunks []state.OwnChunk, used map[state.Serial]*usage, live int6
 		if 2*waste(c) < int64(c.Length) && total*tolerance <= live {
 			break
 		}
-		// A full chunk with no dead piece has only its table and padding to lose.
+		// Repacking a chunk whose pieces are all needed would save only its table and padding, unless it is small.
 		if used[c.Serial].pieces < c.Pieces || c.Length < chunker.MinPiece {
 			k := group{used[c.Serial].file, c.Degree, c.Tree}
 			byGroup[k], total = append(byGroup[k], c), total-waste(c)
@@ -56,8 +56,8 @@ func planRepack(chunks []state.OwnChunk, used map[state.Serial]*usage, live int6
 	return batches
 }
 
-// repack writes the needed pieces of some chunks anew. The old ones go only
-// when the new are at their degree and in the catalogue.
+// repack writes the needed pieces of some chunks anew. The old ones go only when the new are at their degree and in the
+// catalogue.
 func (r *Run) repack(ctx context.Context, m *Marker, old []state.OwnChunk, moved map[state.Serial][]state.Serial) error {
 	var ids []chunker.PieceID
 	seen := map[chunker.PieceID]bool{} // duplicates that are both kept have the same pieces

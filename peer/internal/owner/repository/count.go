@@ -35,8 +35,8 @@ func (r *Repository) notePerceived(chunks []state.OwnChunk) error {
 	return r.cfg.Index.Update(Serials(chunks), func(i int, c *state.OwnChunk) { c.Perceived = chunks[i].Perceived })
 }
 
-// Count asks the responsible peers for the perceived degree of every catalogued
-// chunk. sure is false if some could not say yet.
+// Count asks the responsible peers for the perceived degree of every catalogued chunk. sure is false if some could not
+// say yet.
 func (r *Repository) Count(ctx context.Context) (sure bool, err error) {
 	chunks := r.Live(func(c state.OwnChunk) bool { return c.Stage == state.Catalogued })
 	counts, failed := r.cfg.Transfer.Count(ctx, IDs(chunks))
@@ -55,9 +55,8 @@ func (r *Repository) Count(ctx context.Context) (sure bool, err error) {
 	return sure && failed == nil, errors.Join(failed, r.notePerceived(changed))
 }
 
-// AskHolders asks the holders themselves, and sets Perceived in chunks and in the
-// index. sift, unless nil, may check each chunk's holders and give fewer; it is
-// called from several goroutines.
+// AskHolders asks the holders themselves, and sets Perceived in chunks and in the index. filter, unless nil, gives
+// those of a chunk's holders that are to count. It is called from several goroutines.
 func (r *Repository) AskHolders(ctx context.Context, chunks []state.OwnChunk, filter func(state.OwnChunk, []protocol.Holding) []protocol.Holding) error {
 	var filtering errgroup.Group
 	filtering.SetLimit(fetchBudget / protocol.MaxChunk)
@@ -82,9 +81,9 @@ func (r *Repository) AskHolders(ctx context.Context, chunks []state.OwnChunk, fi
 	return r.notePerceived(chunks)
 }
 
-// Repair has chunks repaired as far as the ring can now, and then takes their AskHolders.
-// A responsible peer that is new to its arc, or has yet to notice a death, sees
-// nothing to repair. It is given the time to catch up with the holders' word.
+// Repair has chunks repaired as far as the ring can now, and then counts them with AskHolders. A responsible peer that
+// is new to its arc, or has yet to notice a dead holder, sees nothing to repair. So Repair tries again, for up to a
+// lease, while that peer's count differs from the holders'.
 func (r *Repository) Repair(ctx context.Context, chunks []state.OwnChunk) error {
 	for start := time.Now(); ; {
 		believed, err := r.cfg.Transfer.AwaitRepair(ctx, IDs(chunks))
@@ -114,8 +113,8 @@ func (r *Repository) ReadBody(ctx context.Context, c state.OwnChunk, from protoc
 	return r.cfg.Transfer.Read(ctx, from, c.ID, buf.Bytes)
 }
 
-// Doubtful lists the chunks that seem lost, or were sent by a backup that did
-// not finish. A count of the holders may show that they can be used.
+// Doubtful lists the chunks that seem lost, or were sent by a backup that did not finish. Asking their holders may show
+// that they can be used.
 func (r *Repository) Doubtful() []state.OwnChunk {
 	return r.Live(func(c state.OwnChunk) bool { return !Restorable(c) && !r.pins.pinned(c.Serial) })
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// Pieces gives the way to the owner's pieces, for reading.
+// Pieces gives a reader of the owner's pieces.
 func (r *Repository) Pieces() reader.Pieces {
 	return reader.Pieces{Keys: r.cfg.Keys, Index: r, Chunks: r.cfg.Transfer, Buffers: r.fetching}
 }
@@ -28,21 +28,21 @@ func (r *Repository) Locate(id chunker.PieceID) (locations []reader.Location, er
 	return locations, err
 }
 
-// Rank gives the places of a piece, best first for a snapshot of the degree must that would like the degree wish.
+// Rank gives the chunks that have a piece, best first, for a snapshot that needs the degree must and prefers wish.
 func (r *Repository) Rank(id chunker.PieceID, must, wish protocol.Degree) ([]Candidate, error) {
 	var buf [4]state.Place
 	places, err := r.cfg.Index.Places(id, buf[:0])
 	return r.rank(places, must, wish), err
 }
 
-// Candidate is one place of a piece.
+// Candidate is a chunk that has a piece, with the piece's place in it.
 type Candidate struct {
 	state.OwnChunk
 	Place state.Place
 }
 
-// rank orders the places of a piece for a snapshot of the degree must: safe
-// enough, then there, then as safe as wish, then whole, with losses to spare, cheap and new.
+// rank prefers, in this order, chunks that are not being deleted, restorable, adequate for must, catalogued, adequate
+// for wish, and whole. Ties go to the one that can lose more holders, then the one with less overhead, then the newer.
 func (r *Repository) rank(places []state.Place, must, wish protocol.Degree) []Candidate {
 	ranked := make([]Candidate, 0, len(places))
 	for _, place := range places {
@@ -65,8 +65,8 @@ func (r *Repository) rank(places []state.Place, must, wish protocol.Degree) []Ca
 	return ranked
 }
 
-// Load reads the tables of chunks that the index knows only from the
-// catalogue. A chunk that cannot be read keeps no pieces, and is tried again at the next call.
+// Load reads the tables of chunks that the index knows only from the catalogue. A chunk that cannot be read keeps no
+// pieces, and is tried again at the next call.
 func (r *Repository) Load(ctx context.Context) error {
 	if err := r.indexing.Acquire(ctx, 1); err != nil {
 		return err

@@ -43,8 +43,8 @@ func (e *TooFewError) Error() string {
 	return text
 }
 
-// Packer takes the pieces of one backup, and keeps the chunks that they lie in
-// from being deleted until it is closed. It implements snapshot.Sink.
+// Packer takes the pieces of one backup, and keeps the chunks that they lie in from being deleted until it is closed.
+// It implements snapshot.Sink.
 type Packer struct {
 	// Sealed counts the bytes of new chunks.
 	Sealed atomic.Int64
@@ -67,19 +67,20 @@ type Packer struct {
 	open    [2]openPack // by kind
 
 	mu sync.Mutex // guards the maps
-	// pending has the pieces that are in hand but not yet in the index.
+	// pending has the pieces that some Put is handling, and that are not yet in the index.
 	pending map[chunker.PieceID]bool
 	used    map[state.Serial]bool
 }
 
+// openPack is a chunk that is being filled.
 type openPack struct {
-	// turn guards the fields below. Its holder may wait for the network, so it is no mutex.
+	// lock guards the fields below. Its holder may wait for the network, so it is a semaphore, which can be cancelled.
 	lock *semaphore.Weighted
 	pack *chunker.Pack
 	buf  *budget.Buffer
 }
 
-// NewPacker starts on the chunks of one path. Close it.
+// NewPacker returns a packer for the chunks of one path. The caller must close it.
 func (r *Repository) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) (*Packer, error) {
 	trust, err := r.cfg.Catalogue.Trust()
 	if err != nil {
@@ -112,7 +113,7 @@ func (p *Packer) Reuse(_ context.Context, _ snapshot.Kind, id chunker.PieceID) (
 	return p.find(id)
 }
 
-// claim reports whether the piece is the caller's to deal with.
+// claim marks a piece as pending. It reports false if another Put has done so, and will store the piece.
 func (p *Packer) claim(id chunker.PieceID) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -156,9 +157,9 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 	return false, nil
 }
 
-// serves reports whether the backup can use the chunk, after a repair if need be. One with more data
-// shards than asked must be safe enough already: its repair may need more peers than the ring has.
-// One that is wider than both the ring and the degree asked would keep the backup degraded for good.
+// canReuse reports whether the backup can use the chunk, after a repair if need be. A chunk with more data shards than
+// asked must be safe enough already, since its repair may need more peers than the ring has. A degraded chunk that is
+// wider than both the ring and the degree asked is refused, since it would keep the backup degraded for good.
 func (p *Packer) canReuse(c state.OwnChunk) bool {
 	want := p.degree
 	fits := Whole(c) || c.Degree.Total() <= max(want.Total(), p.holders)
@@ -190,8 +191,8 @@ func (p *Packer) Add(kind snapshot.Kind, id chunker.PieceID, data []byte) error 
 	return nil
 }
 
-// startUpload starts the upload of the open pack of a kind, which nobody else may
-// be using. It waits for the budget, which slows the reading to the network's pace.
+// startUpload starts the upload of the open pack of a kind, which nobody else may be using. It waits for the budget,
+// which slows the reading to the network's pace.
 func (p *Packer) startUpload(kind snapshot.Kind) error {
 	o := &p.open[kind]
 	if o.pack == nil {
@@ -250,8 +251,8 @@ func (p *Packer) upload(chunk chunker.Chunk, kind snapshot.Kind, number uint32, 
 	return nil
 }
 
-// Flush sends what is left, and gives every chunk that the pieces lie in, as its holders
-// confirm it now. No Put may be under way.
+// Flush uploads the open packs, and gives every chunk that the pieces lie in, with the perceived degree that its
+// holders confirm now. No Put may be under way.
 func (p *Packer) Flush() ([]state.OwnChunk, error) {
 	for kind := range p.open {
 		if err := p.startUpload(snapshot.Kind(kind)); err != nil {
@@ -278,7 +279,7 @@ func (p *Packer) serials() []state.Serial {
 	return slices.Sorted(maps.Keys(p.used))
 }
 
-// Close ends the uploads and the pins. No Put may be under way.
+// Close cancels the uploads and unpins the chunks. No Put may be under way.
 func (p *Packer) Close() {
 	p.fail(errors.New("the backup has ended"))
 	p.uploads.Wait()

@@ -7,21 +7,20 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// pins lets backups and deletions run side by side. A backup pins each chunk
-// before it relies on it, and a deletion dooms only chunks that no backup has
-// pinned since the deletion began: its marking cannot have seen their snapshots.
+// pins lets backups and prunes run side by side. A backup pins each chunk before it relies on it. A prune deletes no
+// chunk that was pinned at any time since it began, because it may not have seen that backup's snapshot.
 type pins struct {
 	index *state.Index
 
-	// dooming is held to change a chunk's stage to Doomed, and shared to rely on it not being so.
+	// dooming is locked to set a chunk's stage to Doomed, and read-locked to keep that from happening.
 	dooming sync.RWMutex
 	mu      sync.Mutex // guards the maps
 	count   map[state.Serial]int
-	// touched is nil unless a deletion is under way.
+	// touched has the chunks pinned since BeginPrune, and is nil unless a prune is under way.
 	touched map[state.Serial]bool
 }
 
-// whileAlive runs f unless the chunk is doomed or gone, and keeps it from being doomed meanwhile.
+// unlessDoomed runs f unless the chunk is Doomed or gone, and keeps it from becoming so meanwhile.
 func (p *pins) unlessDoomed(serial state.Serial, f func() error) error {
 	p.dooming.RLock()
 	defer p.dooming.RUnlock()
@@ -31,7 +30,7 @@ func (p *pins) unlessDoomed(serial state.Serial, f func() error) error {
 	return f()
 }
 
-// pin fails for a chunk that is doomed or gone.
+// pin pins a chunk, or reports false if it is Doomed or gone.
 func (p *pins) pin(serial state.Serial) bool {
 	p.dooming.RLock()
 	defer p.dooming.RUnlock()
@@ -42,7 +41,7 @@ func (p *pins) pin(serial state.Serial) bool {
 	return true
 }
 
-// add journals a new chunk, pinned from the start.
+// add enters a new chunk in the index, pinned from the start.
 func (p *pins) add(c state.OwnChunk, pieces []state.Piece) (state.Serial, error) {
 	p.dooming.RLock()
 	defer p.dooming.RUnlock()
@@ -104,7 +103,7 @@ func (r *Repository) Doom(chunks []state.OwnChunk) ([]state.OwnChunk, error) {
 	return chunks, p.index.Update(Serials(chunks), func(_ int, c *state.OwnChunk) { c.Stage = state.Doomed })
 }
 
-// Forget takes chunks whose tombstones are stored out of the index.
+// Forget removes chunks from the index. Their tombstones must be stored already.
 func (r *Repository) Forget(chunks []state.OwnChunk) error {
 	for _, c := range chunks {
 		r.noteZones(c.Serial, true)

@@ -1,6 +1,5 @@
-// Package repository is the owner's pieces in the ring: it packs and sends new
-// ones, finds those that can be used again, and counts their copies. It knows
-// nothing of files.
+// Package repository stores the owner's pieces in the ring: it packs and sends new ones, finds those that can be
+// reused, and counts their copies. It knows nothing of files.
 package repository
 
 import (
@@ -41,21 +40,20 @@ type Config struct {
 	Log       *slog.Logger
 }
 
-// Repository owns the index of the owner's chunks, and the memory for those on
-// their way. A chunk is in the index before any holder has it, and one that a
-// running backup uses cannot be doomed. It implements reader.Index, and is safe
-// for concurrent use.
+// Repository owns the index of the owner's chunks, and the memory for those being sent or fetched. A chunk is in the
+// index before any holder has it, and one that a running backup uses cannot be marked for deletion. It implements
+// reader.Index, and is safe for concurrent use.
 type Repository struct {
 	cfg               Config
 	sending, fetching *budget.Budget
-	// packing only lends buffers to open packs. Those are two for each job, and the owner bounds the jobs.
+	// packing has the buffers of open packs. It needs no limit: a job has two packs, and the owner bounds the jobs.
 	packing  *budget.Budget
 	sealers  sync.Pool
 	pins     pins
 	indexing *semaphore.Weighted
 
 	mu sync.Mutex // guards exposed
-	// exposed has the chunks that the loss of one zone would take, as last heard.
+	// exposed has the chunks that the loss of one zone would make unrestorable, as last counted.
 	exposed map[state.Serial]bool
 }
 

@@ -19,9 +19,9 @@ import (
 )
 
 const (
-	// A timer stands still while the machine sleeps, so the clock is read this often.
+	// clockInterval is how often the clock is read, since a timer stands still while the machine sleeps.
 	clockInterval = 30 * time.Second
-	// A machine that has just woken gets this long to find its ring before a run counts as failed.
+	// ringTimeout is how long a run waits for the ring, which a machine that has just woken must first find.
 	ringTimeout = time.Minute
 	// retry is the pause before a failed run is repeated, unless the next is due sooner.
 	retry       = time.Hour
@@ -45,7 +45,7 @@ type Runner struct {
 	Log       *slog.Logger
 }
 
-// Run works until ctx ends. A run that this breaks off is still due at the next start.
+// Run runs schedules as they fall due, until ctx ends. An interrupted run is still due at the next start.
 func (r Runner) Run(ctx context.Context) {
 	for ctx.Err() == nil {
 		changed, pause := r.Table.changed.Next(), clockInterval
@@ -105,7 +105,7 @@ func (r Runner) backUp(ctx context.Context, s client.Schedule) client.ScheduleRu
 	if emptied != nil {
 		missing = append(missing, emptied.Error())
 	}
-	// A snapshot below its degree is no reason to give up older ones. A few skipped files are the rule on a live system.
+	// Retention is skipped if the new snapshot has any shortfall but skipped files, which are normal on a live system.
 	if s.Keep != nil && emptied == nil && len(missing) <= min(len(result.Skipped), 1) {
 		thinned, err := r.Backups.Delete(ctx, client.DeleteRequest{Selection: client.Selection{Path: s.Backup.Path}, Keep: s.Keep})
 		if missing = append(missing, thinned.Missing...); err != nil {
@@ -116,7 +116,7 @@ func (r Runner) backUp(ctx context.Context, s client.Schedule) client.ScheduleRu
 	return run
 }
 
-// vanished fails if a path that had data has none now. Nobody watches a schedule, so it takes that for a fault.
+// checkNotEmptied fails if a path that had data has none now. Nobody watches a scheduled run, so that is a failure.
 func (r Runner) checkNotEmptied(ctx context.Context, result client.BackupResult) error {
 	if result.Bytes > 0 {
 		return nil
@@ -139,14 +139,14 @@ func (r Runner) record(id int, last *client.ScheduleRun, upcoming time.Time) {
 	}
 	if err := r.Table.update(set); err != nil {
 		r.Log.Warn("cannot write the schedules", "cause", err)
-		// Without this the run would be due again at once.
+		// The change is made in memory anyway, since the run would otherwise be due again at once.
 		r.Table.mu.Lock()
 		defer r.Table.mu.Unlock()
 		_ = set(&r.Table.file) // it cannot fail
 	}
 }
 
-// alert hands the particulars over in the environment, where a shell does not interpret them.
+// runFailureCommand runs s.OnFailure. The details go in the environment, where the shell does not interpret them.
 func runFailureCommand(ctx context.Context, s client.Schedule, run client.ScheduleRun) error {
 	ctx, cancel := context.WithTimeout(ctx, commandTime)
 	defer cancel()

@@ -1,5 +1,4 @@
-// Package schedule runs backups at set times, and makes up for runs that were
-// missed while the machine was off.
+// Package schedule runs backups at set times, and makes up for runs that were missed while the machine was off.
 package schedule
 
 import (
@@ -37,8 +36,8 @@ type file struct {
 	Schedules []client.Schedule `json:"schedules"`
 }
 
-// Table is a peer's schedules, with the outcome of each one's last run. It owns
-// their file, and a change is on disk before it counts. It is safe for concurrent use.
+// Table is a peer's schedules, with the outcome of each one's last run. It owns their file, and a change is on disk
+// before it counts. It is safe for concurrent use.
 type Table struct {
 	path    string
 	changed timing.Signal
@@ -78,7 +77,7 @@ func next(spec string, now time.Time) (at time.Time, err error) {
 		}
 	}()
 	line := spec
-	// The parser knows no days, and would make a second of a pause that is shorter.
+	// The cron parser has no unit for days, and would round a shorter pause up to a second.
 	if before, text, every := strings.Cut(spec, "@every "); every {
 		pause, err := settings.ParseDuration(text)
 		if err != nil {
@@ -98,7 +97,7 @@ func next(spec string, now time.Time) (at time.Time, err error) {
 	return at, err
 }
 
-// update changes a copy of the schedules, and takes it on once it is written.
+// update changes a copy of the schedules, which replaces them once it is on disk.
 func (t *Table) update(change func(*file) error) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -153,7 +152,7 @@ func (t *Table) Add(_ context.Context, s client.Schedule) (client.Schedule, erro
 // List gives the schedules in the order in which they were added.
 func (t *Table) List(context.Context) ([]client.Schedule, error) { return t.All(), nil }
 
-// All is List.
+// All is List, for callers that have no context.
 func (t *Table) All() []client.Schedule {
 	t.mu.Lock()
 	defer t.mu.Unlock()

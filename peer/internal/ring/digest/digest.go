@@ -1,14 +1,12 @@
-// Package digest finds where two peers' sets differ without sending the sets.
-// Replicas compare their records with it, holders their bodies with responsible
-// peers, and each peer its list of its successor's chunks. While the sets are
+// Package digest finds where two peers' sets differ without sending the sets. Replicas use it for their records,
+// holders and responsible peers for bodies, and each peer for the list of its successor's chunks. While the sets are
 // equal, a comparison costs one small message and no read of the disk.
 package digest
 
 import "github.com/ringvault/ringvault/protocol"
 
-// Compare sends the total of mine through ask. If the other side answers with
-// its 256 sums, exchange gets the buckets that differ. When exchange reports
-// that they hold too much for one message, it is called again for each half.
+// Compare sends the total of mine through ask. If the other side answers with its 256 sums, exchange gets the buckets
+// that differ. When exchange reports that they hold too much for one message, it is called again for each half.
 func Compare(mine *protocol.Tally, ask func(protocol.Sum) (protocol.Buckets, error), exchange func(protocol.BucketSet) (tooMuch bool, err error)) error {
 	theirs, err := ask(mine.Total())
 	if err != nil || len(theirs) == 0 {

@@ -36,8 +36,8 @@ type Config struct {
 	Timing timing.Timing
 }
 
-// Inspector serves LOOKUP, DUMP, PING and MEMBERS. It asks the peers themselves,
-// changes nothing and has no state, so it is safe for concurrent use.
+// Inspector serves LOOKUP, DUMP, PING and MEMBERS. It asks the peers themselves, changes nothing and has no state, so
+// it is safe for concurrent use.
 type Inspector struct{ cfg Config }
 
 // New does no I/O.
@@ -70,7 +70,7 @@ func (in *Inspector) allNamed(peers []chord.Peer) []client.Peer {
 	return named
 }
 
-// place reads 64 hexadecimal digits as a place on the ring, and hashes any other key.
+// ringKey reads 64 hexadecimal digits as a ring key, and hashes any other text.
 func ringKey(key client.Path) (id chord.ID) {
 	if id.UnmarshalText([]byte(key)) != nil {
 		return sha256.Sum256([]byte(key))
@@ -98,7 +98,7 @@ func (in *Inspector) Lookup(ctx context.Context, req client.LookupRequest) (clie
 	return client.LookupResult{Key: client.ID(key), Peer: route[len(route)-1], Hops: len(route) - 1, Route: route}, nil
 }
 
-// Find gives the member with a name, or whose ID or peer's ID begins so.
+// Find gives the member that has the name, or else the one whose ID or peer ID begins with it.
 func (in *Inspector) Find(name string) (roster.Member, error) {
 	all := in.cfg.Roster.Members()
 	filter := func(members []roster.Member, keep func(roster.Member) bool) []roster.Member {
@@ -123,7 +123,7 @@ func (in *Inspector) Find(name string) (roster.Member, error) {
 	return roster.Member{}, &client.Error{Code: client.Usage, Message: fmt.Sprintf("%d members go by %q", len(matches), name), Hint: "name it by its ID, which MEMBERS shows"}
 }
 
-// target takes an address or a member's name.
+// target resolves an address or a member's name to a peer.
 func (in *Inspector) target(text string) (chord.Peer, error) {
 	if _, _, err := net.SplitHostPort(text); err == nil {
 		return chord.Peer{Addr: text}, nil
@@ -135,7 +135,7 @@ func (in *Inspector) target(text string) (chord.Peer, error) {
 	return m.Peer, err
 }
 
-// Ping times one round trip, on a connection that is open already.
+// Ping times a round trip. It makes two and reports the second, so that the handshake is not counted.
 func (in *Inspector) Ping(ctx context.Context, target string) (result client.PingResult, err error) {
 	to, err := in.target(target)
 	for i := 0; i < 2 && err == nil; i++ {

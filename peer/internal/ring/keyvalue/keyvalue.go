@@ -1,5 +1,4 @@
-// Package keyvalue is the small key/value store that all members share. Any member
-// can read and change any pair.
+// Package keyvalue is the small key/value store that all members share. Any member can read and change any pair.
 package keyvalue
 
 import (
@@ -17,8 +16,8 @@ import (
 
 const maxAtOnce = 1000
 
-// Store reads and writes pairs as records signed with Key. A write wins over
-// every earlier one that it can see. It has no state, and is safe for concurrent use.
+// Store reads and writes pairs as records signed with Key. A write wins over every earlier one that it can see. It has
+// no state, and is safe for concurrent use.
 type Store struct {
 	Records *records.Client
 	Key     ed25519.PrivateKey
@@ -64,7 +63,7 @@ func (s Store) write(ctx context.Context, pairs []client.Pair, unset bool) (resu
 	}
 	now := uint64(max(time.Now().UnixNano(), 0))
 	for i := range recs {
-		// A write wins over all that it could see, whatever the clocks say.
+		// The version exceeds every one that was read, so that the write wins whatever the clocks say.
 		recs[i].Unset, recs[i].Version = unset, now+uint64(i)
 		for _, old := range found[i].Records {
 			if old.Version == math.MaxUint64 {

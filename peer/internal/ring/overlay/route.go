@@ -26,11 +26,11 @@ const (
 // ErrNoRoute means that every way to a key failed.
 var ErrNoRoute = errors.New("no peer of the ring can be reached")
 
-// Arrival handles the items for which this peer is responsible, and gives a
-// result for each. path runs from the initiator to this peer.
+// Arrival handles the items for which this peer is responsible, and gives a result for each. path runs from the
+// initiator to this peer.
 type Arrival[Item protocol.Keyed, Result any] func(ctx context.Context, path []chord.Peer, items []Item) ([]Result, error)
 
-// Handle makes the peer forward the messages of a routed method, and give arrive the items that end here.
+// Handle makes the peer forward the messages of a routed method, and give handler the items for which it is responsible.
 func Handle[Item protocol.Keyed, Result any](r *Router, m protocol.RoutedMethod[Item, Result], handler Arrival[Item, Result]) {
 	r.handlers[m] = handler
 	m.Handle(r.cfg.Endpoint.Transport, func(ctx context.Context, req *protocol.Request, msg protocol.Routed[Item]) ([]Result, error) {
@@ -46,8 +46,8 @@ func Handle[Item protocol.Keyed, Result any](r *Router, m protocol.RoutedMethod[
 	})
 }
 
-// Send routes items to their responsible peers and gives a result for each.
-// Along with an error come the results that did arrive; the others are zero.
+// Send routes items to their responsible peers and gives a result for each. Along with an error come the results that
+// did arrive; the others are zero.
 func Send[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m protocol.RoutedMethod[Item, Result], items []Item) ([]Result, error) {
 	results := make([]Result, len(items))
 	var batches errgroup.Group
@@ -71,7 +71,7 @@ func SendOne[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m 
 	return results[0], err
 }
 
-// forward splits a message by next hop. The items of a hop that turns out dead take the next best.
+// forward splits a message by next hop, and sends the parts. If a hop is dead, its items go to the next best one.
 func forward[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m protocol.RoutedMethod[Item, Result], msg protocol.Routed[Item], results []Result) error {
 	if len(msg.Path) >= hopLimit {
 		return fmt.Errorf("%s passed %d peers without reaching its key", m, hopLimit)
@@ -158,11 +158,11 @@ type chooser struct {
 	suspects   map[chord.Peer]bool
 }
 
-// next gives this peer itself for a key that ends here.
+// next gives the next hop towards a key, which is this peer itself if it is responsible.
 func (c chooser) next(key chord.ID) (chord.Hop, bool) {
 	here := chord.Hop{Peer: c.r.self, Final: true}
 	if c.final {
-		// The sender has not yet heard of a peer that joined before this one.
+		// The sender takes this peer for responsible, but may not know of a predecessor that has just joined.
 		p, ok := c.r.cfg.Table.Predecessor()
 		if ok && !key.Within(p.ID, here.Peer.ID) && !c.suspect(p) && !slices.Contains(c.dead, p) {
 			return chord.Hop{Peer: p, Final: true}, true

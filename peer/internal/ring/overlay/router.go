@@ -1,6 +1,5 @@
-// Package overlay keeps a peer in the Chord ring. A Table holds what the peer
-// knows of its neighbours. A Router keeps that up to date over the network, and
-// carries messages hop by hop to the peers that are responsible for their keys.
+// Package overlay keeps a peer in the Chord ring. A Table holds what the peer knows of its neighbours. A Router keeps
+// that up to date over the network, and carries messages hop by hop to the peers that are responsible for their keys.
 package overlay
 
 import (
@@ -26,16 +25,15 @@ type RouterConfig struct {
 	Log    *slog.Logger
 }
 
-// Router sends a Table's messages, and routes requests by key. A request goes
-// round hops that do not answer, and fails with ErrNoRoute only when none is
-// left. It is safe for concurrent use once all handlers are set.
+// Router sends a Table's messages, and routes requests by key. A request bypasses hops that do not answer, and fails
+// with ErrNoRoute only when none is left. It is safe for concurrent use once all handlers are set.
 type Router struct {
 	// Lookups counts the routed items that have ended at this peer, and Hops the hops that they took.
 	Lookups, Hops atomic.Int64
 
 	cfg  RouterConfig
 	self chord.Peer
-	// arrivals maps each protocol.RoutedMethod to its Arrival.
+	// handlers maps each protocol.RoutedMethod to its Arrival.
 	handlers map[any]any
 }
 
@@ -78,7 +76,6 @@ func (r *Router) send(ctx context.Context, m chord.Message) {
 	}
 }
 
-// names gives the members' names of some peers, for logs.
 func (r *Router) names(peers []chord.Peer) []string {
 	names := make([]string, len(peers))
 	for i, p := range peers {

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// Messages beyond these are dropped, which chord takes as loss.
+	// Messages beyond these limits are dropped, which chord tolerates like any lost message.
 	maxQueued  = 1024
 	maxSending = 256
 	// clientHops is how many ways into the ring a client-only peer tries for one key.
@@ -30,9 +30,8 @@ type TableConfig struct {
 	Log        *slog.Logger
 }
 
-// Table is a peer's view of the ring: its predecessor, successors and fingers.
-// It owns the chord state machine, and queues that machine's messages for a
-// Router to send. It does no I/O, and is safe for concurrent use.
+// Table is a peer's view of the ring: its predecessor, successors and fingers. It owns the chord state machine, and
+// queues that machine's messages for a Router to send. It does no I/O, and is safe for concurrent use.
 type Table struct {
 	cfg     TableConfig
 	outbox  chan chord.Message
@@ -56,7 +55,8 @@ func NewTable(cfg TableConfig) *Table {
 	}
 }
 
-// Open says that the peer has looked for its ring, and may answer for every key if it found none.
+// Open lets routed messages through. Call it once the peer has looked for its ring: if it found none, it is then
+// responsible for every key.
 func (t *Table) Open() { t.opening.Do(func() { close(t.opened) }) }
 
 // Step answers CHORD.
@@ -91,8 +91,8 @@ func (t *Table) drive(step func(*chord.Node) []chord.Message) {
 	}
 }
 
-// awaitOpen holds back messages that neighbours send to a peer that has just
-// restarted. With empty tables it would take itself for the whole ring.
+// awaitOpen holds back the messages that neighbours send to a peer that has just restarted, until Open. With empty
+// tables, the peer would take itself to be responsible for every key.
 func (t *Table) awaitOpen(ctx context.Context) error {
 	select {
 	case <-t.opened:
@@ -102,7 +102,7 @@ func (t *Table) awaitOpen(ctx context.Context) error {
 	}
 }
 
-// Join merges with the ring of the given peers. Dead ones do no harm.
+// Join merges with the ring of the given peers, some of which may be dead.
 func (t *Table) Join(via []chord.Peer) {
 	via = slices.DeleteFunc(slices.Clone(via), func(p chord.Peer) bool { return p.ID == t.cfg.Self.ID })
 	if len(via) == 0 {
@@ -124,7 +124,7 @@ func (t *Table) Forget(id chord.ID) {
 	t.drive(func(n *chord.Node) []chord.Message { return n.Forget(id) })
 }
 
-// Changed is closed when the predecessor or the successor list next changes.
+// Changed gives a channel that is closed when the predecessor or the successor list next changes.
 func (t *Table) Changed() <-chan struct{} { return t.changed.Next() }
 
 // Predecessor gives the peer before this one, if it is known.
@@ -134,8 +134,7 @@ func (t *Table) Predecessor() (chord.Peer, bool) {
 	return t.predecessor, t.predecessor != chord.Peer{} && t.predecessor.ID != t.cfg.Self.ID
 }
 
-// Successors gives the successor list, which the caller must not change. It is
-// empty on a peer that is alone.
+// Successors gives the successor list, which the caller must not change. It is empty on a peer that is alone.
 func (t *Table) Successors() []chord.Peer {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -12,8 +12,8 @@ import (
 // walkLimit bounds the successors that one message visits.
 const walkLimit = 256
 
-// Onward hands a walk to the first successor that answers. If the walk has come
-// round to where it began, or can go no further, the result is last.
+// Onward hands a walk to the first successor that answers, and gives that peer's result. If the walk has come round to
+// where it began, or can go no further, it returns the argument last.
 func Onward[T, Result any](ctx context.Context, r *Router, m protocol.Method[protocol.Walk[T], Result], walk protocol.Walk[T], last Result) (Result, error) {
 	walk.Path = append(slices.Clip(walk.Path), r.self)
 	if len(walk.Path) >= walkLimit {

@@ -1,7 +1,6 @@
-// Package records keeps small signed values in the ring: catalogue entries,
-// tombstones, pairs and the roster. A record lives on the responsible peer of
-// its key and on that peer's successors, and the roster on every peer. A Client
-// reads and writes records wherever they are, and a Replica stores this peer's part.
+// Package records keeps small signed values in the ring: catalogue entries, tombstones, pairs and the roster. A record
+// lives on the responsible peer of its key and on that peer's successors, and the roster on every peer. A Client reads
+// and writes records wherever they are, and a Replica stores this peer's part.
 package records
 
 import (
@@ -14,8 +13,8 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// Client reads and writes the ring's records. It stores nothing, and checks the
-// signature of all that it reads. It is safe for concurrent use.
+// Client reads and writes the ring's records. It stores nothing, and checks the signature of all that it reads. It is
+// safe for concurrent use.
 type Client struct {
 	router   *overlay.Router
 	endpoint *rpc.Endpoint
@@ -34,8 +33,8 @@ func (c *Client) Put(ctx context.Context, recs ...protocol.Record) ([]protocol.R
 	return overlay.Send(ctx, c.router, protocol.PutRecord, recs)
 }
 
-// Get reads the records at the keys of the given ones, of which only Kind,
-// Author and Name matter. It leaves out what is forged or of another kind or author.
+// Get reads the records at the keys of the given ones, of which only Kind, Author and Name matter. It leaves out what
+// is forged or of another kind or author.
 func (c *Client) Get(ctx context.Context, templates ...protocol.Record) ([]protocol.Found, error) {
 	found, err := overlay.Send(ctx, c.router, protocol.GetRecord, keysOf(templates))
 	for i, want := range templates {
@@ -44,8 +43,8 @@ func (c *Client) Get(ctx context.Context, templates ...protocol.Record) ([]proto
 	return found, err
 }
 
-// Poll is Get from each of the members, since a record that was stored
-// while most were off can be on any. It names those that did not answer.
+// Poll is like Get, but asks each of the members directly, since a record that was stored while most peers were off can
+// be on any. It also lists the members that did not answer.
 func (c *Client) Poll(ctx context.Context, members []roster.Member, templates ...protocol.Record) (found []protocol.Found, unheard []protocol.MemberID) {
 	found, keys := make([]protocol.Found, len(templates)), keysOf(templates)
 	rpc.Each(members, maxParallel, func(m roster.Member) ([][]protocol.Record, error) {

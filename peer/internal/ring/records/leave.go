@@ -12,7 +12,7 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// leaveFlag keeps a leaving peer from taking records, so that two leavers never each rely on the other.
+// leaveFlag keeps a leaving peer from taking records, so that two peers that leave never each rely on the other.
 type leaveFlag struct {
 	mu sync.RWMutex // guards on, and is shared while records are merged
 	on bool
@@ -33,8 +33,8 @@ func (rp *Replica) merge(recs []protocol.Record) (changed []protocol.Record, err
 	return rp.cfg.DB.Merge(recs...)
 }
 
-// HandOver sees to it that other members have every record that this peer has.
-// After a success the peer takes none but the roster's, until Stay.
+// HandOver makes sure that other members have every record that this peer has. After a success, the peer refuses all
+// records but the roster's, until Stay.
 func (rp *Replica) HandOver(ctx context.Context) error {
 	t := rp.cfg.Timing
 	for start := time.Now(); ; {
@@ -43,7 +43,7 @@ func (rp *Replica) HandOver(ctx context.Context) error {
 		if err == nil {
 			return nil
 		}
-		// If all replicas of a record are leaving, each goes while another pauses.
+		// If all replicas of a record are leaving, they refuse each other. So each takes records for a random time.
 		rp.Stay()
 		if len(rp.cfg.Table.Successors()) == 0 || time.Since(start) > t.Lease || !timing.Pause(ctx, time.Duration(rp.cfg.Random.Int64N(int64(t.Round))), nil) {
 			return fmt.Errorf("cannot hand over the records: %w", err)

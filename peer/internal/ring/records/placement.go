@@ -7,21 +7,20 @@ import (
 )
 
 const (
-	// maxCopies matches the widest degree, and a peer for the owner besides.
+	// maxCopies is the widest degree plus one, since one replica may be the owner's own peer.
 	maxCopies = 33
 	// zoneReach is how far along the ring a replica is sought for each zone.
 	zoneReach = 128
 )
 
-// replicaPeer is a peer that keeps those records of this peer's arc that ask for at least minCopies.
+// replicaPeer is a peer that stores those records of this peer's arc whose Copies is at least minCopies.
 type replicaPeer struct {
 	peer      chord.Peer
 	minCopies uint8
 }
 
-// replicas lists this peer and its successors. For records that ask for a
-// number of copies it adds peers from the roster: as many as that takes, and
-// one in each zone that has none.
+// replicas lists the peers that store this arc's records: this peer and its successors. If copies is above 0, it adds
+// peers from the roster until there are that many, and one in each zone that has none.
 func (rp *Replica) replicas(copies uint8) []replicaPeer {
 	self := rp.cfg.Self
 	replicas := []replicaPeer{{peer: self.Peer}}
@@ -40,7 +39,7 @@ func (rp *Replica) replicas(copies uint8) []replicaPeer {
 		case slices.ContainsFunc(replicas, func(r replicaPeer) bool { return r.peer.ID == m.Peer.ID }):
 		case zones[m.Zone] && len(replicas) >= int(min(copies, maxCopies)):
 			continue
-		// A peer among the successors that is not on their list is down.
+		// A member that lies before the last successor, but is not on the successor list, is down.
 		case near == 1, m.Peer.ID.Within(self.Peer.ID, replicas[near-1].peer.ID), rp.cfg.Endpoint.Suspect(m.Peer):
 			continue
 		case !zones[m.Zone]:

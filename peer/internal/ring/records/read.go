@@ -60,7 +60,7 @@ func (rp *Replica) Read(_ context.Context, _ protocol.Identity, keys []protocol.
 		if err != nil {
 			return nil, err
 		}
-		// Anyone can put tombstones of its own at any key. They must not crowd out what is asked for.
+		// Any member can put its own tombstones at any key. They are left out, so that they cannot fill the answer.
 		answers[i] = slices.DeleteFunc(recs, func(r protocol.Record) bool { return r.Kind == protocol.KindTombstone })
 	}
 	return answers, nil

@@ -18,19 +18,20 @@ const (
 	maxSpans   = 256
 )
 
-// share is the part of a span that one replica keeps.
+// share is the part of a span that one replica stores: the records whose Copies is at least minCopies.
 type share struct {
 	span      protocol.Span
 	minCopies uint8
 }
 
+// summary is the digest of a share.
 type summary struct {
 	protocol.Tally
 	// widest is the most copies that any of the records asks for.
 	widest uint8
 }
 
-// summaries keeps summaries until the records change, so that an idle peer reads nothing.
+// summaries caches each share's summary until the records change, so that an idle peer does not read its disk.
 type summaries struct {
 	mu         sync.Mutex // guards the fields below
 	generation uint64
@@ -144,7 +145,7 @@ func lacking(stamps, others []protocol.Stamp) (slots []protocol.Slot) {
 	return slots
 }
 
-// copy reads the records of some slots from a peer, which may be this one, and hands them on a message at a time.
+// copyRecords reads the records of some slots from a peer, which may be this one, and passes them on in batches.
 func (rp *Replica) copyRecords(ctx context.Context, from chord.Peer, roster bool, slots []protocol.Slot, to func([]protocol.Record) error) error {
 	for len(slots) > 0 {
 		asked := slots[:min(len(slots), fetchBatch)]
@@ -157,7 +158,7 @@ func (rp *Replica) copyRecords(ctx context.Context, from chord.Peer, roster bool
 			if err := to(recs); err != nil {
 				return err
 			}
-			// An answer may stop early.
+			// A full answer stops early, so the next request starts after its last record.
 			done = max(slices.Index(asked, recs[len(recs)-1].Slot())+1, 1)
 		}
 		slots = slots[done:]

@@ -27,17 +27,16 @@ type Config struct {
 	Table    *overlay.Table
 	Endpoint *rpc.Endpoint
 	Client   *Client
-	// OnTombstones is given tombstones each time that they arrive, after they were written here.
+	// OnTombstones is called whenever tombstones arrive, also known ones, after the attempt to store them.
 	OnTombstones func(context.Context, []protocol.Record) error
 	Timing       timing.Timing
 	Random       *rand.Rand
 	Log          *slog.Logger
 }
 
-// Replica is this peer's part of the ring's records. It stores only records
-// with a good signature, acknowledges them after they are synced, and keeps the
-// other replicas of its arc up to date. It feeds the roster. It is safe for
-// concurrent use.
+// Replica owns this peer's part of the ring's records. It stores only records with a good signature, acknowledges them
+// after they are synced, and keeps the other replicas of its arc up to date. It applies listings and revocations to the
+// roster. It is safe for concurrent use.
 type Replica struct {
 	cfg         Config
 	summaries   summaries
@@ -64,7 +63,7 @@ func (rp *Replica) Replicate(ctx context.Context, _ protocol.Identity, recs []pr
 	return protocol.None{}, rp.store(ctx, recs)
 }
 
-// keep checks records and merges them into this peer's own. One bad record refuses all.
+// store checks records and merges them into this peer's own. If one is bad, it stores none.
 func (rp *Replica) store(ctx context.Context, recs []protocol.Record) error {
 	var tombstones []protocol.Record
 	for _, rec := range recs {
@@ -84,7 +83,7 @@ func (rp *Replica) store(ctx context.Context, recs []protocol.Record) error {
 		}
 	}
 	if len(tombstones) > 0 {
-		// Also when the merge failed: on a full disk, dropping bodies is what makes room.
+		// Tombstones are obeyed even if the merge failed: on a full disk, dropping bodies is what makes room.
 		if err := rp.cfg.OnTombstones(ctx, tombstones); err != nil {
 			return err
 		}
@@ -131,7 +130,7 @@ func (rp *Replica) Put(ctx context.Context, _ []chord.Peer, recs []protocol.Reco
 	return receipts, nil
 }
 
-// send hands records to one peer, and says whose it is.
+// send has one peer store records, and gives that peer's member.
 func (rp *Replica) send(ctx context.Context, to chord.Peer, recs []protocol.Record) (member protocol.MemberID, err error) {
 	if to == rp.cfg.Self.Peer {
 		return rp.cfg.Self.Member, rp.store(ctx, recs)

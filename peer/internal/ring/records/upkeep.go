@@ -19,13 +19,13 @@ import (
 
 const (
 	maxParallel = 16
-	// dutyRounds is how many comparisons a responsible peer may skip before its replica takes the records for strays.
+	// assignmentRounds is how many periods may pass without a COMPARE of a share before its records count as misplaced.
 	assignmentRounds = 3
 )
 
 var wholeRoster = share{span: protocol.Span{Roster: true}}
 
-// duties are the shares for which responsible peers have lately treated this peer as a replica.
+// assignments are the shares of which this peer is a replica: those that responsible peers have lately compared with it.
 type assignments struct {
 	mu sync.Mutex // guards at
 	at map[share]time.Time
@@ -93,7 +93,7 @@ func (rp *Replica) reconcileArc(ctx context.Context) error {
 		if err := all.Wait(); err != nil {
 			return err
 		}
-		// What one replica gave, the others may lack.
+		// If one replica gave new records, the others may lack them, so all are compared again.
 		after, err := rp.summarise(share{span: span})
 		if err != nil || after.Total() == before.Total() || !timing.Pause(ctx, rp.cfg.Timing.Round, rp.cfg.Table.Changed()) {
 			return err
@@ -132,8 +132,8 @@ func (rp *Replica) CompareRoster(ctx context.Context, with chord.Peer) error {
 	return rp.reconcile(ctx, with, wholeRoster)
 }
 
-// ShareRoster is CompareRoster with members, until enough have answered or all were tried. It gives
-// those that have. Every peer does this when one joins, so more are asked only if some fail or are slow.
+// ShareRoster runs CompareRoster with members until enough have answered or all were tried, and gives those that
+// answered. Every peer calls it when a member joins, so it asks more than enough only if some fail or are slow.
 func (rp *Replica) ShareRoster(ctx context.Context, members []roster.Member, enough int) (heard []roster.Member) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -167,7 +167,7 @@ func (rp *Replica) ShareRoster(ctx context.Context, members []roster.Member, eno
 	}
 }
 
-// cheapestFirst starts with the successors, to which there are connections, and ends with the peers that seem off.
+// cheapestFirst orders members: first the successors, to which connections are open, and last those that seem off.
 func (rp *Replica) cheapestFirst(members []roster.Member) []roster.Member {
 	successors := rp.cfg.Table.Successors()
 	var near, far, off []roster.Member
@@ -184,8 +184,8 @@ func (rp *Replica) cheapestFirst(members []roster.Member) []roster.Member {
 	return slices.Concat(near, far, off)
 }
 
-// Broadcast keeps a record of the roster, hands it to every peer that can be
-// reached, and counts those. The others learn of it from their neighbours.
+// Broadcast stores a record of the roster, sends it to every peer that can be reached, and counts those peers. The
+// others learn of it by gossip.
 func (rp *Replica) Broadcast(ctx context.Context, rec protocol.Record) (reached int, err error) {
 	recs := []protocol.Record{rec}
 	if err := rp.store(ctx, recs); err != nil {
@@ -203,8 +203,8 @@ func (rp *Replica) Broadcast(ctx context.Context, rec protocol.Record) (reached 
 	return reached, err
 }
 
-// moveStrays routes the records that are in none of the shares to their
-// responsible peers, and forgets those that have all their replicas elsewhere.
+// moveMisplaced sends the records that are in none of the shares to their responsible peers, and removes those that
+// then have all their replicas elsewhere.
 func (rp *Replica) moveMisplaced(ctx context.Context, shares []share) error {
 	var misplaced []protocol.Slot
 	err := rp.cfg.DB.Stamps(protocol.Span{}, func(st protocol.Stamp, copies uint8) bool {

@@ -1,5 +1,5 @@
-// Package rpc makes calls to single peers, and connects incoming calls to their
-// handlers. A call to the peer itself runs its handler without the network.
+// Package rpc makes calls to single peers, and connects incoming calls to their handlers. A call to the peer itself
+// runs its handler without the network.
 package rpc
 
 import (
@@ -12,8 +12,8 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// Endpoint is a peer's transport, with the handlers that it can also call
-// itself. It is safe for concurrent use once all handlers are set.
+// Endpoint is a peer's transport, with the handlers that it can also call itself. It is safe for concurrent use once
+// all handlers are set.
 type Endpoint struct {
 	*protocol.Transport
 	// local maps each protocol.Method to its Handler.
@@ -34,8 +34,8 @@ func Handle[Req, Resp any](e *Endpoint, m protocol.Method[Req, Resp], f Handler[
 	})
 }
 
-// HandleSlow is Handle for a handler that waits for other peers. The caller is
-// told meanwhile that work goes on, so that it does not give up.
+// HandleSlow is Handle for a handler that waits for other peers. The caller is told meanwhile that work goes on, so
+// that it does not give up.
 func HandleSlow[Req, Resp any](e *Endpoint, m protocol.Method[Req, Resp], f Handler[Req, Resp]) {
 	e.local[m] = f
 	m.Handle(e.Transport, func(ctx context.Context, r *protocol.Request, req Req) (Resp, error) {
@@ -59,15 +59,14 @@ func Ask[Req, Resp any](ctx context.Context, e *Endpoint, m protocol.Method[Req,
 	return m.Exchange(ctx, e.Transport, to, req, nil, nil)
 }
 
-// Silent reports whether a call failed because the other peer is off. A peer
-// that hangs up on a revoked member is unreachable too, but it has answered.
+// Silent reports whether a call failed because the other peer is off. A peer that hangs up on a revoked member is
+// unreachable too, but it has answered.
 func Silent(err error) bool {
 	return errors.Is(err, protocol.ErrUnreachable) && !errors.Is(err, protocol.ErrRevoked)
 }
 
-// First asks all peers at once, gives the first success, and cancels the other
-// calls. If all fail it gives the first refusal, which says more than a
-// silence. No call is under way when it returns.
+// First asks all peers at once, gives the first success, and cancels the other calls. If all fail, it prefers the error
+// of a peer that answered to that of one that is off. No call is under way when it returns.
 func First[T any](ctx context.Context, peers []chord.Peer, ask func(context.Context, chord.Peer) (T, error)) (first T, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -83,9 +82,8 @@ func First[T any](ctx context.Context, peers []chord.Peer, ask func(context.Cont
 	return first, err
 }
 
-// Each runs ask for all targets, at most limit at a time, and gives each answer
-// to collect as it comes. Calls of collect do not overlap, so it needs no lock of
-// its own. No call is under way when Each returns.
+// Each runs ask for all targets, at most limit at a time, and gives each answer to collect as it comes. Calls of
+// collect do not overlap, so it needs no lock of its own. No call is under way when Each returns.
 func Each[Target, T any](targets []Target, limit int, ask func(Target) (T, error), collect func(Target, T, error)) {
 	var collecting sync.Mutex
 	var all sync.WaitGroup
