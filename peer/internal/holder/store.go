@@ -36,17 +36,18 @@ type Store struct {
 }
 
 // remove is the only way by which bodies leave the disk. The caller must have made sure that the reason holds.
-func (s *Store) remove(ctx context.Context, why events.Reason, ids ...chord.ID) error {
+func (s *Store) remove(ctx context.Context, why events.Reason, ids ...chord.ID) (err error) {
 	if len(ids) == 0 {
 		return nil
 	}
 	// The storage discarded a damaged body when it found it, and a good one may have arrived since.
 	if why != events.Damaged {
-		if err := s.chunks.Drop(ids...); err != nil {
-			return err
-		}
+		err = s.chunks.Drop(ids...)
 	}
-	s.dropped.Notify()
+	// A Drop that a full disk has stopped half-way has still left space for compaction to give back.
+	if s.dropped.Notify(); err != nil {
+		return err
+	}
 	s.report(events.BodiesRemoved{Reason: why, Chunks: ids})
 	// The responsible peer has the tombstone of a deleted chunk, and needs no REMOVED.
 	if why != events.Deleted {
@@ -157,6 +158,7 @@ func (s *Store) markLeaving(id chord.ID) (unmark func(), err error) {
 	}, nil
 }
 
+// all lists every body that is held.
 func (s *Store) all() (all []state.Copy, err error) {
 	err = s.chunks.Scan(chord.ID{}, chord.ID{}, func(c state.Copy) bool {
 		all = append(all, c)

@@ -76,7 +76,7 @@ func (s *Successor) Refresh(ctx context.Context) {
 		return page.Buckets, err
 	}, func(buckets protocol.BucketSet) (bool, error) {
 		page, err := rpc.Call(ctx, s.endpoint, protocol.Inventory, s.peer, protocol.InventoryQuery{Buckets: &buckets})
-		if err == nil {
+		if err == nil && (!page.Cut || buckets.Len() == 1) {
 			s.replace(buckets, page.Items)
 		}
 		return page.Cut, err

@@ -170,8 +170,10 @@ func (au *Authority) Redeem(_ context.Context, from protocol.Identity, r protoco
 	}
 	ticket.SpentBy = &from.Member
 	a.Peers = au.peers(from.Member)
-	au.cfg.Report(events.MemberAdmitted{Member: from.Member, Admin: ticket.Admin})
-	return a, au.storeTicket(r.Secret, ticket)
+	if err = au.storeTicket(r.Secret, ticket); err == nil {
+		au.cfg.Report(events.MemberAdmitted{Member: from.Member, Admin: ticket.Admin})
+	}
+	return a, err
 }
 
 // Recover answers RECOVER, which needs no ticket: the handshake has shown that the caller has the member's key.

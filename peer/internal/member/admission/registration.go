@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -139,15 +140,18 @@ func (r *Registration) syncWith(ctx context.Context, contact chord.Peer, newcome
 func (r *Registration) firstToAnswer(ctx context.Context, peers []chord.Peer, timeout time.Duration) (chord.Peer, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, timeout, protocol.ErrUnreachable)
 	defer cancel()
-	ctx, giveUp := context.WithCancelCause(ctx)
-	defer giveUp(nil)
-	return rpc.First(ctx, peers, func(ctx context.Context, peer chord.Peer) (chord.Peer, error) {
-		_, err := protocol.Ping.Call(ctx, r.cfg.Endpoint.Transport, peer, protocol.None{})
-		if err != nil && !rpc.Silent(err) {
-			giveUp(protocol.ErrUnreachable)
+	type answer struct {
+		from    chord.Peer
+		refusal error
+	}
+	first, err := rpc.First(ctx, peers, func(ctx context.Context, peer chord.Peer) (answer, error) {
+		_, err := rpc.Call(ctx, r.cfg.Endpoint, protocol.Ping, peer, protocol.None{})
+		if rpc.Silent(err) {
+			return answer{}, err
 		}
-		return peer, err
+		return answer{peer, err}, nil
 	})
+	return first.from, cmp.Or(err, first.refusal)
 }
 
 // Revoked asks a few members whether this one was revoked, since a peer that was shut out may never have got the news.
