@@ -97,7 +97,7 @@ func TestWriteTar(t *testing.T) {
 		"d/\xfe": {Type: snapshot.CharDevice, Major: 1, Minor: 3, ModTime: dir.ModTime},
 	}
 	var out bytes.Buffer
-	must(t, m.store(t, store).WriteTar(t.Context(), "d", &out))
+	must(t, m.store(t, store).WriteTar(t.Context(), "d", "", &out))
 	var got []string
 	for r := tar.NewReader(&out); ; {
 		h, err := r.Next()
@@ -120,7 +120,7 @@ func TestWriteTar(t *testing.T) {
 
 	m["d/e/l/beneath"] = linked
 	for inside, want := range map[string]error{"d": snapshot.ErrMalformed, "absent": snapshot.ErrNotFound, "a": nil} {
-		if err := m.store(t, store).WriteTar(t.Context(), inside, io.Discard); !errors.Is(err, want) {
+		if err := m.store(t, store).WriteTar(t.Context(), inside, "", io.Discard); !errors.Is(err, want) {
 			t.Errorf("%s gives %v, want %v", inside, err, want)
 		}
 	}

@@ -133,7 +133,7 @@ func FuzzTree(f *testing.F) {
 		id := put(t, store, "\x01"+strings.TrimPrefix(second, "\x01"))
 		tree := store.Tree(put(t, store, "\x01"+strings.ReplaceAll(strings.TrimPrefix(root, "\x01"), someID, string(id[:]))))
 		walkErr := walkAll(t.Context(), tree)
-		if err := tree.WriteTar(t.Context(), "", &boundedWriter{1 << 20}); err == nil && walkErr != nil {
+		if err := tree.WriteTar(t.Context(), "", "", &boundedWriter{1 << 20}); err == nil && walkErr != nil {
 			t.Errorf("a tar was written of a tree with %v", walkErr)
 		}
 		m := model{}

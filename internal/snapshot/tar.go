@@ -17,10 +17,10 @@ var tarTypes = [...]byte{
 // A PAX key cannot hold "=". GNU tar reads these escapes.
 var xattrEscaper = strings.NewReplacer("%", "%25", "=", "%3D")
 
-// WriteTar writes the item inside as a PAX archive. Names are relative to the
-// item, and a directory itself is "./". Holes become zeros. It stops at the
-// first lost piece, without the end-of-archive mark.
-func (t Tree) WriteTar(ctx context.Context, inside string, w io.Writer) error {
+// WriteTar writes the item inside as a PAX archive. The item is called name there. If name is
+// empty, a directory's entries are at the top, and the directory itself is "./". Holes become
+// zeros. It stops at the first lost piece, without the end-of-archive mark.
+func (t Tree) WriteTar(ctx context.Context, inside, name string, w io.Writer) error {
 	out := tar.NewWriter(w)
 	var dirs []string // those that the current entry lies in
 	var links Links[string]
@@ -40,7 +40,7 @@ func (t Tree) WriteTar(ctx context.Context, inside string, w io.Writer) error {
 			if found = true; e.Type == Dir {
 				dirs = append(dirs, path)
 			}
-			h, weight := tarHeader(inside, path, e)
+			h, weight := tarHeader(inside, name, path, e)
 			if first, ok := links.Earlier(e.Origin, h.Name); ok {
 				h.Typeflag, h.Linkname, h.Size, e.Content = tar.TypeLink, first, 0, nil
 			}
@@ -65,8 +65,9 @@ func (t Tree) WriteTar(ctx context.Context, inside string, w io.Writer) error {
 	return out.Close()
 }
 
-func tarHeader(inside, path string, e Entry) (h *tar.Header, weight int) {
-	name, _ := Below(inside, path)
+func tarHeader(inside, top, path string, e Entry) (h *tar.Header, weight int) {
+	rest, _ := Below(inside, path)
+	name := Join(top, rest)
 	if e.Type == Dir {
 		name = cmp.Or(name, ".") + "/"
 	} else if name == "" {
