@@ -97,16 +97,14 @@ func loadChunkIndex(s *store) (*chunkIndex, error) {
 		if next := t.table(metaTable).get(nextFileKey); next != nil {
 			x.nextFile = fileNumber(be.Uint32(next))
 		}
-		t.table(filesTable).each(nil, func(key, value []byte) bool {
+		for key, value := range t.table(filesTable).from(nil) {
 			x.rows[fileNumber(be.Uint32(key))] = &fileRow{indexed: be.Uint32(value), finished: value[4]&1 != 0, damaged: value[4]&2 != 0}
-			return true
-		})
-		t.table(copiesTable).each(nil, func(key, value []byte) bool {
+		}
+		for key, value := range t.table(copiesTable).from(nil) {
 			e := decodeEntry(key, value)
 			x.countInFile(e, 1)
 			x.countInTotals(e, 1)
-			return true
-		})
+		}
 	})
 }
 

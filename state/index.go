@@ -102,12 +102,11 @@ func loadIndex(s *store) (*Index, error) {
 			x.last = Serial(be.Uint32(last))
 		}
 		var pieces int
-		t.table(ownTable).each(nil, func(key, value []byte) bool {
+		for key, value := range t.table(ownTable).from(nil) {
 			c := decodeOwnChunk(key, value)
 			x.chunks, x.byID[c.ID] = append(x.chunks, c), c.Serial
 			pieces += int(c.Pieces)
-			return true
-		})
+		}
 		x.lookup.load(t, pieces)
 	})
 	return x, err

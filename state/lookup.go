@@ -56,17 +56,15 @@ type lookup struct {
 func (l *lookup) load(t *txn, pieces int) {
 	lists := t.table(listsTable)
 	var list []Piece
-	t.table(unmergedTable).each(nil, func(key, _ []byte) bool {
+	for key := range t.table(unmergedTable).from(nil) {
 		s := Serial(be.Uint32(key))
 		list = appendPieces(list[:0], lists, s)
 		l.add(s, list)
-		return true
-	})
+	}
 	stored := 0
-	t.table(lookupTable).each(nil, func(_, row []byte) bool {
+	for _, row := range t.table(lookupTable).from(nil) {
 		stored += len(row) / hintSize
-		return true
-	})
+	}
 	l.live, l.stale = pieces, max(0, stored+len(l.hints)-pieces)
 }
 

@@ -51,15 +51,14 @@ func putPieces(t *txn, s Serial, pieces []Piece) {
 
 func appendPieces(pieces []Piece, lists *table, s Serial) []Piece {
 	prefix := s.key()
-	lists.each(prefix, func(key, value []byte) bool {
+	for key, value := range lists.from(prefix) {
 		if !bytes.HasPrefix(key, prefix) {
-			return false
+			break
 		}
 		for b := range slices.Chunk(value, pieceSize) {
 			pieces = append(pieces, decodePiece(b))
 		}
-		return true
-	})
+	}
 	return pieces
 }
 

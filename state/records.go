@@ -148,15 +148,17 @@ func (r *Records) commit(jobs []*mergeJob) {
 // At gives the ring's records at one key. The roster is not among them.
 func (r *Records) At(key chord.ID) (recs []protocol.Record, err error) {
 	err = r.store.view(func(t *txn) {
-		t.table(recordsTable).each(key[:], func(slot, value []byte) bool {
+		for slot, value := range t.table(recordsTable).from(key[:]) {
 			if !bytes.HasPrefix(slot, key[:]) {
-				return false
+				break
 			}
 			rec, err := decodeRecord(value)
-			t.fail(err)
+			if err != nil {
+				t.fail(err)
+				return
+			}
 			recs = append(recs, rec)
-			return err == nil
-		})
+		}
 	})
 	if err != nil {
 		return nil, err

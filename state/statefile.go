@@ -194,18 +194,16 @@ func copyTables(ctx context.Context, from *store, to boltFile) error {
 }
 
 // copyBatch copies about 1 MiB, and gives the key at which to go on, or nil at the end.
-func copyBatch(src, dst *table, from []byte) (next []byte) {
+func copyBatch(src, dst *table, first []byte) (next []byte) {
 	size := 0
-	src.each(from, func(key, value []byte) bool {
+	for key, value := range src.from(first) {
 		if size >= 1<<20 {
-			next = key
-			return false
+			return key
 		}
 		dst.putLast(key, value)
 		size += len(key) + len(value)
-		return true
-	})
-	return next
+	}
+	return nil
 }
 
 // replace renames a finished temporary file to state.db. Where the system allows, the file stays

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
+	"iter"
 
 	bolt "go.etcd.io/bbolt"
 )
@@ -134,16 +135,18 @@ func (t *table) delete(key []byte) bool {
 	return true
 }
 
-// each visits the keys from the given one on, until visit returns false.
-// visit must not change the table.
-func (t *table) each(from []byte, visit func(key, value []byte) bool) {
-	if t.bucket == nil {
-		return
-	}
-	c := t.bucket.Cursor()
-	for key, stored := c.Seek(from); key != nil; key, stored = c.Next() {
-		if value := t.verify(key, stored); value == nil || !visit(key, value) {
+// from yields the keys from first on, with their values, and ends at a value that fails its
+// checksum. The table must not be changed meanwhile.
+func (t *table) from(first []byte) iter.Seq2[[]byte, []byte] {
+	return func(yield func(key, value []byte) bool) {
+		if t.bucket == nil {
 			return
+		}
+		c := t.bucket.Cursor()
+		for key, stored := c.Seek(first); key != nil; key, stored = c.Next() {
+			if value := t.verify(key, stored); value == nil || !yield(key, value) {
+				return
+			}
 		}
 	}
 }

@@ -36,19 +36,18 @@ func (s *store) walk(name tableName, r keyRange, keep int, visit func(key, value
 	for more := true; more; {
 		buf, sizes, more = buf[:0], sizes[:0], false
 		err := s.view(func(t *txn) {
-			t.table(name).each(r.low, func(key, value []byte) bool {
+			for key, value := range t.table(name).from(r.low) {
 				if r.high != nil && bytes.Compare(key, r.high) >= 0 {
-					return false
+					break
 				}
 				if more = len(buf) >= walkBytes; more {
 					r.low = bytes.Clone(key)
-					return false
+					break
 				}
 				value = value[:min(keep, len(value))]
 				buf = append(append(buf, key...), value...)
 				sizes = append(sizes, [2]int{len(key), len(key) + len(value)})
-				return true
-			})
+			}
 		})
 		if err != nil {
 			return false, err
