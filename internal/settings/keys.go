@@ -21,9 +21,10 @@ type Key struct {
 	Value string
 	// About describes it in a line.
 	About string
+	// Set parses text into the setting's field of o.
+	Set func(o *Overrides, text string) error
 
 	defaultValue string
-	set          func(*Overrides, string) error
 	text         func(*Overrides) (string, bool)
 	apply        func(*Overrides, *Settings)
 }
@@ -61,7 +62,7 @@ func newKey[T any](name, value, about string, fields func(*Overrides, *Settings)
 	_, defaultValue := fields(&Overrides{}, &defaults)
 	return Key{
 		Name: name, Value: value, About: about, defaultValue: fmt.Sprint(*defaultValue),
-		set: func(o *Overrides, text string) error {
+		Set: func(o *Overrides, text string) error {
 			parsed, err := parse(strings.TrimSpace(text))
 			if err == nil {
 				override, _ := fields(o, &Settings{})
@@ -85,9 +86,6 @@ func newKey[T any](name, value, about string, fields func(*Overrides, *Settings)
 
 // Flag is the name of the setting's flag, without dashes in front.
 func (k Key) Flag() string { return strings.ReplaceAll(k.Name, "_", "-") }
-
-// Set parses text into the setting's field of o.
-func (k Key) Set(o *Overrides, text string) error { return k.set(o, text) }
 
 func parseAddress(text string) (string, error) {
 	if text == "" {

@@ -48,10 +48,7 @@ type Options struct {
 
 // Validate names the first option that makes no sense.
 func (o Options) Validate() error {
-	if err := cmp.Or(o.validateRing(), o.validateLookups(), o.validateFaults()); err != nil {
-		return err
-	}
-	return o.validateIDs()
+	return cmp.Or(o.validateRing(), o.validateLookups(), o.validateFaults(), o.validateIDs())
 }
 
 func (o Options) validateRing() error {
