@@ -35,6 +35,7 @@ import (
 	"github.com/ringvault/ringvault/internal/test/rig"
 	"github.com/ringvault/ringvault/peer/internal/api/control"
 	"github.com/ringvault/ringvault/peer/internal/node"
+	"github.com/ringvault/ringvault/peer/internal/test/memnet"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 )
 
@@ -51,7 +52,7 @@ const (
 type Ring struct {
 	*rig.Ring
 	t       *testing.T
-	network network
+	network memnet.Network
 
 	mu    sync.Mutex // guards peers and their fields
 	peers map[string]*peer
@@ -59,7 +60,7 @@ type Ring struct {
 
 // peer is a machine and its folder, whether or not the daemon runs.
 type peer struct {
-	host   *host
+	host   *memnet.Host
 	dir    string
 	random *random
 	log    logBuffer
@@ -80,7 +81,7 @@ func Run(t *testing.T, n int, test func(*testing.T, *Ring)) {
 		t.Fatal(err)
 	}
 	synctest.Test(t, func(t *testing.T) {
-		r := &Ring{t: t, network: network{sockets: map[netip.AddrPort]*socket{}}, peers: map[string]*peer{}}
+		r := &Ring{t: t, peers: map[string]*peer{}}
 		r.Ring = rig.New(t, func(name string) (client.State, error) {
 			result := Ask(r, name, func(ctx context.Context, s control.Services) (client.State, error) { return s.Daemon.State(ctx) })
 			return result.Value, result.Err
@@ -112,7 +113,7 @@ func (r *Ring) peer(name string) *peer {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.peers[name] == nil {
-		r.peers[name] = &peer{host: r.network.newHost(), dir: r.Ring.Dir(name), random: newRandom(name)}
+		r.peers[name] = &peer{host: r.network.NewHost(), dir: r.Ring.Dir(name), random: newRandom(name)}
 	}
 	return r.peers[name]
 }
@@ -163,8 +164,8 @@ func (r *Ring) TryStart(name string, options ...Option) Result[client.Status] {
 	ready := make(chan client.Status, 1)
 	cfg := node.Config{
 		Dir: p.dir, Timing: timing.Default(), Random: p.random, Log: &p.log,
-		Overrides: settings.Overrides{Listen: new(netip.AddrPortFrom(p.host.ip, port).String())},
-		ListenUDP: func(want *net.UDPAddr) (net.PacketConn, error) { return r.network.listen(p.host, want) },
+		Overrides: settings.Overrides{Listen: new(netip.AddrPortFrom(p.host.IP, port).String())},
+		ListenUDP: func(want *net.UDPAddr) (net.PacketConn, error) { return r.network.Listen(p.host, want) },
 		Siblings:  r.siblings,
 		Serve:     func(s control.Services, _ *slog.Logger) (io.Closer, error) { return r.serve(p, s), nil },
 		Ready:     func(status client.Status) { ready <- status },
@@ -181,7 +182,7 @@ func (r *Ring) TryStart(name string, options ...Option) Result[client.Status] {
 			wired(parts)
 		}
 	}
-	r.network.change(func() { p.host.unplugged = false })
+	r.network.Plug(p.host)
 	ctx, stop := context.WithCancel(context.Background())
 	p.stop, p.done = stop, make(chan struct{})
 	go func() {
@@ -232,8 +233,7 @@ func (r *Ring) Stop(names ...string) {
 func (r *Ring) Kill(names ...string) {
 	r.t.Helper()
 	for _, name := range names {
-		host := r.peer(name).host
-		r.network.change(func() { host.unplugged = true })
+		r.network.Unplug(r.peer(name).host)
 	}
 	r.Stop(names...)
 }
@@ -256,11 +256,13 @@ func (r *Ring) Gone(name string) {
 func (r *Ring) Cut(names ...string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.network.change(func() {
-		for name, p := range r.peers {
-			p.host.apart = slices.Contains(names, name)
+	var apart []*memnet.Host
+	for name, p := range r.peers {
+		if slices.Contains(names, name) {
+			apart = append(apart, p.host)
 		}
-	})
+	}
+	r.network.Cut(apart...)
 }
 
 // Move gives a peer that is stopped a new address.
@@ -268,11 +270,11 @@ func (r *Ring) Move(name string) {
 	p := r.peer(name)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	p.host = r.network.newHost()
+	p.host = r.network.NewHost()
 }
 
 // Traffic counts the bytes that the network has delivered.
-func (r *Ring) Traffic() int64 { return r.network.bytes.Load() }
+func (r *Ring) Traffic() int64 { return r.network.Traffic() }
 
 // Log gives all that a peer has logged.
 func (r *Ring) Log(name string) string { return r.peer(name).log.String() }

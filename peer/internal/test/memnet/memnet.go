@@ -1,9 +1,11 @@
-package memring
+// Package memnet is a simulated UDP network, for tests that run QUIC under testing/synctest.
+package memnet
 
 import (
 	"errors"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -15,33 +17,52 @@ import (
 // latency is the time that a packet takes from any host to any other.
 const latency = time.Millisecond
 
-// network carries packets between the sockets of simulated hosts. It is safe
-// for concurrent use.
-type network struct {
+// Network carries packets between the sockets of simulated hosts. The zero
+// value has no hosts. It is safe for concurrent use.
+type Network struct {
 	// bytes counts what was delivered.
 	bytes atomic.Int64
 
 	mu      sync.Mutex // guards the fields below, and those of every host
 	sockets map[netip.AddrPort]*socket
-	hosts   int
+	hosts   []*Host
 }
 
-// host is one machine. Hosts reach each other while both are plugged in and on the same side of a cut.
-type host struct {
-	ip               netip.Addr
+// Host is one machine. Hosts reach each other while both are plugged in and on the same side of a cut.
+type Host struct {
+	IP               netip.Addr
 	ports            uint16
 	apart, unplugged bool
 }
 
-// newHost takes addresses from the range that RFC 2544 sets aside for tests.
-func (n *network) newHost() *host {
+// NewHost takes addresses from the range that RFC 2544 sets aside for tests.
+func (n *Network) NewHost() *Host {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.hosts++
-	return &host{ip: netip.AddrFrom4([4]byte{198, 18, byte(n.hosts >> 8), byte(n.hosts)})}
+	number := len(n.hosts) + 1
+	n.hosts = append(n.hosts, &Host{IP: netip.AddrFrom4([4]byte{198, 18, byte(number >> 8), byte(number)})})
+	return n.hosts[number-1]
 }
 
-func (n *network) change(f func()) {
+// Plug connects a host to the network, as it is at first.
+func (n *Network) Plug(h *Host) { n.change(func() { h.unplugged = false }) }
+
+// Unplug drops all packets from and to a host.
+func (n *Network) Unplug(h *Host) { n.change(func() { h.unplugged = true }) }
+
+// Cut drops all packets between the given hosts and the others. With no hosts, it ends the cut.
+func (n *Network) Cut(apart ...*Host) {
+	n.change(func() {
+		for _, h := range n.hosts {
+			h.apart = slices.Contains(apart, h)
+		}
+	})
+}
+
+// Traffic counts the bytes that the network has delivered.
+func (n *Network) Traffic() int64 { return n.bytes.Load() }
+
+func (n *Network) change(f func()) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	f()
@@ -52,18 +73,18 @@ func (n *network) change(f func()) {
 type socket struct {
 	*simnet.SimConn
 	link    *simnet.SimulatedLink
-	host    *host
-	network *network
+	host    *Host
+	network *Network
 }
 
-// listen opens a socket on a host, whatever IP address is asked for.
-func (n *network) listen(h *host, want *net.UDPAddr) (net.PacketConn, error) {
+// Listen opens a socket on a host, whatever IP address is asked for.
+func (n *Network) Listen(h *Host, want *net.UDPAddr) (net.PacketConn, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	h.ports++
-	address := netip.AddrPortFrom(h.ip, 1<<15|h.ports)
+	address := netip.AddrPortFrom(h.IP, 1<<15|h.ports)
 	if want != nil && want.Port != 0 {
-		address = netip.AddrPortFrom(h.ip, uint16(want.Port))
+		address = netip.AddrPortFrom(h.IP, uint16(want.Port))
 	}
 	if n.sockets[address] != nil {
 		return nil, syscall.EADDRINUSE
@@ -71,6 +92,9 @@ func (n *network) listen(h *host, want *net.UDPAddr) (net.PacketConn, error) {
 	s := &socket{host: h, network: n, link: &simnet.SimulatedLink{Latency: latency, DownlinkSettings: simnet.LinkSettings{MTU: 1500}}}
 	s.SimConn = simnet.NewBlockingSimConn(net.UDPAddrFromAddrPort(address), s)
 	s.link.Start()
+	if n.sockets == nil {
+		n.sockets = map[netip.AddrPort]*socket{}
+	}
 	n.sockets[address] = s
 	return s, nil
 }
