@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -118,26 +120,21 @@ func (s *Store) reportRemoved(ctx context.Context, ids ...chord.ID) {
 // Delete removes the bodies whose owners have signed the tombstones, and passes over other tombstones.
 func (s *Store) Delete(ctx context.Context, tombstones []protocol.Record) error {
 	signed := map[chord.ID][]protocol.Record{}
-	var ids []chord.ID
 	for _, t := range tombstones {
 		if t.Kind != protocol.KindTombstone || len(t.Name) != len(chord.ID{}) {
 			return errors.New("only a tombstone deletes a chunk")
 		}
 		id := chord.ID(t.Name)
-		signed[id], ids = append(signed[id], t), append(ids, id)
+		signed[id] = append(signed[id], t)
 	}
-	descriptors, err := s.chunks.Descriptors(ids)
+	descriptors, err := s.chunks.Descriptors(slices.Collect(maps.Keys(signed)))
 	if err != nil {
 		return err
 	}
 	var deleted []chord.ID
 	for _, desc := range descriptors {
-		id := desc.ID()
-		for _, t := range signed[id] {
-			if t.Buries(desc) {
-				deleted = append(deleted, id)
-				break
-			}
+		if id := desc.ID(); slices.ContainsFunc(signed[id], func(t protocol.Record) bool { return t.Buries(desc) }) {
+			deleted = append(deleted, id)
 		}
 	}
 	return s.remove(ctx, events.Deleted, deleted...)
