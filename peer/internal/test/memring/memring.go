@@ -29,6 +29,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
@@ -143,6 +144,14 @@ func Recover(kit string) Option { return func(c *node.Config) { c.Entry.Kit = ki
 
 // ClientOnly keeps a peer off the ring.
 func ClientOnly(c *node.Config) { c.Overrides.ClientOnly = new(true) }
+
+// Zone puts a peer in a zone.
+func Zone(zone string) Option { return func(c *node.Config) { c.Overrides.Zone = &zone } }
+
+// LimitUpload bounds the bytes of bodies that a peer sends in a second.
+func LimitUpload(rate client.Size) Option {
+	return func(c *node.Config) { c.Overrides.LimitUpload = &rate }
+}
 
 // Start starts a peer, and ends the test if that fails. As in any home, a new
 // peer without options joins a running one as an admin, or else founds a ring.
@@ -285,6 +294,11 @@ func (r *Ring) Parts(name string) *node.Parts {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return p.parts
+}
+
+// Contact gives a running peer as the protocol addresses it.
+func (r *Ring) Contact(name string) chord.Peer {
+	return chord.Peer{ID: chord.ID(r.Peers[name].ID), Addr: r.Peers[name].Address}
 }
 
 // AwaitWhole waits until each running peer's neighbours are the ones that ring order gives it.

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"path/filepath"
 	"reflect"
 	"slices"
@@ -117,7 +119,8 @@ func (r Result[T]) expect(want string, ok bool, texts []string) T {
 	return r.Value
 }
 
-func noProgress(client.Progress) {}
+// NoProgress ignores the progress of a request.
+func NoProgress(client.Progress) {}
 
 // Path makes a path below Work absolute.
 func (r *Ring) Path(path string) client.Path {
@@ -139,7 +142,7 @@ func (r *Ring) Backup(name, path, degree string) Result[client.BackupResult] {
 		if err != nil {
 			return client.BackupResult{}, err
 		}
-		return s.Backups.Backup(ctx, client.BackupRequest{Path: r.Path(path), Degree: parsed}, nil, noProgress)
+		return s.Backups.Backup(ctx, client.BackupRequest{Path: r.Path(path), Degree: parsed}, nil, NoProgress)
 	})
 }
 
@@ -153,7 +156,7 @@ type Content struct {
 func (r *Ring) Cat(name, path string, snapshot ...client.SnapshotID) Result[Content] {
 	return Ask(r, name, func(ctx context.Context, s control.Services) (Content, error) {
 		var out bytes.Buffer
-		result, err := s.Backups.Restore(ctx, client.RestoreRequest{Selection: client.Selection{Path: r.Path(path), Snapshot: cmp.Or(snapshot...)}}, &out, noProgress)
+		result, err := s.Backups.Restore(ctx, client.RestoreRequest{Selection: client.Selection{Path: r.Path(path), Snapshot: cmp.Or(snapshot...)}}, &out, NoProgress)
 		return Content{result.Outcome, out.Bytes()}, err
 	})
 }
@@ -166,10 +169,53 @@ func (r *Ring) Restores(name, path string, want []byte, snapshot ...client.Snaps
 	}
 }
 
+// Restore is RESTORE of the newest snapshot to dest.
+func (r *Ring) Restore(name, path, dest string) Result[client.RestoreResult] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.RestoreResult, error) {
+		return s.Backups.Restore(ctx, client.RestoreRequest{Selection: client.Selection{Path: r.Path(path)}, Dest: r.Path(dest)}, nil, NoProgress)
+	})
+}
+
+// Verify is VERIFY of all paths. As on the command line, it is done in part if
+// a chunk is degraded, and fails, naming the files, if one is lost.
+func (r *Ring) Verify(name string) Result[client.VerifyResult] {
+	return r.verify(name, client.VerifyRequest{})
+}
+
+// VerifyData is Verify with --read-data.
+func (r *Ring) VerifyData(name string) Result[client.VerifyResult] {
+	return r.verify(name, client.VerifyRequest{ReadData: true})
+}
+
+func (r *Ring) verify(name string, req client.VerifyRequest) Result[client.VerifyResult] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.VerifyResult, error) {
+		result, err := s.Backups.Verify(ctx, req, NoProgress)
+		switch {
+		case err != nil:
+		case result.Health == client.Lost:
+			lines := slices.Concat(result.Missing, result.Notices)
+			for _, file := range result.LostFiles {
+				lines = append(lines, fmt.Sprintf("lost %s: %s", file.Path, file.Reason))
+			}
+			err = errors.New(strings.Join(lines, "\n"))
+		case result.Health == client.Degraded:
+			result.Missing = append(result.Missing, fmt.Sprint("degraded ", result.DegradedPaths))
+		}
+		return result, err
+	})
+}
+
 // Delete is DELETE of all of a path's snapshots.
 func (r *Ring) Delete(name, path string) Result[client.DeleteResult] {
 	return Ask(r, name, func(ctx context.Context, s control.Services) (client.DeleteResult, error) {
 		return s.Backups.Delete(ctx, client.DeleteRequest{Selection: client.Selection{Path: r.Path(path)}})
+	})
+}
+
+// KeepLast is DELETE with --keep-last.
+func (r *Ring) KeepLast(name, path string, n int) Result[client.DeleteResult] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.DeleteResult, error) {
+		return s.Backups.Delete(ctx, client.DeleteRequest{Selection: client.Selection{Path: r.Path(path)}, Keep: &client.Retention{Last: n}})
 	})
 }
 
@@ -183,7 +229,14 @@ func (r *Ring) Snapshots(name string) Result[client.SnapshotsResult] {
 // Reclaim is RECLAIM.
 func (r *Ring) Reclaim(name string, capacity client.Size) Result[client.ReclaimResult] {
 	return Ask(r, name, func(ctx context.Context, s control.Services) (client.ReclaimResult, error) {
-		return s.Daemon.Reclaim(ctx, client.ReclaimRequest{Capacity: capacity}, noProgress)
+		return s.Daemon.Reclaim(ctx, client.ReclaimRequest{Capacity: capacity}, NoProgress)
+	})
+}
+
+// Leave is LEAVE. If it is done in full, the peer stops by itself: call Gone.
+func (r *Ring) Leave(name string) Result[client.ReclaimResult] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.ReclaimResult, error) {
+		return s.Daemon.Leave(ctx, client.LeaveRequest{}, NoProgress)
 	})
 }
 
@@ -197,6 +250,42 @@ func (r *Ring) Kit(name string) string {
 func (r *Ring) Invite(name string, req client.InviteRequest) Result[client.InviteResult] {
 	return Ask(r, name, func(ctx context.Context, s control.Services) (client.InviteResult, error) {
 		return s.Ring.Invite(ctx, req)
+	})
+}
+
+// Members is MEMBERS.
+func (r *Ring) Members(name string) Result[client.MembersResult] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.MembersResult, error) {
+		return s.Ring.Members(ctx)
+	})
+}
+
+// Revoke is REVOKE.
+func (r *Ring) Revoke(name, member string) Result[client.RevokeResult] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.RevokeResult, error) {
+		return s.Ring.Revoke(ctx, member)
+	})
+}
+
+// Put is PUT.
+func (r *Ring) Put(name, key, value string) Result[client.PutResult] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.PutResult, error) {
+		return s.Ring.Put(ctx, []client.Pair{{Key: client.Path(key), Value: client.Path(value)}})
+	})
+}
+
+// Get is GET.
+func (r *Ring) Get(name, key string) Result[string] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (string, error) {
+		pair, err := s.Ring.Get(ctx, client.Path(key))
+		return string(pair.Value), err
+	})
+}
+
+// Lookup is LOOKUP of a place on the ring.
+func (r *Ring) Lookup(name string, id client.ID) Result[client.LookupResult] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.LookupResult, error) {
+		return s.Ring.Lookup(ctx, client.LookupRequest{Key: client.Path(id.String())})
 	})
 }
 
