@@ -1,3 +1,5 @@
+// The tests of this package run real processes: for kill -9, signals, disks, the real clock and the
+// command line. Tests that only wait for timers run in memory, in peer/internal/node.
 package peer_test
 
 import (
@@ -9,7 +11,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	// These tests mostly wait for peers to notice things, so more of them than cores can run at once.
+	// These tests often wait for real processes, so more of them than cores can run at once.
 	parallel := "5"
 	if procring.Race() {
 		parallel = "3" // there they mostly compute

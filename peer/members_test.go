@@ -1,7 +1,6 @@
 package peer_test
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -14,20 +13,6 @@ import (
 	"github.com/ringvault/ringvault/internal/test/procring"
 	"github.com/ringvault/ringvault/internal/test/rig"
 )
-
-func ticketFrom(r *procring.Ring, inviter string, flags ...string) string {
-	return strings.TrimSpace(r.Must(append([]string{inviter, "INVITE"}, flags...)...))
-}
-
-func awaitMemberStatus(r *procring.Ring, asked, member, status string) {
-	r.Await(fmt.Sprintf("%s lists %s as %s", asked, member, status), func() error {
-		members := procring.JSON[client.MembersResult](r, 0, asked, "MEMBERS").Members
-		if !slices.ContainsFunc(members, func(m client.Member) bool { return m.Name == member && m.Status == status }) {
-			return fmt.Errorf("it lists %+v", members)
-		}
-		return nil
-	})
-}
 
 func TestRevokedMemberCanNeitherConnectStoreNorFetch(t *testing.T) {
 	t.Parallel()
@@ -78,47 +63,6 @@ func TestRevokedMemberCanNeitherConnectStoreNorFetch(t *testing.T) {
 	r.Restores("peer1", file, data)
 }
 
-func TestRevocationReachesAPeerThatWasOff(t *testing.T) {
-	t.Parallel()
-	r := procring.Up(t, 3)
-	r.Start("outcast", "--client-only", "--join", ticketFrom(r, "peer1"))
-	data := rig.Random(1, 100_000)
-	file := r.Write("file", data)
-	r.Must("outcast", "BACKUP", file, "3")
-	r.Kill("peer3", "outcast")
-	r.Says(0, "learn of it when they return", "peer1", "REVOKE", "outcast")
-
-	// peer3 hears of it at second hand, and must then remember it alone.
-	r.Kill("peer1")
-	r.Start("peer3")
-	awaitMemberStatus(r, "peer3", "outcast", "revoked")
-	r.Kill("peer2", "peer3")
-	r.Start("peer3")
-	r.Says(1, "revoked", "outcast", "START", "--detach")
-}
-
-func TestSecondAdminInvitesAndRevokesWithTheFounderOff(t *testing.T) {
-	t.Parallel()
-	r := procring.Up(t, 1)
-	r.Start("deputy", "--join", ticketFrom(r, "peer1", "--admin"))
-	r.Start("plain", "--join", ticketFrom(r, "peer1"))
-	r.Says(1, "only an admin may invite", "plain", "INVITE")
-	r.Says(1, "only an admin may revoke", "plain", "REVOKE", "deputy")
-	r.Says(2, "cannot revoke itself", "deputy", "REVOKE", "deputy")
-
-	r.Kill("peer1")
-	r.Start("guest", "--join", ticketFrom(r, "deputy"))
-	r.Must("guest", "PING", "plain")
-	r.Must("deputy", "REVOKE", "peer1")
-	awaitMemberStatus(r, "plain", "peer1", "revoked")
-	r.Says(1, "revoked", "peer1", "START", "--detach")
-
-	// Those whom the founder admitted stay, and the ring still grows.
-	r.Start("late", "--join", ticketFrom(r, "deputy"))
-	r.AwaitWhole()
-	r.Must("plain", "BACKUP", r.Write("file", []byte("content")), "3")
-}
-
 func TestTicketWorksOnceAndExpires(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 1)
@@ -126,10 +70,12 @@ func TestTicketWorksOnceAndExpires(t *testing.T) {
 	if !strings.Contains(strings.Join(invitation.Notices, "\n"), "this machine only") {
 		t.Errorf("no warning of a ticket for loopback: %q", invitation.Notices)
 	}
-	ticket := ticketFrom(r, "peer1")
+	ticket := ticketFrom(r, "peer1", "--admin")
 	r.Kill("peer1")
 	r.Start("peer1")
-	r.Start("first", "--join", ticket)
+	if !r.Start("first", "--join", ticket).Admin {
+		t.Error("a ticket from INVITE --admin made no admin")
+	}
 	r.Kill("peer1")
 	r.Start("peer1")
 	r.Says(1, "used already", "second", "START", "--detach", "--join", ticket)
@@ -146,35 +92,6 @@ func TestTicketWorksOnceAndExpires(t *testing.T) {
 	}
 }
 
-// A busy machine makes a transfer slower, never faster, so these lower bounds hold on any.
-func TestUploadLimitHoldsBackBackupAndRepair(t *testing.T) {
-	t.Parallel()
-	const rate, size, least = 500_000, 3_000_000, 4 * time.Second
-	limit := []string{"--limit-upload", fmt.Sprint(rate, "B")}
-	r := procring.New(t)
-	r.Start("holder1", limit...)
-	r.Start("holder2")
-	r.Start("owner", append(limit, "--client-only")...)
-	r.AwaitWhole()
-	data := rig.Random(1, size)
-	file := r.Write("file", data)
-
-	start := time.Now()
-	r.Must("owner", "BACKUP", file, "2")
-	if took := time.Since(start); took < least {
-		t.Errorf("the backup sent %d bytes in %s, at a limit of %d a second", size, took, rate)
-	}
-
-	chunks := r.Chunks("owner")
-	r.Kill("holder2")
-	start = time.Now()
-	r.Start("holder3")
-	r.AwaitDegree(chunks)
-	if took := time.Since(start); took < least {
-		t.Errorf("the repair sent %d bytes in %s, at a limit of %d a second", size, took, rate)
-	}
-}
-
 func TestMemberLeavesItsReserveFreeWhateverItsCapacity(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 2)
@@ -187,36 +104,16 @@ func TestMemberLeavesItsReserveFreeWhateverItsCapacity(t *testing.T) {
 	r.Says(0, "full up to its reserve", "tight", "STATE")
 }
 
-func TestCopiesMoveToANewZoneAndAreRepairedWithinIt(t *testing.T) {
-	t.Parallel()
-	r := procring.New(t)
-	for _, name := range []string{"house1", "house2", "house3"} {
-		r.Start(name, "--zone", "house")
-	}
-	r.Start("owner", "--client-only")
-	r.AwaitWhole()
-	r.Must("owner", "BACKUP", r.Write("file", rig.Random(1, 9<<20)), "2")
-	chunks := r.Chunks("owner")
-	awaitCopiesOn := func(name string) {
-		r.Await(name+" has a copy of every chunk, and STATE knows", func() error {
-			held := r.Held()
-			for id := range chunks {
-				if _, ok := held[id][name]; !ok {
-					return fmt.Errorf("chunk %s is on %d other peers", id, len(held[id]))
-				}
-			}
-			if survives := r.State("owner").Files[0].SurvivesZoneLoss; survives == nil || !*survives {
-				return errors.New("STATE does not say that the backup survives a zone")
-			}
-			return nil
-		})
-	}
-	r.Start("office1", "--zone", "office")
-	awaitCopiesOn("office1")
-	if zone := r.Start("office2", "--zone", "Office ").Zone; zone != "office" {
-		t.Errorf("another spelling makes the zone %q", zone)
-	}
-	r.AwaitWhole()
-	r.Kill("office1")
-	awaitCopiesOn("office2")
+func ticketFrom(r *procring.Ring, inviter string, flags ...string) string {
+	return strings.TrimSpace(r.Must(append([]string{inviter, "INVITE"}, flags...)...))
+}
+
+func awaitMemberStatus(r *procring.Ring, asked, member, status string) {
+	r.Await(fmt.Sprintf("%s lists %s as %s", asked, member, status), func() error {
+		members := procring.JSON[client.MembersResult](r, 0, asked, "MEMBERS").Members
+		if !slices.ContainsFunc(members, func(m client.Member) bool { return m.Name == member && m.Status == status }) {
+			return fmt.Errorf("it lists %+v", members)
+		}
+		return nil
+	})
 }

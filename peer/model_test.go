@@ -120,7 +120,7 @@ func (h *history) interrupt() {
 	running.Wait()
 	h.r.Start(h.owner)
 	h.r.AwaitWhole()
-	// A write settles what was pending.
+	// A write finishes what was pending.
 	h.r.Run(nil, h.owner, "DELETE", "tree", "--dry-run")
 	if deleting {
 		h.reconcile(&id)

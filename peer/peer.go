@@ -45,10 +45,7 @@ type Options struct {
 }
 
 // Run runs a peer until ctx ends or it is told to stop, and then returns nil.
-func Run(ctx context.Context, opts Options) error { return run(ctx, opts, node.Run) }
-
-// run gives runNode the folder, the log file, the network and the control socket of a real machine.
-func run(ctx context.Context, opts Options, runNode func(context.Context, node.Config) error) (err error) {
+func Run(ctx context.Context, opts Options) (err error) {
 	dir, err := home.Dir(opts.Home, opts.Name)
 	if err != nil {
 		return err
@@ -76,7 +73,7 @@ func run(ctx context.Context, opts Options, runNode func(context.Context, node.C
 	if opts.Log != nil {
 		cfg.Log = io.MultiWriter(opts.Log, logFile)
 	}
-	return runNode(ctx, cfg)
+	return node.Run(ctx, cfg)
 }
 
 // systemRandom implements node.Random. Keys come from the operating system.

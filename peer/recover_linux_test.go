@@ -28,33 +28,14 @@ func TestKitAndOnePeerBringEverythingBack(t *testing.T) {
 	if err := os.RemoveAll(r.Dir("peer1")); err != nil {
 		t.Fatal(err)
 	}
-	r.Start("heir", "--recover", kit)
+	r.Start("recovered", "--recover", kit, "--join", r.Peer("peer2").Address)
 	dest := filepath.Join(treetest.TempDir(t), "restored")
-	r.Must("heir", "RESTORE", tree, dest)
+	r.Must("recovered", "RESTORE", tree, dest)
 	treetest.Compare(t, tree, dest)
-	r.Restores("heir", "f", data)
-	if again := backUp(r, "heir", r.Write("copy", data), "2+1"); again.BytesNew > 64<<10 {
-		t.Errorf("the heir stored %d bytes that the ring had", again.BytesNew)
+	r.Restores("recovered", "f", data)
+	if again := backUp(r, "recovered", r.Write("copy", data), "2+1"); again.BytesNew > 64<<10 {
+		t.Errorf("the recovered peer stored %d bytes that the ring had", again.BytesNew)
 	}
-	r.Must("heir", "INVITE")
-	r.AwaitHealth("heir", client.Healthy)
-}
-
-func TestOldPeerRefusesToWriteAfterARecovery(t *testing.T) {
-	t.Parallel()
-	r := procring.Up(t, 3)
-	path := r.Write("f", []byte("first"))
-	backUp(r, "peer2", path, "2")
-	kit := r.Write("kit.txt", []byte(r.Must("peer2", "KIT")))
-	r.Kill("peer2")
-	r.Start("heir", "--recover", kit, "--join", r.Peer("peer3").Address)
-	backUp(r, "heir", r.Write("f", []byte("second")), "2")
-
-	r.Start("peer2")
-	r.Says(1, "recovered on another peer", "peer2", "BACKUP", path, "2")
-	r.Says(1, "recovered on another peer", "peer2", "DELETE", path)
-	r.Says(1, "recovered on another peer", "peer2", "SCHEDULE", "add", "@daily", path)
-	r.Restores("peer2", path, []byte("second"))
-	backUp(r, "heir", path, "2")
-	r.Says(0, "heir", "peer1", "MEMBERS")
+	r.Must("recovered", "INVITE")
+	r.AwaitHealth("recovered", client.Healthy)
 }

@@ -30,8 +30,8 @@ func TestEqualContentIsStoredOnce(t *testing.T) {
 	if again := backUp(r, "peer1", path, "1"); again.BytesRead > 0 {
 		t.Errorf("an unchanged backup read %d bytes", again.BytesRead)
 	}
-	if twin := backUp(r, "peer1", r.Write("twin", data), "1"); twin.BytesNew > 64<<10 {
-		t.Errorf("a second file of the same content stored %d bytes", twin.BytesNew)
+	if duplicate := backUp(r, "peer1", r.Write("duplicate", data), "1"); duplicate.BytesNew > 64<<10 {
+		t.Errorf("a second file of the same content stored %d bytes", duplicate.BytesNew)
 	}
 	changed := slices.Insert(slices.Clone(data), len(data)/2, 'x')
 	// Where pieces end depends on the member's secret, so a change may touch a few.
@@ -40,88 +40,10 @@ func TestEqualContentIsStoredOnce(t *testing.T) {
 	}
 
 	backUp(r, "peer1", path, "3")
-	r.Must("peer1", "DELETE", "twin")
+	r.Must("peer1", "DELETE", "duplicate")
 	r.Restores("peer1", path, data, "--snapshot", string(first.Snapshot))
 	r.Kill("peer2", "peer3")
 	r.Restores("peer1", path, changed)
-}
-
-func TestBackupAtADegreeThatFitsMendsOneThatWasTooWide(t *testing.T) {
-	t.Parallel()
-	r := procring.Up(t, 4)
-	data := rig.Random(41, 1<<20)
-	path := r.Write("f", data)
-	r.Says(3, "can lose 0 holders", "peer1", "BACKUP", path, "3+3")
-	backUp(r, "peer1", path, "3")
-	r.Must("peer1", "DELETE", path, "--keep-last", "1")
-	r.Kill("peer2", "peer3")
-	r.Restores("peer1", path, data)
-}
-
-func TestMistypedDegreeGoesWithItsSnapshot(t *testing.T) {
-	t.Parallel()
-	r := procring.Up(t, 3)
-	path := r.Write("f", rig.Random(44, 1<<20))
-	r.Exit(3, "peer1", "BACKUP", path, "9")
-	backUp(r, "peer1", path, "2")
-	r.Must("peer1", "DELETE", path, "--keep-last", "1")
-	r.Must("peer1", "VERIFY")
-}
-
-func TestMountPointInAParentDoesNotHideItsOwnBackup(t *testing.T) {
-	t.Parallel()
-	r := procring.Up(t, 2)
-	r.Write("root/home/f", []byte("first"))
-	backUp(r, "peer1", "root/home", "1")
-	backUp(r, "peer1", "root", "1", "--exclude", "f")
-	if got := procring.JSON[client.RestoreResult](r, 0, "peer1", "RESTORE", "root/home", "out"); got.Files != 1 || len(got.Notices) != 1 {
-		t.Errorf("the restore was %+v", got)
-	}
-	r.Write("root/home/f", []byte("second"))
-	newest := backUp(r, "peer1", "root", "1")
-	if got := procring.JSON[client.RestoreResult](r, 0, "peer1", "RESTORE", "root/home", "again"); got.Snapshot != newest.Snapshot {
-		t.Errorf("with files in the parent's snapshot, the restore was %+v", got)
-	}
-}
-
-func TestVerdictFollowsTheBestChunksThatAreLeft(t *testing.T) {
-	t.Parallel()
-	r := procring.Up(t, 2)
-	data := rig.Random(42, 1<<20)
-	path := r.Write("f", data)
-	backUp(r, "peer1", path, "1")
-	r.Kill("peer2")
-	r.Start("peer3")
-	r.Start("peer4")
-	r.AwaitWhole()
-	backUp(r, "peer1", path, "2")
-
-	// Now only the single copy of the first backup is there, which was last counted as lost.
-	r.Kill("peer3", "peer4")
-	r.Start("peer2")
-	r.AwaitWhole()
-	r.Says(3, "a lower degree", "peer1", "VERIFY")
-	r.AwaitHealth("peer1", client.Degraded)
-	r.Restores("peer1", path, data)
-	r.Start("peer3")
-	r.Start("peer4")
-	r.AwaitWhole()
-	r.AwaitHealth("peer1", client.Healthy)
-	r.Must("peer1", "VERIFY")
-}
-
-func TestRulesDoNotTradeARestorableSnapshotForALostOne(t *testing.T) {
-	t.Parallel()
-	r := procring.Up(t, 4)
-	old := backUp(r, "peer1", r.Write("f", []byte("old")), "3")
-	backUp(r, "peer1", r.Write("f", []byte("new")), "2+1")
-	r.Kill("peer2", "peer3")
-	r.Says(1, "cannot be restored in full now", "peer1", "DELETE", "f", "--keep-last", "1")
-	r.Restores("peer1", "f", []byte("old"), "--snapshot", string(old.Snapshot))
-	r.Start("peer2")
-	r.Start("peer3")
-	r.AwaitWhole()
-	r.Says(0, "Deleted 1 snapshot", "peer1", "DELETE", "f", "--keep-last", "1")
 }
 
 // stalled gives its bytes, and then waits as a producer that hangs does.
@@ -173,34 +95,6 @@ func TestInterruptedBackupResumesOrIsCleanedUp(t *testing.T) {
 	r.Must("peer1", "DELETE", "abandoned")
 	r.Must("peer1", "DELETE", "f")
 	r.AwaitEmpty()
-}
-
-func TestDeleteDoesNotHarmARunningBackup(t *testing.T) {
-	t.Parallel()
-	r := procring.Up(t, 3)
-	shared, fresh := rig.Random(43, 12<<20), rig.Random(44, 20<<20)
-	backUp(r, "peer1", r.Write("old", shared), "2")
-	before := r.Held().Bytes()
-	reader, writer := io.Pipe()
-	done := make(chan procring.Result)
-	go func() {
-		done <- r.Run(io.MultiReader(bytes.NewReader(shared), bytes.NewReader(fresh), reader), "peer1", "BACKUP", "-", "2", "--name", "new")
-	}()
-	r.Await("the backup is past the shared part", func() error {
-		if r.Held().Bytes() < before+2*6<<20 {
-			return errors.New("it is not")
-		}
-		return nil
-	})
-	r.Must("peer1", "DELETE", "old")
-	if err := writer.Close(); err != nil {
-		t.Fatal(err)
-	}
-	if result := <-done; result.Code != 0 {
-		t.Fatalf("%+v", result)
-	}
-	r.Restores("peer1", "new", slices.Concat(shared, fresh))
-	r.Must("peer1", "VERIFY", "--read-data")
 }
 
 func TestThinningOutGivesSpaceBack(t *testing.T) {

@@ -4,15 +4,11 @@ import (
 	"net"
 	"net/netip"
 	"sync"
-	"sync/atomic"
 )
 
-// Network stands between peers, to count their traffic and to cut them apart.
+// Network stands between peers, to cut them apart.
 // Each peer advertises a relay, which passes datagrams on to it.
 type Network struct {
-	// Bytes counts what has passed in either direction.
-	Bytes atomic.Int64
-
 	r       *Ring
 	running sync.WaitGroup
 
@@ -114,7 +110,6 @@ func (n *Network) pass(through *net.UDPConn, from, to netip.AddrPort, datagram [
 	cut := n.apart[n.names[from.Port()]] != n.apart[n.names[to.Port()]]
 	n.mu.Unlock()
 	if !cut {
-		size, _ := through.WriteToUDPAddrPort(datagram, to) // a datagram may be lost
-		n.Bytes.Add(int64(size))
+		_, _ = through.WriteToUDPAddrPort(datagram, to) // a datagram may be lost
 	}
 }
