@@ -44,7 +44,7 @@ func (b *Budget) Take(ctx context.Context, n int) (*Buffer, error) {
 }
 
 // TakeWith takes n bytes, which may be none, and pays for another buffer too
-// until they are released. One wait for both keeps two takers from each holding half.
+// until they are released. One wait for both keeps two callers from each holding half.
 func (b *Budget) TakeWith(ctx context.Context, other *Buffer, n int) (*Buffer, error) {
 	return b.take(ctx, n, weight(n)+other.weight)
 }

@@ -29,7 +29,7 @@ var (
 const (
 	// tolerated is the losses that every degree in use survives.
 	tolerated = 2
-	// fewestPeers leaves takers for the widest degree after the losses of a storm.
+	// fewestPeers leaves enough holders for the widest degree after the losses of a storm.
 	fewestPeers = 8
 )
 

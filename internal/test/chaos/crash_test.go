@@ -161,7 +161,7 @@ func (tr *trial) crash(step int, command func()) bool {
 	if err := os.RemoveAll(r.Dir(tr.peer)); err != nil {
 		t.Fatal(err)
 	}
-	tr.peer = fmt.Sprint("heir", step)
+	tr.peer = fmt.Sprint("recovered", step)
 	r.Start(tr.peer, "--client-only", "--recover", tr.kit)
 	return true
 }

@@ -208,14 +208,14 @@ func (w *world) loseOwner() {
 	// Nothing in the ring lists the chunks of an unfinished backup, so they are cleaned up first.
 	o.backUp()
 	w.insist(o.peer, "DELETE", o.path, "--keep-last", "1000")
-	kit, heir := w.r.Write("kit", []byte(w.r.Must(o.peer, "KIT"))), o.peer+"h"
+	kit, recovered := w.r.Write("kit", []byte(w.r.Must(o.peer, "KIT"))), o.peer+"h"
 	w.count("owner lost", o.peer)
 	w.r.Kill(o.peer, w.members[1+w.dice.IntN(len(w.members)-1)])
 	if err := os.RemoveAll(w.r.Dir(o.peer)); err != nil {
 		w.t.Fatal(err)
 	}
-	w.network.Start(heir, "--recover", kit)
-	o.peer, w.members[0] = heir, heir
+	w.network.Start(recovered, "--recover", kit)
+	o.peer, w.members[0] = recovered, recovered
 	o.restoreAll()
 	w.calm()
 }

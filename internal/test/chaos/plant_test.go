@@ -23,9 +23,9 @@ func overlay(t *testing.T, file, old, changed string) string {
 	if err != nil || bytes.Count(source, []byte(old)) != 1 {
 		t.Fatalf("%s has no single place with %q: %v", path, old, err)
 	}
-	twin, list := filepath.Join(t.TempDir(), "changed.go"), filepath.Join(t.TempDir(), "overlay.json")
-	replacements, err := json.Marshal(map[string]map[string]string{"Replace": {path: twin}})
-	err = errors.Join(err, os.WriteFile(list, replacements, 0o600), os.WriteFile(twin, bytes.Replace(source, []byte(old), []byte(changed), 1), 0o600))
+	altered, list := filepath.Join(t.TempDir(), "changed.go"), filepath.Join(t.TempDir(), "overlay.json")
+	replacements, err := json.Marshal(map[string]map[string]string{"Replace": {path: altered}})
+	err = errors.Join(err, os.WriteFile(list, replacements, 0o600), os.WriteFile(altered, bytes.Replace(source, []byte(old), []byte(changed), 1), 0o600))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -32,8 +32,8 @@ var (
 )
 
 func TestChoose(t *testing.T) {
-	twin := holder(2, "a")
-	twin.Member = protocol.MemberID{1}
+	sameMember := holder(2, "a")
+	sameMember.Member = protocol.MemberID{1}
 	for name, c := range map[string]struct {
 		p    protocol.Placement
 		want string
@@ -41,7 +41,7 @@ func TestChoose(t *testing.T) {
 	}{
 		"ring order":           {protocol.Placement{Degree: three, Zones: 1, Offers: []protocol.Holder{holder(1, ""), holder(2, ""), holder(3, ""), holder(4, "")}}, "1:0 2:0 3:0 ", true},
 		"not the owner":        {protocol.Placement{Degree: three, Owner: protocol.MemberID{2}, Offers: []protocol.Holder{holder(1, ""), holder(2, "")}}, "1:0 ", false},
-		"one peer of a member": {protocol.Placement{Degree: three, Offers: []protocol.Holder{holder(1, "a"), twin}}, "1:0 ", false},
+		"one peer of a member": {protocol.Placement{Degree: three, Offers: []protocol.Holder{holder(1, "a"), sameMember}}, "1:0 ", false},
 		"a zone yet to come":   {protocol.Placement{Degree: three, Zones: 2, Offers: []protocol.Holder{holder(1, "a"), holder(2, "a"), holder(3, "a")}}, "1:0 2:0 3:0 ", false},
 		"the other zone":       {protocol.Placement{Degree: three, Zones: 2, Offers: []protocol.Holder{holder(1, "a"), holder(2, "a"), holder(3, "a"), holder(4, "b")}}, "1:0 4:0 2:0 ", true},
 		"the missing shard":    {protocol.Placement{Degree: twoOne, Held: []protocol.Holding{body(1, "", 0), body(2, "", 0), body(3, "", 2)}, Offers: []protocol.Holder{holder(2, ""), holder(4, "")}}, "4:1 ", true},
