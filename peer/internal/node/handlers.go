@@ -8,7 +8,7 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// handle connects every message of the protocol to the part that answers it.
+// handle connects every message of the protocol but PING to the part that answers it.
 func (p *Parts) handle() {
 	e, r := p.Endpoint, p.Router
 
