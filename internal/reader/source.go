@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 
@@ -36,9 +37,8 @@ type Source struct {
 
 	mu      sync.Mutex // guards the fields below
 	handles map[chord.ID]Handle
-	// failed has the chunks that could not be read, and firstFailure the cause of the earliest.
-	failed       map[chord.ID]error
-	firstFailure error
+	// failed has the chunks that could not be read, with the causes.
+	failed map[chord.ID]error
 }
 
 // NewSource returns a source that has asked for nothing yet.
@@ -89,7 +89,7 @@ func (src *Source) Fetch(ctx context.Context, ids []chunker.PieceID, each func(i
 					src.mu.Lock()
 					defer src.mu.Unlock()
 					if lost != nil {
-						src.failed[c.ID], src.firstFailure = lost, cmp.Or(src.firstFailure, lost)
+						src.failed[c.ID] = lost
 						for _, w := range r.wants {
 							pending = append(pending, w.i)
 						}
@@ -149,11 +149,14 @@ func (src *Source) open(ctx context.Context, chunks []Chunk) []Handle {
 	return handles
 }
 
-// failures counts the chunks that could not be read, and gives the first cause.
+// failures counts the chunks that could not be read, and gives the cause for the one with the lowest ID.
 func (src *Source) failures() (count int, first error) {
 	src.mu.Lock()
 	defer src.mu.Unlock()
-	return len(src.failed), src.firstFailure
+	if len(src.failed) == 0 {
+		return 0, nil
+	}
+	return len(src.failed), src.failed[slices.MinFunc(slices.Collect(maps.Keys(src.failed)), chord.ID.Compare)]
 }
 
 // chunkRead gets some pieces of one chunk. wants shrinks as they are delivered.

@@ -59,7 +59,7 @@ const (
 	Surplus    Reason = "surplus"
 	HandedOver Reason = "handed over"
 	Forced     Reason = "dropped with --force"
-	Damaged    Reason = "damaged, and to be replaced"
+	Damaged    Reason = "damaged, and is to be replaced"
 )
 
 // BodiesRemoved says that bodies have left this peer's disk. It has at least one chunk.

@@ -174,7 +174,7 @@ func (n *node) redeem(ctx context.Context, secret [32]byte, text, address string
 	if err := reachableFrom(address, ticket.Addresses); err != nil {
 		return identity.Identity{}, nil, err
 	}
-	a, err := admission.Newcomer{Secret: secret, Dial: n.dial, Log: n.log}.Redeem(ctx, ticket)
+	a, err := admission.Newcomer{Secret: secret, Dial: n.dial}.Redeem(ctx, ticket)
 	if err != nil {
 		return identity.Identity{}, nil, err
 	}
@@ -210,7 +210,7 @@ func (n *node) recoverByKit(ctx context.Context, siblings []Sibling) (identity.I
 	for _, p := range addressesIn(kit.Ring, siblings[:min(len(siblings), 16)]) {
 		addresses = append(addresses, p.Addr)
 	}
-	a, err := admission.Newcomer{Secret: kit.Secret, Dial: n.dial, Log: n.log}.Recover(ctx, kit.Ring, slices.Compact(append(addresses, kit.Addresses...)))
+	a, err := admission.Newcomer{Secret: kit.Secret, Dial: n.dial}.Recover(ctx, kit.Ring, slices.Compact(append(addresses, kit.Addresses...)))
 	if err != nil {
 		return identity.Identity{}, nil, err
 	}

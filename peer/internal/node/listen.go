@@ -51,16 +51,21 @@ func (n *node) listen() (socket net.PacketConn, address string, err error) {
 func portOf(socket net.PacketConn) int { return socket.LocalAddr().(*net.UDPAddr).Port }
 
 // dial implements admission.Dial.
-func (n *node) dial(credentials protocol.Credentials) (*protocol.Transport, error) {
+func (n *node) dial(credentials protocol.Credentials) (*protocol.Transport, func(), error) {
 	socket, err := n.cfg.ListenUDP(nil)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return protocol.NewTransport(socket, protocol.TransportConfig{
+	t := protocol.NewTransport(socket, protocol.TransportConfig{
 		Credentials: credentials, Silence: n.cfg.Timing.Silence, Stall: n.cfg.Timing.Stall, Log: n.log,
 		Admit: func(protocol.Identity) error { return nil },
 		Dead:  func(chord.Peer) {},
-	}), nil
+	})
+	return t, func() {
+		if err := t.Close(); err != nil {
+			n.log.Debug("cannot close a socket", "cause", err)
+		}
+	}, nil
 }
 
 func (n *node) advertised(listen string, bound *net.UDPAddr) (string, error) {

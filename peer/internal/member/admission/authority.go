@@ -41,7 +41,7 @@ type Member struct {
 }
 
 // Dial opens a transport for outgoing calls only, on a port of its own. The caller closes it.
-type Dial func(protocol.Credentials) (*protocol.Transport, error)
+type Dial func(protocol.Credentials) (t *protocol.Transport, closeIt func(), err error)
 
 // AuthorityConfig sets up an Authority.
 type AuthorityConfig struct {
@@ -205,12 +205,12 @@ func (au *Authority) CallBack(ctx context.Context, from protocol.Identity, to ch
 	if to.ID != from.Peer {
 		return protocol.None{}, errors.New("a peer may only ask about its own address")
 	}
-	t, err := au.cfg.Dial(au.cfg.Credentials)
+	t, closeIt, err := au.cfg.Dial(au.cfg.Credentials)
 	if err != nil {
 		return protocol.None{}, err
 	}
-	_, err = protocol.Ping.Call(ctx, t, to, protocol.None{})
-	return protocol.None{}, errors.Join(err, t.Close())
+	defer closeIt()
+	return protocol.Ping.Call(ctx, t, to, protocol.None{})
 }
 
 // Revoke shuts a member out, and counts the peers that were told. The members that it has admitted stay.

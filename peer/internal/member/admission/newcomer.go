@@ -3,7 +3,6 @@ package admission
 import (
 	"context"
 	"errors"
-	"log/slog"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
@@ -19,7 +18,6 @@ const maxAddresses = 32
 type Newcomer struct {
 	Secret [32]byte
 	Dial   Dial
-	Log    *slog.Logger
 }
 
 // Redeem spends a ticket.
@@ -59,15 +57,16 @@ func (n Newcomer) askAny(ctx context.Context, ring protocol.RingID, peer chord.I
 	if err != nil {
 		return admission, err
 	}
-	t, err := n.Dial(credentials)
+	t, closeIt, err := n.Dial(credentials)
 	if err != nil {
 		return admission, err
 	}
+	defer closeIt()
 	var peers []chord.Peer
 	for _, address := range addresses[:min(len(addresses), maxAddresses)] {
 		peers = append(peers, chord.Peer{ID: peer, Addr: address})
 	}
-	admission, err = rpc.First(ctx, peers, func(ctx context.Context, to chord.Peer) (protocol.Admission, error) {
+	return rpc.First(ctx, peers, func(ctx context.Context, to chord.Peer) (protocol.Admission, error) {
 		a, err := ask(ctx, t, to)
 		if err == nil {
 			err = certifies(a.Chain, ring, protocol.MemberOf(key))
@@ -77,10 +76,6 @@ func (n Newcomer) askAny(ctx context.Context, ring protocol.RingID, peer chord.I
 		}
 		return a, err
 	})
-	if closed := t.Close(); closed != nil {
-		n.Log.Debug("cannot close a socket", "cause", closed)
-	}
-	return admission, err
 }
 
 func certifies(chain protocol.Chain, ring protocol.RingID, member protocol.MemberID) error {
