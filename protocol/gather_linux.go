@@ -34,9 +34,10 @@ type gatherer struct {
 	runs map[netip.AddrPort]*run
 }
 
-// run holds the datagrams that wait to be sent to one address, and the timer that sends them.
+// run holds the datagrams that wait to be sent to one address, and the timer that sends them. Only real
+// sockets have runs, so its mutex is never held under testing/synctest.
 type run struct {
-	sending   semaphore // guards the fields below, and keeps the sends in order
+	mu        sync.Mutex // guards the fields below, and keeps the sends in order
 	data, oob []byte
 	timer     *time.Timer
 }
@@ -51,10 +52,10 @@ func (g *gatherer) runTo(to netip.AddrPort, create bool) *run {
 		if len(g.runs) >= maxRuns {
 			clear(g.runs) // their timers send what they have
 		}
-		r = &run{sending: newSemaphore()}
+		r = new(run)
 		r.timer = time.AfterFunc(gatherFor, func() {
-			r.sending.acquire()
-			defer r.sending.release()
+			r.mu.Lock()
+			defer r.mu.Unlock()
 			g.flush(r, to)
 		})
 		g.runs[to] = r
@@ -67,8 +68,8 @@ func (g *gatherer) write(b, oob []byte, addr *net.UDPAddr) (int, int, error) {
 	to, segment := addr.AddrPort(), segmentOption(oob, unix.UDP_SEGMENT)
 	more := len(b) > fullBatch && segment > 0 && len(b)%segment == 0 && !g.failed.Load()
 	if r := g.runTo(to, more); r != nil {
-		r.sending.acquire()
-		defer r.sending.release()
+		r.mu.Lock()
+		defer r.mu.Unlock()
 		fits := func() bool { return len(r.data)+len(b) <= min(maxRun, maxSegments*segment) }
 		if !bytes.Equal(oob, r.oob) || !fits() {
 			g.flush(r, to)
