@@ -25,7 +25,7 @@ func (c *Chunks) Audit() (lost []Copy, err error) {
 	}
 	errs = append(errs, c.files.checkSuspects(), c.files.indexNewFrames(), c.fillBallast())
 	lost, c.files.lost = c.files.lost, nil
-	slices.SortFunc(lost, func(a, b Copy) int { return compareIDs(a.ID, b.ID) })
+	slices.SortFunc(lost, func(a, b Copy) int { return a.ID.Compare(b.ID) })
 	lost = slices.CompactFunc(lost, func(a, b Copy) bool { return a.ID == b.ID })
 	return slices.DeleteFunc(lost, func(gone Copy) bool {
 		_, held, err := c.index.get(gone.ID)

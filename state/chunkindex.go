@@ -49,8 +49,6 @@ func decodeEntry(key, b []byte) entry {
 	}
 }
 
-func compareIDs(a, b chord.ID) int { return bytes.Compare(a[:], b[:]) }
-
 // fileRow is what is known of one chunk file. Only the first three fields are stored.
 type fileRow struct {
 	indexed  uint32 // frames up to this ordinal are indexed, or dead if they have no entry
@@ -211,7 +209,7 @@ func (x *chunkIndex) sortedPending() []entry {
 	x.mu.RLock()
 	entries := slices.Collect(maps.Values(x.pending))
 	x.mu.RUnlock()
-	slices.SortFunc(entries, func(a, b entry) int { return compareIDs(a.ID, b.ID) })
+	slices.SortFunc(entries, func(a, b entry) int { return a.ID.Compare(b.ID) })
 	return entries
 }
 

@@ -179,7 +179,7 @@ func (c *Chunks) Drop(ids ...chord.ID) error { return c.inBatches(slices.Clone(i
 // inBatches calls change with the entries of ids, as many at a time as one commit should take. It
 // sorts ids in place, because neighbouring keys share pages of state.db.
 func (c *Chunks) inBatches(ids []chord.ID, change func([]entry) error) error {
-	slices.SortFunc(ids, compareIDs)
+	slices.SortFunc(ids, chord.ID.Compare)
 	for batch := range slices.Chunk(slices.Compact(ids), c.store.keysPerCommit()) {
 		err := c.write(func() error {
 			entries, err := c.index.getAll(batch)

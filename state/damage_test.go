@@ -78,7 +78,7 @@ func wantLost(t tester, c *Chunks, gone []sample) {
 	t.Helper()
 	lost, err := c.Audit()
 	same := func(c Copy, id chord.ID) bool { return c.ID == id && c.Degree.Valid() }
-	if want := slices.SortedFunc(slices.Values(idsOf(gone)), compareIDs); err != nil || !slices.EqualFunc(lost, want, same) {
+	if want := slices.SortedFunc(slices.Values(idsOf(gone)), chord.ID.Compare); err != nil || !slices.EqualFunc(lost, want, same) {
 		t.Fatalf("Audit names %d chunks, want %d: %v", len(lost), len(want), err)
 	}
 }

@@ -62,8 +62,8 @@ func (s *subject) restart(t *rapid.T) {
 
 // inRingOrder sorts by the distance from from, which itself comes last.
 func inRingOrder(from, a, b chord.ID) int {
-	wraps := func(id chord.ID) byte { return flagByte(compareIDs(id, from) <= 0) }
-	return cmp.Or(cmp.Compare(wraps(a), wraps(b)), compareIDs(a, b))
+	wraps := func(id chord.ID) byte { return flagByte(id.Compare(from) <= 0) }
+	return cmp.Or(cmp.Compare(wraps(a), wraps(b)), a.Compare(b))
 }
 
 func TestChunksAgainstModel(t *testing.T) {

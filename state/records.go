@@ -225,7 +225,7 @@ func (r *Records) Each(span protocol.Span, each func(protocol.Record) bool) erro
 // a newer record that arrived meanwhile stays.
 func (r *Records) Remove(stamps ...protocol.Stamp) error {
 	stamps = slices.Clone(stamps)
-	slices.SortFunc(stamps, func(a, b protocol.Stamp) int { return compareIDs(a.Slot.Key, b.Slot.Key) })
+	slices.SortFunc(stamps, func(a, b protocol.Stamp) int { return a.Slot.Key.Compare(b.Slot.Key) })
 	for batch := range slices.Chunk(stamps, r.store.keysPerCommit()) {
 		wrote := false
 		err := r.store.update(freeingWrite, func(t *txn) {

@@ -8,9 +8,11 @@ import (
 	"maps"
 	"path/filepath"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
 )
 
@@ -97,3 +99,11 @@ func (r *Ring) AwaitEmpty() {
 		return nil
 	})
 }
+
+// StartCoders has zstd make its shared channels now. Call it before synctest.Test, since a channel that is
+// made inside could not be used by any other test.
+var StartCoders = sync.OnceValue(func() error {
+	keys, text := chunker.NewKeys([32]byte{}), make([]byte, 64<<10)
+	_, err := keys.NewSealer().Seal(keys.Name(text), text)
+	return err
+})

@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
-	"sync"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/placement"
@@ -26,17 +24,17 @@ const (
 // AskHolders asks the holders themselves, now, which bodies of each chunk they have and mean to keep. each is called in
 // the order of chunks.
 func (tc *Client) AskHolders(ctx context.Context, chunks []Chunk, each func(i int, held []protocol.Holding)) error {
-	var silent sync.Map // a peer that did not answer is not asked again
+	silent := map[chord.Peer]bool{} // a peer that did not answer is not asked again
 	waitLeft := tc.cfg.Timing.Silence
 	for start := 0; start < len(chunks); start += MaxQuestions {
 		page := chunks[start:min(start+MaxQuestions, len(chunks))]
-		held, _, err := tc.confirm(ctx, page, false, &silent)
+		held, _, err := tc.confirm(ctx, page, false, silent)
 		if err != nil {
 			return err
 		}
 		// A chunk may only seem short of bodies: the responsible peer's list may be behind, or a handover under way.
 		for {
-			moving, err := tc.recount(ctx, page, held, &silent)
+			moving, err := tc.recount(ctx, page, held, silent)
 			if err != nil {
 				return err
 			}
@@ -55,7 +53,7 @@ func (tc *Client) AskHolders(ctx context.Context, chunks []Chunk, each func(i in
 
 // recount searches the ring for more holders of the chunks that are below their degree, and updates held. It reports
 // whether a chunk that is still below has a body that is being handed over.
-func (tc *Client) recount(ctx context.Context, chunks []Chunk, held [][]protocol.Holding, silent *sync.Map) (moving bool, err error) {
+func (tc *Client) recount(ctx context.Context, chunks []Chunk, held [][]protocol.Holding, silent map[chord.Peer]bool) (moving bool, err error) {
 	isShort := func(i int) bool { return placement.Perceived(chunks[i].Degree, held[i]) < chunks[i].Degree.Total() }
 	var short []Chunk
 	var at []int
@@ -76,7 +74,7 @@ func (tc *Client) recount(ctx context.Context, chunks []Chunk, held [][]protocol
 }
 
 // confirm locates the chunks, and asks each holder named whether it keeps its body or is handing it over.
-func (tc *Client) confirm(ctx context.Context, chunks []Chunk, walk bool, silent *sync.Map) (held [][]protocol.Holding, leaving []bool, err error) {
+func (tc *Client) confirm(ctx context.Context, chunks []Chunk, walk bool, silent map[chord.Peer]bool) (held [][]protocol.Holding, leaving []bool, err error) {
 	locations, err := tc.Locate(ctx, chunks, walk)
 	if err != nil {
 		return nil, nil, fmt.Errorf("cannot find the holders: %w", err)
@@ -88,37 +86,33 @@ func (tc *Client) confirm(ctx context.Context, chunks []Chunk, walk bool, silent
 		}
 	}
 	held, leaving = make([][]protocol.Holding, len(chunks)), make([]bool, len(chunks))
-	var mu sync.Mutex // guards held and leaving
-	var all errgroup.Group
-	all.SetLimit(maxAsked)
-	for peer, indices := range claimed {
-		if _, skip := silent.Load(peer); skip {
-			continue
-		}
-		all.Go(func() error {
-			var q protocol.Question
-			for _, i := range indices {
-				q.Chunks = append(q.Chunks, chunks[i].ID)
-			}
-			holder, answers, err := tc.Ask(ctx, peer, q)
-			if err != nil {
-				tc.cfg.Log.Debug("a holder did not say what it has", "peer", tc.cfg.NameOf(peer.ID), "cause", err)
-				silent.Store(peer, true)
-				return context.Cause(ctx)
-			}
-			mu.Lock()
-			defer mu.Unlock()
-			for j, i := range indices {
-				if a := answers[j]; a.Leaving {
-					leaving[i] = true
-				} else if a.Held {
-					held[i] = append(held[i], protocol.Holding{Holder: holder, Shard: a.Shard})
-				}
-			}
-			return nil
-		})
+	type reply struct {
+		holder  protocol.Holder
+		answers []protocol.Answer
 	}
-	return held, leaving, all.Wait()
+	peers := slices.DeleteFunc(slices.Collect(maps.Keys(claimed)), func(peer chord.Peer) bool { return silent[peer] })
+	rpc.Each(peers, maxAsked, func(peer chord.Peer) (reply, error) {
+		var q protocol.Question
+		for _, i := range claimed[peer] {
+			q.Chunks = append(q.Chunks, chunks[i].ID)
+		}
+		holder, answers, err := tc.Ask(ctx, peer, q)
+		return reply{holder, answers}, err
+	}, func(peer chord.Peer, r reply, failure error) {
+		if failure != nil {
+			tc.cfg.Log.Debug("a holder did not say what it has", "peer", tc.cfg.NameOf(peer.ID), "cause", failure)
+			silent[peer], err = true, context.Cause(ctx)
+			return
+		}
+		for j, i := range claimed[peer] {
+			if a := r.answers[j]; a.Leaving {
+				leaving[i] = true
+			} else if a.Held {
+				held[i] = append(held[i], protocol.Holding{Holder: r.holder, Shard: a.Shard})
+			}
+		}
+	})
+	return held, leaving, err
 }
 
 // Ask sends HAVE to one holder. The member in the result comes from the holder's certificate.

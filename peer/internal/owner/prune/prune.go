@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
@@ -123,9 +122,8 @@ func (r *Run) delete(ctx context.Context, chunks []state.OwnChunk) error {
 // writeTombstones drops chunks in the catalogue and stores their tombstones. It removes them from the index only when
 // another member has each tombstone, so that a failed deletion is repeated.
 func (p Pruner) writeTombstones(ctx context.Context, chunks []state.OwnChunk) error {
-	ids, tombstones := make([]chord.ID, len(chunks)), make([]protocol.Record, len(chunks))
-	for i, c := range chunks {
-		ids[i] = c.ID
+	ids, tombstones := repository.IDs(chunks), make([]protocol.Record, len(chunks))
+	for i := range ids {
 		tombstones[i] = protocol.Record{Kind: protocol.KindTombstone, Name: ids[i][:]}.Signed(p.Key)
 	}
 	if err := p.Catalogue.Drop(ctx, ids); err != nil {

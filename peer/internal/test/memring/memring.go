@@ -30,7 +30,6 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/chord"
-	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/internal/test/rig"
@@ -78,7 +77,7 @@ type peer struct {
 // It fails the test if a goroutine outlives them. Call t.Parallel before it.
 func Run(t *testing.T, n int, test func(*testing.T, *Ring)) {
 	t.Helper()
-	if err := startCoders(); err != nil {
+	if err := rig.StartCoders(); err != nil {
 		t.Fatal(err)
 	}
 	synctest.Test(t, func(t *testing.T) {
@@ -92,13 +91,6 @@ func Run(t *testing.T, n int, test func(*testing.T, *Ring)) {
 		test(t, r)
 	})
 }
-
-// startCoders has zstd make its shared channels now. One made under synctest could not be used by any other test.
-var startCoders = sync.OnceValue(func() error {
-	keys, text := chunker.NewKeys([32]byte{}), make([]byte, 64<<10)
-	_, err := keys.NewSealer().Seal(keys.Name(text), text)
-	return err
-})
 
 func (r *Ring) close() {
 	r.Kill(r.Running()...)

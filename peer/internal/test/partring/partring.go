@@ -80,7 +80,7 @@ type Member struct {
 // handlers. The test fails if a goroutine outlives it.
 func Run(t *testing.T, n int, test func(*testing.T, *Ring), prepare ...func(*Member)) {
 	t.Helper()
-	Check(t, startCoders())
+	Check(t, rig.StartCoders())
 	synctest.Test(t, func(t *testing.T) {
 		r := &Ring{t: t}
 		var listings []protocol.Record
@@ -103,13 +103,6 @@ func Run(t *testing.T, n int, test func(*testing.T, *Ring), prepare ...func(*Mem
 		test(t, r)
 	})
 }
-
-// startCoders has zstd make its shared channels now. One made under synctest could not be used by any other test.
-var startCoders = sync.OnceValue(func() error {
-	keys, text := chunker.NewKeys([32]byte{}), make([]byte, 64<<10)
-	_, err := keys.NewSealer().Seal(keys.Name(text), text)
-	return err
-})
 
 // Check ends the test if there is an error.
 func Check(t testing.TB, err error) {
