@@ -77,6 +77,10 @@ type Listing struct {
 	Left       bool       `cbor:"6,keyasint,omitempty"`
 	// LostRecords says that the member once lost its database, was recovered, or became client-only.
 	LostRecords bool `cbor:"7,keyasint,omitempty"`
+	// Format is the highest format version that the peer knows. Peers of the first release leave it 0.
+	Format uint8 `cbor:"8,keyasint,omitempty"`
+	// Incarnation rises whenever the member's peer may have lost records that it had acknowledged.
+	Incarnation uint64 `cbor:"9,keyasint,omitempty"`
 }
 
 // Revocation is the value of a KindRevocation record.

@@ -53,7 +53,9 @@ type RegistrationConfig struct {
 // never overwrites the listing of a peer that has recovered the member since. It is safe for concurrent use.
 type Registration struct {
 	cfg        RegistrationConfig
-	publishing *semaphore.Weighted // admits one change of the listing
+	publishing *semaphore.Weighted // admits one change of the listing, and guards incarnation
+	// incarnation is the one that this run has begun, or 0 if it has not lost any records.
+	incarnation uint64
 }
 
 // NewRegistration does no I/O.
@@ -221,9 +223,14 @@ func (r *Registration) publishListingAt(ctx context.Context, address string, lea
 	defer r.publishing.Release(1)
 	self, memory := r.cfg.Self, r.cfg.Memory.Read()
 	self.Peer.Addr = address
-	want := protocol.Listing{Chain: r.cfg.Chain, Name: r.cfg.Name, Peer: self.Peer, Zone: self.Zone, ClientOnly: r.cfg.ClientOnly, Left: leaving || memory.Left}
+	want := protocol.Listing{Chain: r.cfg.Chain, Name: r.cfg.Name, Peer: self.Peer, Zone: self.Zone, ClientOnly: r.cfg.ClientOnly, Left: leaving || memory.Left, Format: roster.Format}
 	have, listed := r.cfg.Roster.Member(self.Member)
-	want.LostRecords = r.cfg.Rebuilt || memory.Recovering || listed && (have.LostRecords || have.Peer.ID != self.Peer.ID || want.ClientOnly && !have.ClientOnly)
+	lost := r.cfg.Rebuilt || memory.Recovering || listed && (have.Peer.ID != self.Peer.ID || want.ClientOnly && !have.ClientOnly)
+	if lost && r.incarnation == 0 {
+		// The clock is used only to differ from earlier incarnations whose listings cannot be seen now.
+		r.incarnation = max(have.Incarnation+1, uint64(max(time.Now().UnixNano(), 0)))
+	}
+	want.LostRecords, want.Incarnation = lost || have.LostRecords, max(have.Incarnation, r.incarnation)
 	version := max(have.Version, memory.Listed) + 1
 	switch {
 	case memory.Recovering && memory.Listed == 0:
@@ -232,7 +239,7 @@ func (r *Registration) publishListingAt(ctx context.Context, address string, lea
 	case !listed:
 	case have.Peer.ID == self.Peer.ID:
 		if have.Name == want.Name && have.Peer == want.Peer && have.Zone == want.Zone && have.ClientOnly == want.ClientOnly && have.Left == want.Left &&
-			have.LostRecords == want.LostRecords {
+			have.LostRecords == want.LostRecords && have.Format == want.Format && have.Incarnation == want.Incarnation {
 			return nil
 		}
 	case have.Version > memory.Listed:

@@ -14,8 +14,12 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// MaxText bounds a name, a zone and an address.
-const MaxText = 300
+const (
+	// MaxText bounds a name, a zone and an address.
+	MaxText = 300
+	// Format is the format version that this release puts in its listing.
+	Format = 2
+)
 
 // Member is one entry of the roster.
 type Member struct {
@@ -95,6 +99,10 @@ func (r *Roster) readListing(rec protocol.Record) (Member, error) {
 	}
 	if max(len(l.Name), len(l.Zone), len(l.Peer.Addr)) > MaxText {
 		return Member{}, fmt.Errorf("a member's name, zone or address is longer than %d bytes", MaxText)
+	}
+	// A peer of the first release gives no incarnation, but publishes a new listing whenever it loses its records.
+	if l.Format == 0 && l.LostRecords {
+		l.Incarnation = rec.Version
 	}
 	m, err := r.membership(l.Chain, rec.Author)
 	return Member{Membership: m, Listing: l, Version: rec.Version}, err
