@@ -1,32 +1,32 @@
-package owner
+package retention
 
 import (
 	"testing"
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 )
 
-func kept(snapshots []catalogue.Snapshot, rules client.Retention) (marks string) {
-	for _, keep := range retained(snapshots, rules, time.UTC) {
+func kept(snapshots []graph.Snapshot, rules client.Retention) (marks string) {
+	for _, keep := range Keep(snapshots, rules, time.UTC) {
 		marks += map[bool]string{true: "k", false: "."}[keep]
 	}
 	return marks
 }
 
 func TestBadRunsDoNotPushOutTheLastGoodOne(t *testing.T) {
-	if got := kept([]catalogue.Snapshot{{Bytes: 1}, {Bytes: 1}, {}, {}, {Bytes: 1}}, client.Retention{Last: 2}); got != ".k.kk" {
+	if got := kept([]graph.Snapshot{{Bytes: 1}, {Bytes: 1}, {}, {}, {Bytes: 1}}, client.Retention{Last: 2}); got != ".k.kk" {
 		t.Errorf("empty snapshots took the place of one with data: %s", got)
 	}
-	kinds := map[rune]catalogue.Snapshot{'g': {Bytes: 1}, 'p': {Bytes: 1, Skipped: 1}, 'e': {}}
-	for runs, want := range map[string]string{"ggg": "..k", "ggpp": ".k.k", "ggee": ".k.k", "ggppee": ".k.k.k", "ppee": ".k.k", "eee": "..k"} {
-		var snapshots []catalogue.Snapshot
+	kinds := map[rune]graph.Snapshot{'g': {Bytes: 1}, 'p': {Bytes: 1, Skipped: 1}, 'e': {}, 'f': {Bytes: 1, Fork: true}, 'u': {Bytes: 1, Unconfirmed: true}}
+	for runs, want := range map[string]string{"ggg": "..k", "ggpp": ".k.k", "ggee": ".k.k", "ggppee": ".k.k.k", "ppee": ".k.k", "eee": "..k", "gfgf": ".k.k", "gguu": ".k.k"} {
+		var snapshots []graph.Snapshot
 		for _, kind := range runs {
 			snapshots = append(snapshots, kinds[kind])
 		}
 		if got := kept(snapshots, client.Retention{Last: 1}); got != want {
-			t.Errorf("of good, partial and empty runs %s it keeps %s, want %s", runs, got, want)
+			t.Errorf("of the good, partial, empty, forked and unconfirmed runs %s it keeps %s, want %s", runs, got, want)
 		}
 	}
 }
@@ -48,13 +48,13 @@ func TestRetained(t *testing.T) {
 		{setBack, client.Retention{Daily: 1}, "..k"},
 		{setBack, client.Retention{Within: time.Hour}, "kkk"},
 	} {
-		var snapshots []catalogue.Snapshot
+		var snapshots []graph.Snapshot
 		for _, text := range c.times {
 			at, err := time.Parse(time.DateTime, text)
 			if err != nil {
 				t.Fatal(err)
 			}
-			snapshots = append(snapshots, catalogue.Snapshot{Started: at.UnixNano()})
+			snapshots = append(snapshots, graph.Snapshot{Started: at.UnixNano()})
 		}
 		if got := kept(snapshots, c.rules); got != c.want {
 			t.Errorf("%+v keeps %s, want %s", c.rules, got, c.want)
