@@ -95,6 +95,9 @@ type DeleteRequest struct {
 	Selection
 	Keep   *Retention `json:"keep,omitempty"`
 	DryRun bool       `json:"dry_run,omitempty"`
+	// AcceptGap goes on although entries of the catalogue, or data that a snapshot needs, cannot be found. What only
+	// those entries need is then freed. With it, Path may be empty.
+	AcceptGap bool `json:"accept_gap,omitempty"`
 }
 
 // DeleteResult says what was deleted. After a dry run only the lists of snapshots are filled in.
@@ -123,6 +126,8 @@ type Snapshot struct {
 	Bytes  int64      `json:"bytes"`
 	// Skipped counts files that the backup left out or that kept changing.
 	Skipped int64 `json:"skipped_count"`
+	// Fork marks the newest snapshot of each branch, if backups of the path were made without knowing of each other.
+	Fork bool `json:"fork,omitempty"`
 }
 
 // SnapshotsResult lists snapshots, oldest first.

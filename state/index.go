@@ -26,7 +26,7 @@ const (
 	_                // the numbers are stored, and 1 is not used
 	// Catalogued chunks are known to the catalogue.
 	Catalogued
-	// Doomed chunks are being deleted.
+	// Doomed chunks were being deleted by the first release.
 	Doomed
 )
 

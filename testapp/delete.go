@@ -50,20 +50,25 @@ func (c *call) retention() (*client.Retention, error) {
 
 func deleteVerb() command {
 	return command{
-		name: "DELETE", args: "PATH", about: "remove snapshots from the ring",
+		name: "DELETE", args: "[PATH]", about: "remove snapshots from the ring",
 		details: `Removes every snapshot of PATH, which need not exist on disk, unless a flag says
 which. With --keep flags, a snapshot stays if any of them keeps it. Holders that
-are away drop their copies when they return. Files on disk are never touched.`,
+are away drop their copies when they return. Files on disk are never touched.
+PATH may be left out only with --accept-gap, which then removes no snapshot.`,
 		examples: []string{"peer1 DELETE README.md", "peer1 DELETE ~/photos --keep-daily 7 --keep-monthly 12 --dry-run"},
 		flags: append(keepFlags(),
 			snapshotFlag("remove only the snapshot `ID`"),
-			&cli.BoolFlag{Name: "dry-run", Usage: "list what would be deleted, and change nothing"}),
+			&cli.BoolFlag{Name: "dry-run", Usage: "list what would be deleted, and change nothing"},
+			&cli.BoolFlag{Name: "accept-gap", Usage: "give up what the catalogue has lost for good, and free the space"}),
 		run: runDelete,
 	}
 }
 
 func runDelete(c *call) (err error) {
-	req := client.DeleteRequest{DryRun: c.flags.Bool("dry-run")}
+	req := client.DeleteRequest{DryRun: c.flags.Bool("dry-run"), AcceptGap: c.flags.Bool("accept-gap")}
+	if len(c.args) == 0 {
+		return runAcceptGap(c, req)
+	}
 	if req.Selection, err = c.selection(); err != nil {
 		return err
 	}
@@ -92,5 +97,23 @@ func runDelete(c *call) (err error) {
 			return
 		}
 		c.line("Deleted %s of %s and kept %d, which frees %s in %s", snapshots, req.Path, len(result.Kept), size(result.BytesFreed), count(result.Chunks, "chunk"))
+	})
+}
+
+// runAcceptGap is DELETE without a path.
+func runAcceptGap(c *call, req client.DeleteRequest) error {
+	if keep, err := c.retention(); !req.AcceptGap || c.flags.IsSet("snapshot") || keep != nil || err != nil {
+		return c.usageError("DELETE needs PATH")
+	}
+	result, err := callPeer(c, func(peer *client.Client) (client.DeleteResult, error) { return peer.Delete(c.ctx, req) })
+	if err != nil {
+		return err
+	}
+	return c.show(result, result.Outcome, func() {
+		if req.DryRun {
+			c.line("Would delete no snapshot that is listed")
+			return
+		}
+		c.line("Deleted no snapshot that is listed, and freed %s in %s", size(result.BytesFreed), count(result.Chunks, "chunk"))
 	})
 }

@@ -81,7 +81,8 @@ func (rd Reader) find(ctx context.Context, sel client.Selection) (it item, err e
 		if err != nil {
 			return it, err
 		}
-		if candidates = []Snapshot{named}; sel.Path == "" {
+		// Notices about later snapshots do not concern one that was named.
+		if candidates, it.Notices = []Snapshot{named}, nil; sel.Path == "" {
 			sel.Path = named.Path
 		}
 	}
@@ -112,6 +113,9 @@ func (rd Reader) find(ctx context.Context, sel client.Selection) (it item, err e
 		if passed != "" {
 			it.Notices = append(it.Notices, fmt.Sprintf("%s; this is from %s", passed, s.Time.Format(time.DateTime)))
 		}
+		if s.Fork && sel.Snapshot == "" {
+			it.Notices = append(it.Notices, Forks(ofPath(candidates, s.Path), fmt.Sprintf("this is from %s, and --snapshot chooses another", s.ID))...)
+		}
 		if s.Bytes == 0 && slices.ContainsFunc(own, hasData) {
 			it.Notices = append(it.Notices, "this snapshot has no data, though earlier ones do: choose one from SNAPSHOTS with --snapshot")
 		}
@@ -120,7 +124,20 @@ func (rd Reader) find(ctx context.Context, sel client.Selection) (it item, err e
 	if sel.Snapshot != "" {
 		return it, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("snapshot %s is of %s, and does not have %s", candidates[0].ID, candidates[0].Path, sel.Path)}
 	}
-	return it, NoBackup(sel.Path)
+	missing := NoBackup(sel.Path)
+	if doubts := slices.Concat(it.Missing, it.Notices); len(doubts) > 0 {
+		return it, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("%v, but %s", missing, strings.Join(doubts, "; ")), Hint: "start the peers that are off, and try again"}
+	}
+	return it, missing
+}
+
+func ofPath(snapshots []Snapshot, path client.Path) (own []client.Snapshot) {
+	for _, s := range snapshots {
+		if s.Path == path {
+			own = append(own, s.Snapshot)
+		}
+	}
+	return own
 }
 
 // explainLoss replaces a failure that chunks out of reach have caused by that cause.

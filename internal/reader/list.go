@@ -3,7 +3,9 @@ package reader
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/snapshot"
@@ -26,7 +28,23 @@ func (rd Reader) Snapshots(ctx context.Context, path client.Path) (client.Snapsh
 			result.Snapshots = append(result.Snapshots, s.Snapshot)
 		}
 	}
+	result.Notices = append(result.Notices, Forks(result.Snapshots, "RESTORE takes the one that began last")...)
 	return result, err
+}
+
+// Forks gives a notice for each path whose history has a fork among the snapshots. It ends with the consequence.
+func Forks(snapshots []client.Snapshot, consequence string) (notices []string) {
+	tips := map[client.Path][]string{}
+	for _, s := range snapshots {
+		if s.Fork {
+			tips[s.Path] = append(tips[s.Path], string(s.ID))
+		}
+	}
+	for _, path := range slices.Sorted(maps.Keys(tips)) {
+		notices = append(notices, fmt.Sprintf("the history of %s has a fork: the snapshots %s were made without knowing of each other, so any may have the latest content; %s",
+			path, strings.Join(tips[path], ", "), consequence))
+	}
+	return notices
 }
 
 // List gives the contents of a directory in a snapshot, or one file.

@@ -116,7 +116,7 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 // mayHaveBackups reports whether the member has snapshots, or the catalogue is not known in full.
 func (d *daemon) mayHaveBackups() bool {
 	condition := d.catalogue.Condition()
-	return len(d.catalogue.Snapshots()) > 0 || condition.Stale || condition.Gap > 0 || condition.Unheard > 0
+	return len(d.catalogue.Snapshots()) > 0 || condition.Stale || condition.Gaps > 0 || len(condition.Unheard) > 0
 }
 
 // alone reports whether the ring has no other member.
@@ -165,9 +165,6 @@ func (d *daemon) Join(ctx context.Context, ticket string) (client.Status, error)
 	id, peers, err := d.redeem(ctx, d.Identity.Secret, ticket, d.Self.Peer.Addr)
 	if err != nil {
 		return client.Status{}, err
-	}
-	if d.catalogue.Condition().Written {
-		id.PeerSeed = d.Identity.PeerSeed // the catalogue names this peer as its writer
 	}
 	credentials, err := id.Credentials(d.name)
 	if err != nil {

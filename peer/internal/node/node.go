@@ -158,7 +158,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 		return err
 	}
 	running.Go(func() {
-		schedule.Runner{Table: p.schedules, Backups: services.Backups, Reachable: p.catalogue.Refresh, Report: n.journal.Record, Log: n.log}.Run(work)
+		schedule.Runner{Table: p.schedules, Backups: services.Backups, Reachable: p.reachable, Report: n.journal.Record, Log: n.log}.Run(work)
 	})
 	running.Go(func() {
 		// The peer restarts when its storage fails. Announcing chunks that it cannot serve would prevent their repair.
@@ -212,9 +212,9 @@ func (n *node) enterRing(ctx context.Context, p *Parts, hints []chord.Peer, port
 	if !recovering {
 		return nil
 	}
-	// This peer must be the catalogue's writer, which shuts the old one out, before the recovery is reported done.
+	// The catalogue must have been read back before the recovery is reported done.
 	for start := time.Now(); ; {
-		if err = p.catalogue.Prepare(ctx); err == nil {
+		if _, err = p.catalogue.Prepare(ctx); err == nil {
 			return nil
 		}
 		if time.Since(start) > n.cfg.Timing.Stall || !timing.Pause(ctx, n.cfg.Timing.Tick) {

@@ -139,8 +139,8 @@ func (n *node) assembleMember(p *Parts, member admission.Member, port int, rando
 
 func (n *node) assembleOwner(p *Parts, keys *chunker.Keys) (err error) {
 	p.catalogue, err = catalogue.Open(catalogue.Config{
-		Keys: keys, Self: p.Self, ClientOnly: n.settings.ClientOnly, Roster: p.roster, Records: p.records, Replica: p.replica,
-		DB: p.DB, Recovering: n.memory.Read().Recovering, Log: n.log,
+		Keys: keys, Self: p.Self, Roster: p.roster, Endpoint: p.Endpoint, Records: p.records, Replica: p.replica,
+		DB: p.DB, Recovering: n.memory.Read().Recovering, Timing: n.cfg.Timing, Log: n.log,
 	})
 	if err != nil {
 		return err
@@ -166,6 +166,12 @@ func (p *Parts) start(ctx context.Context, clientOnly bool, running *sync.WaitGr
 	for _, loop := range loops {
 		running.Go(func() { loop(ctx) })
 	}
+}
+
+// reachable fails unless another peer of the ring answers.
+func (p *Parts) reachable(ctx context.Context) error {
+	_, err := p.catalogue.Refresh(ctx)
+	return err
 }
 
 func (p *Parts) close() error { return errors.Join(p.Endpoint.Close(), p.DB.Close()) }

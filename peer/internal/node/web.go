@@ -49,7 +49,7 @@ func (src statusSource) Count(ctx context.Context) (client.State, error) {
 	d := src.d
 	s := client.State{Stale: !d.owner.Recount(ctx), Capacity: d.holder.Reclaimer.Limit(), Used: d.DB.Chunks().Used()}
 	// In both cases there may be snapshots of which this peer knows nothing.
-	if c := d.catalogue.Condition(); c.Gap > 0 || c.Superseded {
+	if c := d.catalogue.Condition(); c.Gaps > 0 || c.Superseded {
 		s.Stale = true
 	}
 	if err := d.owner.Describe(&s); err != nil {

@@ -3,7 +3,6 @@ package owner
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -23,6 +22,7 @@ import (
 	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/internal/snapshot"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -98,6 +98,8 @@ type backup struct {
 	degree  protocol.Degree
 	options filetree.ArchiveOptions
 	result  client.BackupResult
+	// entered are the snapshots of passes that failed after their entries were written.
+	entered []graph.SnapshotID
 }
 
 func (b *backup) run(ctx context.Context) error {
@@ -109,10 +111,7 @@ func (b *backup) run(ctx context.Context) error {
 		return err
 	}
 	defer a.jobs.Release(1)
-	if err := a.catalogue.Prepare(ctx); err != nil {
-		return err
-	}
-	if err := a.catalogue.Confirm(ctx); err != nil {
+	if err := a.catalogue.PrepareBackup(ctx); err != nil {
 		return err
 	}
 	if err := a.repo.Load(ctx); err != nil {
@@ -121,7 +120,7 @@ func (b *backup) run(ctx context.Context) error {
 	// If a reused chunk turns out lost, files can be read again. A stream cannot, so all chunks are checked before it.
 	doubtful := a.repo.Doubtful()
 	if b.options.Stream != nil {
-		doubtful = append(doubtful, a.repo.Live(repository.Restorable)...)
+		doubtful = append(doubtful, a.repo.Select(repository.Restorable)...)
 	}
 	if err := a.repo.AskHolders(ctx, doubtful, nil); err != nil {
 		return err
@@ -135,7 +134,12 @@ func (b *backup) run(ctx context.Context) error {
 	}
 	defer a.pending.changed.Notify()
 	for pass := 1; ; pass++ {
-		if err := b.pass(ctx); !errors.Is(err, catalogue.ErrChunksLost) || pass == maxPasses || b.options.Stream != nil {
+		switch err := b.pass(ctx); {
+		case errors.Is(err, catalogue.ErrChunksLost) && pass < maxPasses && b.options.Stream == nil:
+		case err != nil && len(b.entered) > 0:
+			// Ending it now could take the path's last snapshot, if retention has kept it in place of older ones.
+			return fmt.Errorf("%w; its snapshot %s is listed all the same, and VERIFY says whether it is whole", err, b.entered[len(b.entered)-1])
+		default:
 			return err
 		}
 	}
@@ -143,16 +147,13 @@ func (b *backup) run(ctx context.Context) error {
 
 // pass reads the files once and commits the snapshot. It returns catalogue.ErrChunksLost if a chunk turns out lost.
 func (b *backup) pass(ctx context.Context) error {
-	a, started := b.a, time.Now()
-	before := a.paths.history(b.options.Path)
+	a := b.a
+	snap, before := a.catalogue.Begin(b.options.Path), a.paths.history(b.options.Path)
 	if len(before.snapshots) > 0 {
 		parent := before.newest()
 		b.options.Parent, b.options.ParentStarted = &snapshot.Tree{Source: a.repo.Pieces().NewSource(), Root: parent.Root}, time.Unix(0, parent.Started)
 	}
-	packer, err := a.repo.NewPacker(ctx, before.file, b.degree)
-	if err != nil {
-		return err
-	}
+	packer := a.repo.NewPacker(ctx, before.file, b.degree)
 	defer packer.Close()
 	summary, err := filetree.Archive(ctx, packer, b.options)
 	if err != nil {
@@ -167,19 +168,16 @@ func (b *backup) pass(ctx context.Context) error {
 	if err := b.repairShort(ctx, chunks); err != nil {
 		return err
 	}
-	snap := catalogue.Snapshot{
-		Path: []byte(b.options.Path), Root: summary.Root, Degree: b.degree, Started: started.UnixNano(),
-		Files: summary.Files, Bytes: summary.Bytes, Skipped: summary.ProblemCount,
+	snap.Root, snap.Degree, snap.Files, snap.Bytes = summary.Root, b.degree, summary.Files, summary.Bytes
+	snap.Skipped, snap.Unseen = summary.ProblemCount, unseen(b.options.Path, summary)
+	receipt, err := a.catalogue.Commit(ctx, catalogue.Commit{Degree: b.degree, Needed: chunks, Snapshot: &snap, Replaces: b.entered})
+	if receipt.Entered {
+		b.entered = []graph.SnapshotID{snap.ID}
 	}
-	rand.Read(snap.ID[:])
-	replicas, err := a.catalogue.Commit(ctx, b.degree, chunks, &snap)
 	if err != nil {
 		return err
 	}
-	b.report(snap, summary, chunks, replicas, packer.Full.Load())
-	if packer.Distrusted.Load() {
-		b.result.Notices = append(b.result.Notices, "members that are off or gone may know of deletions, so data from before the list of backups was read back was stored anew")
-	}
+	b.report(snap, summary, chunks, receipt, packer.Full.Load())
 	if snap.Bytes == 0 && (len(b.options.Excludes) > 0 || slices.ContainsFunc(before.snapshots, hasData)) {
 		b.result.Notices = append(b.result.Notices, "this snapshot has no data: is a disk not mounted, or is everything excluded?")
 	}
@@ -187,6 +185,22 @@ func (b *backup) pass(ctx context.Context) error {
 		a.log.Warn("the snapshot is stored, but its list of chunks for STATE is not", "cause", err)
 	}
 	return nil
+}
+
+// unseen lists the paths that a backup skipped, relative to its own. It ends with an empty one if there are more.
+func unseen(root string, summary filetree.Summary) (paths [][]byte) {
+	size := 0
+	for _, p := range summary.Problems {
+		inside, _ := reader.Within(root, p.Path)
+		if size += len(inside); size > graph.MaxUnseen {
+			break
+		}
+		paths = append(paths, []byte(inside))
+	}
+	if int64(len(paths)) < summary.ProblemCount {
+		paths = append(paths, []byte{})
+	}
+	return paths
 }
 
 // repairShort has the chunks that are below the degree repaired, and updates their counts in chunks.
@@ -213,7 +227,7 @@ func (b *backup) repairShort(ctx context.Context, chunks []state.OwnChunk) error
 	return nil
 }
 
-func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunks []state.OwnChunk, replicas int, full bool) {
+func (b *backup) report(snap graph.Snapshot, summary filetree.Summary, chunks []state.OwnChunk, receipt catalogue.Receipt, full bool) {
 	r := &b.result
 	r.Snapshot, r.Path, r.Degree = client.SnapshotID(snap.ID.String()), client.Path(snap.Path), publicDegree(b.degree)
 	r.Files, r.Bytes, r.Skipped, r.Notices = summary.Files, summary.Bytes, reader.Problems(summary.Problems), append(r.Notices, summary.Notices...)
@@ -230,8 +244,11 @@ func (b *backup) report(snap catalogue.Snapshot, summary filetree.Summary, chunk
 		}
 		r.Missing = append(r.Missing, fmt.Sprintf("degree %s is not reached: %d of %d chunks are on as few as %s and can lose %s, because %s; the ring adds the rest when peers join or return",
 			b.degree, len(short), len(chunks), plural.Of(int(weakest.Perceived), "peer", "peers"), plural.Of(spare(weakest), "holder", "holders"), why))
-	case replicas <= int(b.degree.Parity):
-		r.Missing = append(r.Missing, fmt.Sprintf("the snapshot's entry in the catalogue is on only %s; the ring adds the rest when peers return", plural.Of(replicas, "other peer", "other peers")))
+	case receipt.Replicas <= int(b.degree.Parity):
+		r.Missing = append(r.Missing, fmt.Sprintf("the snapshot's entry in the catalogue is on only %s; the ring adds the rest when peers return", plural.Of(receipt.Replicas, "other peer", "other peers")))
+	}
+	if receipt.Unconfirmed != nil {
+		r.Missing = append(r.Missing, fmt.Sprintf("the snapshot is stored, but a deletion that this peer has not heard of could still take its data: %v; run VERIFY when that is put right", receipt.Unconfirmed))
 	}
 }
 
@@ -242,7 +259,7 @@ func spare(c state.OwnChunk) int { return int(c.Perceived) - int(c.Degree.Data) 
 
 // recordUsage adds the snapshot's chunks to the usage of its path. If the new chunks may replace some that older
 // snapshots use, it walks all the path's trees instead.
-func (b *backup) recordUsage(ctx context.Context, before history, snap catalogue.Snapshot, chunks []state.OwnChunk) error {
+func (b *backup) recordUsage(ctx context.Context, before history, snap graph.Snapshot, chunks []state.OwnChunk) error {
 	a := b.a
 	if _, err := a.pending.end(before.file); err != nil {
 		return err

@@ -10,6 +10,7 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -17,13 +18,13 @@ import (
 type history struct {
 	path      string
 	file      protocol.FileID
-	snapshots []catalogue.Snapshot
+	snapshots []graph.Snapshot
 }
 
-func (h history) newest() catalogue.Snapshot { return h.snapshots[len(h.snapshots)-1] }
+func (h history) newest() graph.Snapshot { return h.snapshots[len(h.snapshots)-1] }
 
 // fingerprint tells one set of snapshots from another.
-func (h history) fingerprint() (sum catalogue.SnapshotID) {
+func (h history) fingerprint() (sum graph.SnapshotID) {
 	for _, s := range h.snapshots {
 		subtle.XORBytes(sum[:], sum[:], s.ID[:])
 	}
@@ -53,19 +54,19 @@ func (p paths) all() (all []history) {
 }
 
 func (p paths) history(path string) history {
-	return history{path, p.fileID(path), slices.DeleteFunc(p.catalogue.Snapshots(), func(s catalogue.Snapshot) bool { return string(s.Path) != path })}
+	return history{path, p.fileID(path), slices.DeleteFunc(p.catalogue.Snapshots(), func(s graph.Snapshot) bool { return string(s.Path) != path })}
 }
 
-func hasData(s catalogue.Snapshot) bool { return s.Bytes > 0 }
+func hasData(s graph.Snapshot) bool { return s.Bytes > 0 }
 
-func publicSnapshot(s catalogue.Snapshot) client.Snapshot {
+func publicSnapshot(s graph.Snapshot) client.Snapshot {
 	return client.Snapshot{
 		ID: client.SnapshotID(s.ID.String()), Path: client.Path(s.Path), Time: time.Unix(0, s.Started),
-		Degree: publicDegree(s.Degree), Files: s.Files, Bytes: s.Bytes, Skipped: s.Skipped,
+		Degree: publicDegree(s.Degree), Files: s.Files, Bytes: s.Bytes, Skipped: s.Skipped, Fork: s.Fork,
 	}
 }
 
-func readable(snapshots []catalogue.Snapshot) []reader.Snapshot {
+func readable(snapshots []graph.Snapshot) []reader.Snapshot {
 	all := make([]reader.Snapshot, len(snapshots))
 	for i, s := range snapshots {
 		all[i] = reader.Snapshot{Snapshot: publicSnapshot(s), Root: s.Root}

@@ -42,7 +42,7 @@ func (m *Monitor) serveRecounts(ctx context.Context) {
 			sure, err := m.repo.Count(ctx)
 			if err == nil {
 				before := restorable
-				restorable = repository.Serials(m.repo.Live(repository.Restorable))
+				restorable = repository.Serials(m.repo.Select(repository.Restorable))
 				changed := !slices.Equal(before, restorable)
 				for _, h := range m.paths.all() {
 					err = cmp.Or(err, m.refreshUsage(ctx, h, changed))
@@ -133,11 +133,11 @@ func (m *Monitor) Describe(s *client.State) error {
 	if condition.Stale {
 		s.Stale, s.Warnings = true, append(s.Warnings, "the list of backups has yet to be read back from the ring")
 	}
-	if condition.Gap > 0 {
-		s.Warnings = append(s.Warnings, gapText(condition))
+	if condition.Gaps > 0 {
+		s.Warnings = append(s.Warnings, gapText(condition.Gaps))
 	}
-	if condition.Unheard > 0 {
-		s.Warnings = append(s.Warnings, unheardText(condition))
+	if len(condition.Unheard) > 0 {
+		s.Warnings = append(s.Warnings, unheardText(condition.Unheard))
 	}
 	if condition.Superseded {
 		s.Warnings = append(s.Warnings, catalogue.ErrSuperseded.Error())

@@ -59,7 +59,7 @@ type Owner struct {
 // New builds the parts. It does no I/O.
 func New(c Config) (o Owner) {
 	repo, index := c.Repository, c.DB.Index()
-	paths, lister := paths{c.Catalogue, c.Keys}, lister{c.Catalogue, c.Timing.StatusWait, c.Revoked}
+	paths, lister := paths{c.Catalogue, c.Keys}, lister{c.Catalogue, c.Revoked}
 	pruner := prune.Pruner{Repository: repo, Index: index, Catalogue: c.Catalogue, Records: c.Records, Key: c.Keys.Signing()}
 	// The names of the shelves are part of the format of state.db.
 	pending := &pendingWork{shelf: c.DB.Shelf("chores")}
@@ -90,5 +90,5 @@ func New(c Config) (o Owner) {
 
 // Loops lists the work that runs in the background until its context ends.
 func (o Owner) Loops() []func(context.Context) {
-	return []func(context.Context){o.serveRecounts, o.upkeep.resume, o.upkeep.republish, o.upkeep.introduce}
+	return []func(context.Context){o.serveRecounts, o.upkeep.maintain, o.upkeep.resume}
 }

@@ -2,9 +2,9 @@ package owner
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
-	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -42,9 +42,7 @@ func (r *Restorer) Download(ctx context.Context, sel client.Selection, open func
 // lister implements reader.Catalogue.
 type lister struct {
 	catalogue *catalogue.Catalogue
-	// wait bounds the wait for the ring when the local copy is complete.
-	wait    time.Duration
-	revoked revocationCheck
+	revoked   revocationCheck
 }
 
 func (l lister) Snapshots(ctx context.Context) ([]reader.Snapshot, client.Outcome, error) {
@@ -57,30 +55,27 @@ func (l lister) Snapshots(ctx context.Context) ([]reader.Snapshot, client.Outcom
 
 // refresh brings the catalogue up to date for reading. It fails without the ring only if the local copy was lost.
 func (l lister) refresh(ctx context.Context) (outcome client.Outcome, err error) {
-	limited := ctx
-	if before := l.catalogue.Condition(); !before.Stale && !before.Superseded && before.Gap == 0 {
-		var cancel context.CancelFunc
-		limited, cancel = context.WithTimeout(ctx, l.wait)
-		defer cancel()
-	}
-	err = l.catalogue.Refresh(limited)
+	reading, err := l.catalogue.Refresh(ctx)
 	condition := l.catalogue.Condition()
-	if condition.Stale {
+	switch {
+	case condition.Stale:
 		return outcome, fmt.Errorf("the list of backups has yet to be read back from the ring: %w", l.revoked.explain(ctx, err))
+	case len(reading.Unheard) > 0:
+		outcome.Notices = append(outcome.Notices, unheardText(reading.Unheard))
 	}
-	if condition.Gap > 0 {
-		outcome.Missing = append(outcome.Missing, gapText(condition))
+	if err != nil && !errors.Is(err, catalogue.ErrAlone) {
+		outcome.Missing = append(outcome.Missing, fmt.Sprintf("the list of backups may be out of date: %v", err))
 	}
-	if condition.Unheard > 0 {
-		outcome.Notices = append(outcome.Notices, unheardText(condition))
+	if condition.Gaps > 0 {
+		outcome.Missing = append(outcome.Missing, gapText(condition.Gaps))
 	}
 	return outcome, context.Cause(ctx)
 }
 
-func unheardText(c catalogue.Condition) string {
-	return fmt.Sprintf("the list of backups was read back from the ring without %s, which may know of later snapshots", plural.Of(c.Unheard, "peer that is off", "peers that are off"))
+func unheardText(names []string) string {
+	return fmt.Sprintf("%s did not answer, and may know of later snapshots", catalogue.Names(names))
 }
 
-func gapText(c catalogue.Condition) string {
-	return fmt.Sprintf("entry %d of the catalogue is on no reachable peer, so snapshots may be missing; start the peers that are off", c.Gap)
+func gapText(gaps int) string {
+	return fmt.Sprintf("%s on no peer that answers, so snapshots may be missing; start the peers that are off, or else run DELETE --accept-gap", plural.Of(gaps, "entry of the catalogue is", "entries of the catalogue are"))
 }

@@ -2,6 +2,7 @@ package owner
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
@@ -22,26 +23,43 @@ type upkeep struct {
 	log       *slog.Logger
 }
 
-// resume reads a lost catalogue and index back, and from then on finishes deletions that were broken off.
+// maintain runs Catalogue.Maintain at the start, whenever it is due or the roster changes, and once a day. It also reads
+// a lost index back.
+func (u upkeep) maintain(ctx context.Context) {
+	t, loaded := u.timing, false
+	for pause := t.Round; timing.Pause(ctx, t.Tick); {
+		ring, members, due := u.table.Changed(), u.roster.Changed(), u.catalogue.Due()
+		err := u.catalogue.Maintain(ctx)
+		if !loaded && !u.catalogue.Condition().Stale {
+			unloaded := u.load(ctx)
+			err, loaded = errors.Join(err, unloaded), unloaded == nil
+		}
+		if err == nil {
+			pause = t.Round
+			timing.Pause(ctx, t.Republish, members, due)
+			continue
+		}
+		u.log.Debug("the catalogue is not yet on all its witnesses", "cause", err)
+		timing.Pause(ctx, t.Round)
+		timing.Pause(ctx, pause, ring, members)
+		pause = min(2*pause, t.Rebalance)
+	}
+}
+
+// load completes the index, and takes up a deletion that another writer has left half done.
+func (u upkeep) load(ctx context.Context) error {
+	if len(u.catalogue.Dropped()) > 0 {
+		if err := u.deleter.pending.assumeDeleting(); err != nil {
+			return err
+		}
+		u.deleter.pending.changed.Notify()
+	}
+	return u.repo.Load(ctx)
+}
+
+// resume finishes deletions that were broken off.
 func (u upkeep) resume(ctx context.Context) {
 	t := u.timing
-	for pause := t.Round; ; pause = min(2*pause, t.Rebalance) {
-		ring, members := u.table.Changed(), u.roster.Changed()
-		err := u.catalogue.Refresh(ctx)
-		if err == nil {
-			err = u.repo.Load(ctx)
-		}
-		if err == nil {
-			err = u.catalogue.Confirm(ctx)
-		}
-		if err == nil && u.catalogue.Condition().Unheard == 0 {
-			break
-		}
-		u.log.Debug("cannot read the catalogue yet", "cause", err)
-		if !timing.Pause(ctx, t.Tick) || !timing.Pause(ctx, pause, ring, members) {
-			return
-		}
-	}
 	for ctx.Err() == nil {
 		pending, ring, members := u.deleter.pending.changed.Next(), u.table.Changed(), u.roster.Changed()
 		err := u.deleter.finishPending(ctx)
@@ -53,33 +71,5 @@ func (u upkeep) resume(ctx context.Context) {
 		// Most failures last until a peer returns or is revoked, so a change of the ring or roster ends the pause.
 		timing.Pause(ctx, t.Round)
 		timing.Pause(ctx, t.Rebalance, pending, ring, members)
-	}
-}
-
-// republish gives the ring back any entries of the catalogue that it has lost with all their replicas.
-func (u upkeep) republish(ctx context.Context) {
-	t := u.timing
-	for timing.Pause(ctx, t.Settle) {
-		changed := u.table.Changed()
-		if len(u.catalogue.Snapshots()) > 0 {
-			if _, err := u.catalogue.Republish(ctx); err != nil {
-				u.log.Debug("cannot store the catalogue again", "cause", err)
-				timing.Pause(ctx, t.Rebalance, changed)
-				continue
-			}
-		}
-		timing.Pause(ctx, t.Republish)
-	}
-}
-
-// introduce runs Catalogue.Introduce whenever the roster changes, so that no later deletion has to wait for it.
-func (u upkeep) introduce(ctx context.Context) {
-	for t := u.timing; ctx.Err() == nil; {
-		changed, pause := u.roster.Changed(), t.Rebalance
-		if err := u.catalogue.Introduce(ctx); err != nil {
-			u.log.Debug("cannot make the new members known yet", "cause", err)
-			pause = t.Reconcile
-		}
-		timing.Pause(ctx, pause, changed)
 	}
 }

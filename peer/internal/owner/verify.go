@@ -104,9 +104,13 @@ func (v *verification) run(ctx context.Context, histories []history) error {
 		r.Missing = append(r.Missing, text)
 	}
 	if len(histories) > 0 && !v.vf.catalogue.Condition().Superseded {
-		if replicas, err := v.vf.catalogue.Republish(ctx); err != nil {
+		var parity uint8
+		for _, h := range histories {
+			parity = max(parity, h.newest().Degree.Parity)
+		}
+		if replicas, err := v.vf.catalogue.Replicate(ctx, parity); err != nil {
 			r.Missing = append(r.Missing, err.Error())
-		} else if slices.ContainsFunc(histories, func(h history) bool { return replicas <= int(h.newest().Degree.Parity) }) {
+		} else if replicas <= int(parity) {
 			r.Missing = append(r.Missing, "the catalogue is on only "+plural.Of(replicas, "other peer", "other peers"))
 		}
 	}

@@ -31,8 +31,10 @@ type Timing struct {
 	Surplus time.Duration
 	// Reconcile is the period at which replicas compare their records.
 	Reconcile time.Duration
-	// Republish is the period at which an owner stores its whole catalogue again.
+	// Republish is the period at which an owner compares its catalogue with its witnesses'.
 	Republish time.Duration
+	// Away is how long a witness may be silent before a large group goes on without it.
+	Away time.Duration
 	// Scrub is the time in which every held body is read once.
 	Scrub time.Duration
 	// StatusWait is how long STATE waits for fresh figures from the ring.
@@ -58,6 +60,7 @@ func Default() Timing {
 		Surplus:     time.Hour,
 		Reconcile:   15 * time.Second,
 		Republish:   24 * time.Hour,
+		Away:        24 * time.Hour,
 		Scrub:       30 * 24 * time.Hour,
 		StatusWait:  600 * time.Millisecond,
 		Abandon:     14 * 24 * time.Hour,

@@ -2,277 +2,212 @@ package catalogue
 
 import (
 	"context"
-	"encoding/binary"
+	"crypto/rand"
 	"errors"
 	"fmt"
-	"math"
-	"slices"
 	"time"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
 
-// Prepare brings the catalogue up to date, and makes sure that this peer is its writer.
-func (c *Catalogue) Prepare(ctx context.Context) error {
-	_, err := c.write(ctx, 0, func() ([]entry, error) { return nil, nil })
-	return err
+// prepare synchronises, and fails if this peer may not write.
+func (c *Catalogue) prepare(ctx context.Context, g goal) (*synchronisation, error) {
+	s, err := c.synchronise(ctx, g)
+	if c.superseded() {
+		return s, ErrSuperseded
+	}
+	return s, err
 }
 
-// Commit lists the chunks that this writer has yet to list, and then a snapshot if one is given. The entries survive as
-// many losses as a chunk of the degree. It counts the other members that have them.
-func (c *Catalogue) Commit(ctx context.Context, degree protocol.Degree, needed []state.OwnChunk, snapshot *Snapshot) (replicas int, err error) {
+// Prepare is Refresh for a peer that is about to end snapshots.
+func (c *Catalogue) Prepare(ctx context.Context) (Reading, error) {
+	s, err := c.prepare(ctx, goal{set: graph.DropSet})
+	return s.reading(), err
+}
+
+// PrepareBackup is Refresh for a peer that is about to make chunks. It chooses witnesses if there are none.
+func (c *Catalogue) PrepareBackup(ctx context.Context) error {
+	first := !view(c.local, (*graph.Graph).HasGroup)
+	s, err := c.prepare(ctx, goal{set: graph.DropSet, found: true})
+	switch {
+	case err != nil:
+		return err
+	case !view(c.local, (*graph.Graph).HasGroup):
+		return fmt.Errorf("cannot write the catalogue: %w", s.short())
+	case first:
+		return c.publishFence(ctx)
+	}
+	return nil
+}
+
+// Begin gives the snapshot of a backup of the path that starts now. It must be called before any file is read.
+func (c *Catalogue) Begin(path string) graph.Snapshot {
+	s := view(c.local, func(g *graph.Graph) graph.Snapshot { return g.Begin([]byte(path), time.Now().UnixNano()) })
+	rand.Read(s.ID[:])
+	return s
+}
+
+// Commit is what a backup or a repack enters in the catalogue.
+type Commit struct {
+	// Degree is that of the chunks. The entries survive as many losses.
+	Degree protocol.Degree
+	// Needed are all the chunks that it relies on.
+	Needed   []state.OwnChunk
+	Snapshot *graph.Snapshot
+	// Replaces are the snapshots of earlier passes of the same backup.
+	Replaces []graph.SnapshotID
+}
+
+// Receipt says how far a Commit has come.
+type Receipt struct {
+	// Entered says that its entries exist, even if it has failed.
+	Entered bool
+	// Replicas counts the other members that have them.
+	Replicas int
+	// Unconfirmed is nil if no drop can take its chunks without finding it.
+	Unconfirmed *ShortError
+}
+
+// Commit lists the needed chunks that are not listed yet, and the snapshot if there is one. It returns ErrChunksLost if
+// a drop names any of the chunks.
+func (c *Catalogue) Commit(ctx context.Context, commit Commit) (r Receipt, err error) {
+	g := goal{set: graph.BackupSet, replicas: int(commit.Degree.Parity) + 1}
+	// A drop that is found now costs no entry for a snapshot that must then be replaced.
+	s, err := c.prepare(ctx, g)
+	if err != nil {
+		return r, err
+	}
+	facts, ids := graph.Entry{Forgotten: commit.Replaces}, make([]chord.ID, len(commit.Needed))
+	if commit.Snapshot != nil {
+		facts.Snapshots = []graph.Snapshot{*commit.Snapshot}
+		facts.Snapshots[0].Unconfirmed = !s.reached(graph.BackupSet, s.current)
+	}
 	// The entries get one copy more than the losses to survive, and another since one replica may be the owner.
-	return c.write(ctx, degree.Parity+2, func() (entries []entry, err error) {
-		chunks, err := c.unlisted(needed)
-		for some := range slices.Chunk(chunks, chunksPerEntry) {
-			entries = append(entries, entry{Chunks: some})
-		}
-		if snapshot != nil {
-			if len(entries) == 0 {
-				entries = append(entries, entry{})
+	at, err := c.local.append(commit.Degree.Parity+2, func(g *graph.Graph) (graph.Entry, bool, error) {
+		for i, want := range commit.Needed {
+			own, indexed := c.local.index.Chunk(want.Serial)
+			if ids[i] = want.ID; !indexed || !g.Usable(own.ID) {
+				return facts, false, ErrChunksLost
 			}
-			entries[len(entries)-1].Snapshot = snapshot
+			if own.Stage != state.Catalogued {
+				facts.Chunks = append(facts.Chunks, listing(own))
+			}
 		}
-		return entries, err
+		return facts, true, nil
 	})
+	if err != nil {
+		return r, err
+	}
+	r.Entered = true
+	if s, r.Replicas, err = c.publish(ctx, g); err != nil {
+		return r, err
+	}
+	ring := c.ring()
+	switch view(c.local, func(g *graph.Graph) graph.Verdict { return g.Judge(at, ids, ring) }) {
+	case graph.Resend:
+		return r, ErrChunksLost
+	case graph.Unconfirmed:
+		r.Unconfirmed = s.short()
+	}
+	return r, nil
 }
 
-// unlisted gives the needed chunks that this writer has not listed. That includes those listed only by earlier writers,
-// since one of them may have begun to drop them, and a new listing overrules the drop.
-func (c *Catalogue) unlisted(needed []state.OwnChunk) (chunks []Chunk, err error) {
-	var known epochsByChunk
-	inherited := c.known.inherited(c.role.Epoch)
-	if inherited {
-		if known, err = c.epochsByChunk(); err != nil {
-			return nil, err
+// publish synchronises, and counts the other members that then have all entries. It fails if none has.
+func (c *Catalogue) publish(ctx context.Context, g goal) (s *synchronisation, replicas int, err error) {
+	if s, err = c.prepare(ctx, g); err == nil {
+		if replicas = s.count(s.current); replicas == 0 {
+			err = errors.Join(errors.New("no other peer stored it"), s.refusal())
 		}
 	}
-	for _, want := range needed {
-		switch own, ok := c.cfg.DB.Index().Chunk(want.Serial); {
-		case !ok || own.Stage == state.Doomed:
-			// A pin does not protect a chunk from an earlier writer's deletion whose entry was read only now.
-			return nil, ErrChunksLost
-		case own.Stage != state.Catalogued, inherited && known[own.ID].listed != c.role.Epoch:
-			chunks = append(chunks, Chunk{ID: own.ID, Degree: own.Degree, Length: own.Length, TableLength: own.TableLength, Tree: own.Tree})
-		}
+	if err != nil {
+		c.due.Notify()
+		return s, 0, fmt.Errorf("cannot write the catalogue: %w", err)
 	}
-	return chunks, nil
+	return s, replicas, nil
 }
 
-// Forget writes entries that delete snapshots. Their chunks stay until Drop.
-func (c *Catalogue) Forget(ctx context.Context, ids []SnapshotID) error {
-	_, err := c.write(ctx, 0, func() (entries []entry, _ error) {
-		for some := range slices.Chunk(ids, idsPerEntry) {
-			entries = append(entries, entry{Forgotten: some})
-		}
-		return entries, nil
-	})
+// write appends facts, and fails unless another member has them.
+func (c *Catalogue) write(ctx context.Context, facts graph.Entry) error {
+	_, err := c.local.append(0, func(*graph.Graph) (graph.Entry, bool, error) { return facts, true, nil })
+	if err == nil {
+		_, _, err = c.publish(ctx, goal{set: graph.DropSet})
+	}
 	return err
 }
 
-// Drop writes entries that say that chunks at the stage Doomed are to be deleted, and fails unless a quorum has them.
-// It must succeed before the tombstones are written. Repeating it adds no entry.
-func (c *Catalogue) Drop(ctx context.Context, ids []chord.ID) error {
-	_, err := c.write(ctx, 0, func() (entries []entry, err error) {
+// Forget ends snapshots. Their chunks stay until they are dropped.
+func (c *Catalogue) Forget(ctx context.Context, ids []graph.SnapshotID) error {
+	return c.write(ctx, graph.Entry{Forgotten: ids})
+}
+
+// AcceptGap gives up the entries that cannot be found. Should one turn up, it counts like any other.
+func (c *Catalogue) AcceptGap(ctx context.Context) error {
+	_, err := c.local.append(0, func(g *graph.Graph) (graph.Entry, bool, error) {
+		return g.Checkpoint(c.local.listed()), len(g.Gaps()) > 0, nil
+	})
+	if err == nil {
+		_, _, err = c.publish(ctx, goal{set: graph.DropSet})
+	}
+	return err
+}
+
+// AcceptDamage notes that snapshots need pieces that no chunk has, so that they no longer keep space from being freed.
+func (c *Catalogue) AcceptDamage(ctx context.Context, ids []graph.SnapshotID) error {
+	return c.write(ctx, graph.Entry{Damaged: ids})
+}
+
+// PrepareDrop synchronises, and fails with a ShortError unless a drop set has answered. A drop is never taken back, so
+// none should be written on a view that is known to be partial.
+func (c *Catalogue) PrepareDrop(ctx context.Context) error {
+	s, err := c.prepare(ctx, goal{set: graph.DropSet, found: true})
+	if err == nil && !s.reached(graph.DropSet, s.current) {
+		return s.short()
+	}
+	return err
+}
+
+// Basis gives the mark of all that is known now. A prune must take it before it lists the snapshots.
+func (c *Catalogue) Basis() graph.Mark { return c.local.end() }
+
+// Review says what has become known since the basis, without asking the ring.
+func (c *Catalogue) Review(basis graph.Mark, ids []chord.ID) graph.Review {
+	ring := c.ring()
+	return view(c.local, func(g *graph.Graph) graph.Review { return g.Review(basis, ids, ring) })
+}
+
+// Drop drops the chunks that are still usable, and fails unless a drop set has answered since. The review says which of
+// them may then get their tombstones.
+func (c *Catalogue) Drop(ctx context.Context, basis graph.Mark, ids []chord.ID) (graph.Review, error) {
+	_, err := c.local.append(0, func(g *graph.Graph) (facts graph.Entry, due bool, _ error) {
 		for _, id := range ids {
-			if own, ok := c.cfg.DB.Index().ByID(id); ok && own.Stage != state.Doomed {
-				return nil, errors.New("an entry of the catalogue has come to light that lists some of the chunks")
+			if g.Usable(id) {
+				facts.Dropped = append(facts.Dropped, id)
 			}
 		}
-		known, err := c.epochsByChunk()
-		for some := range slices.Chunk(slices.DeleteFunc(slices.Clone(ids), func(id chord.ID) bool { return known[id].gone() }), idsPerEntry) {
-			entries = append(entries, entry{Dropped: some})
-		}
-		return entries, err
+		return facts, len(facts.Dropped) > 0, nil
 	})
 	if err != nil {
-		return err
+		return graph.Review{}, err
 	}
-	wanted := make(map[chord.ID]bool, len(ids))
-	for _, id := range ids {
-		wanted[id] = true
-	}
-	var recs []protocol.Record
-	err = c.each(func(rec protocol.Record, e entry) error {
-		if slices.ContainsFunc(e.Dropped, func(id chord.ID) bool { return wanted[id] }) {
-			recs = append(recs, rec)
-		}
-		return nil
-	})
+	s, _, err := c.publish(ctx, goal{set: graph.DropSet})
 	if err != nil {
-		return err
+		return graph.Review{}, err
 	}
-	replicas, err := c.publish(ctx, recs...)
-	if err != nil {
-		return err
+	review := c.Review(basis, ids)
+	if !review.Met {
+		return review, s.short()
 	}
-	return c.awaitDropQuorum(ctx, replicas)
+	return review, nil
 }
 
-// write appends the entries that compose gives, and counts the other members that have them. It calls compose under
-// ringLock, once the catalogue is up to date.
-func (c *Catalogue) write(ctx context.Context, copies uint8, compose func() ([]entry, error)) (replicas int, err error) {
-	if err := c.ringLock.Acquire(ctx, 1); err != nil {
-		return 0, err
+// Free notes that chunks have their tombstones, and removes them from the index.
+func (c *Catalogue) Free(ctx context.Context, ids []chord.ID) error {
+	tags := make([]graph.ChunkTag, len(ids))
+	for i, id := range ids {
+		tags[i] = graph.TagOf(id)
 	}
-	defer c.ringLock.Release(1)
-	if err := c.prepare(ctx); err != nil {
-		return 0, err
-	}
-	entries, err := compose()
-	if err != nil {
-		return 0, err
-	}
-	replicas = math.MaxInt
-	for _, e := range entries {
-		if len(e.Forgotten)+len(e.Dropped) > 0 && (c.Condition().Gap > 0 || c.role.Unconfirmed) {
-			return 0, errors.New("the catalogue is not known to be complete")
-		}
-		e.PreviousEpoch = c.known.top.epoch
-		// A gap blocks deletion, so no entry is kept less safely than those before it.
-		rec, err := seal(c.cfg.Keys, name{c.known.top.number + 1, c.role.Epoch}, max(copies, c.known.copies, 1), e)
-		if err != nil {
-			return 0, err
-		}
-		// A write that seems to fail may have reached the ring. So the entry is first stored as pending, and prepare
-		// sends it again, and its number never gets other content.
-		b, err := rec.MarshalBinary()
-		if err == nil {
-			err = c.notes.Put(pendingKey, b)
-		}
-		if err != nil {
-			return 0, err
-		}
-		n, err := c.append(ctx, rec, epochsByChunk{})
-		if err != nil {
-			return 0, err
-		}
-		replicas = min(replicas, n)
-	}
-	return replicas, nil
-}
-
-func (c *Catalogue) prepare(ctx context.Context) error {
-	h, err := c.refresh(ctx)
-	if err != nil {
-		return err
-	}
-	if c.role.Superseded || c.replaced() {
-		return ErrSuperseded
-	}
-	if c.role.Epoch == 0 || c.role.MayTakeOver || h.epoch > c.role.Epoch {
-		if err := c.takeOver(ctx, h); err != nil {
-			return err
-		}
-	}
-	if h.head < c.known.top.number {
-		// The ring has lost records, or never got the last head.
-		if _, err := c.republish(ctx, h.head); err != nil {
-			return err
-		}
-	}
-	stored, err := c.notes.Get(pendingKey)
-	if err != nil || stored == nil {
-		return err
-	}
-	var pending protocol.Record
-	if err := pending.UnmarshalBinary(stored); err != nil || pending.Verify() != nil {
-		// The pending entry is damaged, but may be in the ring. A new epoch avoids using its name for other content.
-		return errors.Join(c.takeOver(ctx, h), c.notes.Delete(pendingKey))
-	}
-	if c.known.has(nameOf(pending)) {
-		return nil
-	}
-	known, err := c.epochsByChunk()
-	if err == nil {
-		_, err = c.append(ctx, pending, known)
-	}
-	return err
-}
-
-// takeOver makes this peer the writer, in an epoch above all that are known. The clock is used only to avoid epochs
-// that cannot be seen now.
-func (c *Catalogue) takeOver(ctx context.Context, h ringHead) error {
-	epoch := max(h.epoch+1, c.known.highestEpoch()+1, c.role.Epoch+1, uint64(max(time.Now().UnixMilli(), 0)))
-	if _, err := c.publish(ctx, c.writer(epoch)); err != nil {
-		return err
-	}
-	return c.setRole(func(r *role) { r.Epoch, r.MayTakeOver = epoch, false })
-}
-
-func (c *Catalogue) writer(epoch uint64) protocol.Record {
-	return protocol.Record{Kind: protocol.KindWriter, Copies: 1, Version: epoch, Value: c.cfg.Self.Peer.ID[:]}.Signed(c.cfg.Keys.Signing())
-}
-
-func (c *Catalogue) head(n name, copies uint8) protocol.Record {
-	return protocol.Record{Kind: protocol.KindHead, Copies: copies, Version: n.number, Value: binary.BigEndian.AppendUint64(nil, n.epoch)}.Signed(c.cfg.Keys.Signing())
-}
-
-// append publishes an entry and then the head, since a head without its entry would be a gap for ever. known may be
-// empty if the entry was composed since ringLock was taken.
-func (c *Catalogue) append(ctx context.Context, rec protocol.Record, known epochsByChunk) (replicas int, err error) {
-	if replicas, err = c.publish(ctx, rec); err != nil {
-		return 0, err
-	}
-	if err := c.adopt([]protocol.Record{rec}, known); err != nil {
-		return 0, err
-	}
-	// The entry counts even if this fails: readers look past the head, and the next write repairs it.
-	if _, err := c.publish(ctx, c.head(nameOf(rec), rec.Copies), c.writer(c.role.Epoch)); err != nil {
-		c.cfg.Log.Debug("the catalogue's head is behind", "cause", err)
-	}
-	return replicas, nil
-}
-
-// publish stores records in the ring. It counts the other members that have the record with the fewest replicas, and
-// fails if that is none.
-func (c *Catalogue) publish(ctx context.Context, recs ...protocol.Record) (replicas int, err error) {
-	receipts, err := c.cfg.Records.Put(ctx, recs...)
-	if err != nil {
-		return 0, fmt.Errorf("cannot write the catalogue: %w", err)
-	}
-	replicas = math.MaxInt
-	for _, r := range receipts {
-		replicas = min(replicas, len(slices.DeleteFunc(r.Members, func(m protocol.MemberID) bool { return m == c.cfg.Self.Member })))
-	}
-	if replicas == 0 {
-		return 0, errors.New("cannot write the catalogue: no other peer stored it")
-	}
-	return replicas, nil
-}
-
-// Republish stores every entry in the ring again, and counts the other members that have the least replicated one.
-func (c *Catalogue) Republish(ctx context.Context) (replicas int, err error) {
-	if err := c.ringLock.Acquire(ctx, 1); err != nil {
-		return 0, err
-	}
-	defer c.ringLock.Release(1)
-	return c.republish(ctx, 0)
-}
-
-func (c *Catalogue) republish(ctx context.Context, after uint64) (replicas int, err error) {
-	replicas = math.MaxInt
-	var batch []protocol.Record
-	flush := func() error {
-		n, err := c.publish(ctx, batch...)
-		replicas, batch = min(replicas, n), nil
-		return err
-	}
-	err = c.each(func(rec protocol.Record, _ entry) error {
-		if nameOf(rec).number > after {
-			if batch = append(batch, rec); len(batch) == entriesPerRead {
-				return flush()
-			}
-		}
-		return nil
-	})
-	if err == nil {
-		err = flush()
-	}
-	if err == nil && c.known.top.number > 0 {
-		_, err = c.publish(ctx, c.head(c.known.top, c.known.copies))
-	}
-	return replicas, err
+	return c.write(ctx, graph.Entry{Freed: tags})
 }

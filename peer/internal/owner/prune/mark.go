@@ -6,12 +6,11 @@ import (
 	"maps"
 	"math/big"
 	"slices"
-	"sync"
 
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/internal/snapshot"
-	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -37,26 +36,38 @@ type Marker struct {
 	weak   map[protocol.FileID]bool
 	// unread has the chunks whose tables the index lacked at the start, and which the marker may overlook.
 	unread map[state.Serial]bool
-	// trust is read when the first piece with two chunks is met.
-	trust func() (catalogue.Trust, error)
+	// accepted reports whether a snapshot may need pieces that no chunk has. damaged lists those that do.
+	accepted func(graph.SnapshotID) bool
+	damaged  []graph.Snapshot
 }
 
 // NewMarker returns a marker that has marked nothing.
 func (p Pruner) NewMarker() *Marker {
 	m := &Marker{repo: p.Repository, source: p.Repository.Pieces().NewSource(), used: map[state.Serial]*usage{}, weak: map[protocol.FileID]bool{}, unread: map[state.Serial]bool{}}
-	m.trust = sync.OnceValues(p.Catalogue.Trust)
-	for _, c := range p.Repository.Live(func(c state.OwnChunk) bool { return c.Pieces == 0 }) {
+	m.accepted = func(graph.SnapshotID) bool { return false }
+	for _, c := range p.Repository.Select(func(c state.OwnChunk) bool { return c.Pieces == 0 }) {
 		m.unread[c.Serial] = true
 	}
 	return m
 }
+
+// Accept has the marker pass over the pieces that no chunk has, in the snapshots for which accepted is true. It does so
+// only if every chunk's table was read, since such a piece could otherwise lead to more that must stay.
+func (m *Marker) Accept(accepted func(graph.SnapshotID) bool) {
+	if len(m.unread) == 0 {
+		m.accepted = accepted
+	}
+}
+
+// Damaged lists the snapshots in which the marker has passed over a piece.
+func (m *Marker) Damaged() []graph.Snapshot { return m.damaged }
 
 // Weak reports whether the path has a piece whose best chunk is of a lower degree than its snapshot.
 func (m *Marker) Weak(file protocol.FileID) bool { return m.weak[file] }
 
 // Add marks the snapshots of one path, given oldest first, and gives the chunks that they need. With an error, it gives
 // those that it found.
-func (m *Marker) Add(ctx context.Context, file protocol.FileID, snapshots []catalogue.Snapshot) (serials []state.Serial, err error) {
+func (m *Marker) Add(ctx context.Context, file protocol.FileID, snapshots []graph.Snapshot) (serials []state.Serial, err error) {
 	type visit struct {
 		degree protocol.Degree
 		piece  chunker.PieceID
@@ -64,23 +75,34 @@ func (m *Marker) Add(ctx context.Context, file protocol.FileID, snapshots []cata
 	needed, visited := map[state.Serial]bool{}, map[visit]bool{}
 	wish := snapshots[len(snapshots)-1].Degree
 	for _, snap := range snapshots {
-		mark := func(id chunker.PieceID) error {
+		incomplete := false
+		mark := func(id chunker.PieceID) (bool, error) {
 			serial, known, unreadable := m.mark(id, file, snap.Degree, wish)
-			if known {
+			if incomplete = incomplete || !known; known {
 				needed[serial] = true
-			} else if err == nil {
-				err = fmt.Errorf("cannot read snapshot %s: %w", snap.ID, reader.ErrUnknownPiece)
 			}
-			return unreadable
+			return known, unreadable
 		}
 		enter := func(id chunker.PieceID) (bool, error) {
 			if visited[visit{snap.Degree, id}] {
 				return false, nil
 			}
 			visited[visit{snap.Degree, id}] = true
-			return true, mark(id)
+			return mark(id)
 		}
-		if failed := (snapshot.Tree{Source: m.source, Root: snap.Root}).Pieces(ctx, enter, mark); failed != nil && err == nil {
+		failed := snapshot.Tree{Source: m.source, Root: snap.Root}.Pieces(ctx, enter, func(id chunker.PieceID) error {
+			_, err := mark(id)
+			return err
+		})
+		switch {
+		case failed != nil || !incomplete:
+		case m.accepted(snap.ID):
+			// The next snapshot may have the same damage, beneath pieces that were visited.
+			m.damaged, visited = append(m.damaged, snap), map[visit]bool{}
+		default:
+			failed = reader.ErrUnknownPiece
+		}
+		if failed != nil && err == nil {
 			err = fmt.Errorf("cannot read snapshot %s: %w", snap.ID, failed)
 		}
 	}
@@ -98,18 +120,8 @@ func (m *Marker) mark(id chunker.PieceID, file protocol.FileID, must, wish proto
 	if len(ranked) == 0 {
 		return 0, false, nil
 	}
-	var trust catalogue.Trust
-	if len(ranked) > 1 {
-		if trust, err = m.trust(); err != nil {
-			return 0, false, err
-		}
-	}
-	best := ranked[0]
-	for _, duplicate := range ranked[1:] {
-		if trust.Safer(duplicate.ID, best.ID) && repository.Adequate(duplicate.Degree, must) && repository.Restorable(duplicate.OwnChunk) {
-			best = duplicate
-		}
-	}
+	keepers := graph.Keepers(ranked, func(c repository.Candidate) bool { return m.repo.Usable(c.OwnChunk) })
+	best := keepers[0]
 	weak := !repository.Adequate(best.Degree, must)
 	if weak {
 		m.weak[file] = true
@@ -118,8 +130,8 @@ func (m *Marker) mark(id chunker.PieceID, file protocol.FileID, must, wish proto
 	for _, duplicate := range ranked {
 		switch {
 		case duplicate.Serial == best.Serial:
-		case repository.Adequate(duplicate.Degree, must) && (weak || !trust.Reusable(best.ID)):
-			m.use(duplicate, file) // it may become reachable again, or survive a hidden deletion of best
+		case slices.Contains(keepers, duplicate), weak && repository.Adequate(duplicate.Degree, must):
+			m.use(duplicate, file) // it may outlast best, or become reachable again
 		case u.duplicates == nil:
 			u.duplicates = map[state.Serial]bool{duplicate.Serial: true}
 		default:
@@ -161,4 +173,15 @@ func (m *Marker) fallbacks(ctx context.Context) (map[state.Serial]bool, error) {
 		}
 	}
 	return fallbacks, nil
+}
+
+// needsUnread reports whether a snapshot may need a chunk whose table could not be read. None does if every piece was
+// found in a chunk that is usable, adequate and restorable.
+func (m *Marker) needsUnread(ctx context.Context) (bool, error) {
+	if len(m.unread) == 0 {
+		return false, nil
+	}
+	chunks := m.repo.Chunks(slices.Collect(maps.Keys(m.used)))
+	err := m.repo.AskHolders(ctx, chunks, nil)
+	return len(m.weak) > 0 || slices.ContainsFunc(chunks, func(c state.OwnChunk) bool { return !m.repo.Usable(c) || !repository.Restorable(c) }), err
 }

@@ -4,13 +4,13 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"testing"
 
 	"github.com/ringvault/ringvault/internal/snapshot"
 	"github.com/ringvault/ringvault/internal/test/rig"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/peer/internal/owner/prune"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/test/partring"
@@ -38,14 +38,14 @@ func run(t *testing.T, test func(*testing.T, owner)) {
 	partring.Run(t, 3, func(t *testing.T, r *partring.Ring) {
 		m := r.Members[0]
 		c, repo := r.Owner()
-		check(t, c.Prepare(t.Context()))
+		check(t, c.PrepareBackup(t.Context()))
 		test(t, owner{prune.Pruner{Repository: repo, Index: m.DB.Index(), Catalogue: c, Records: m.Records, Key: m.Keys.Signing()}, t, r})
 	})
 }
 
 // backup is a snapshot of a directory of files, each of which is one piece that depends on the file's number alone.
 type backup struct {
-	catalogue.Snapshot
+	graph.Snapshot
 	files  []uint64
 	chunks []state.OwnChunk
 }
@@ -54,8 +54,7 @@ type backup struct {
 func (o owner) upload(degree protocol.Degree, files ...uint64) backup {
 	t, ctx := o.t, o.t.Context()
 	t.Helper()
-	packer, err := o.Repository.NewPacker(ctx, protocol.FileID{}, degree)
-	check(t, err)
+	packer := o.Repository.NewPacker(ctx, protocol.FileID{}, degree)
 	defer packer.Close()
 	tree := snapshot.NewBuilder(packer)
 	check(t, tree.Add(ctx, "", snapshot.Entry{Type: snapshot.Dir}))
@@ -68,13 +67,13 @@ func (o owner) upload(degree protocol.Degree, files ...uint64) backup {
 	check(t, err)
 	chunks, err := packer.Flush()
 	check(t, err)
-	return backup{catalogue.Snapshot{Root: root, Degree: degree}, files, chunks}
+	return backup{graph.Snapshot{Root: root, Degree: degree}, files, chunks}
 }
 
 func (o owner) backUp(degree protocol.Degree, files ...uint64) backup {
 	o.t.Helper()
 	b := o.upload(degree, files...)
-	_, err := o.Catalogue.Commit(o.t.Context(), degree, b.chunks, nil)
+	_, err := o.Catalogue.Commit(o.t.Context(), catalogue.Commit{Degree: degree, Needed: b.chunks})
 	check(o.t, err)
 	return b
 }
@@ -88,7 +87,7 @@ func (o owner) mark(keep ...backup) *prune.Marker {
 	o.t.Helper()
 	m := o.NewMarker()
 	for _, b := range keep {
-		_, err := m.Add(o.t.Context(), protocol.FileID{}, []catalogue.Snapshot{b.Snapshot})
+		_, err := m.Add(o.t.Context(), protocol.FileID{}, []graph.Snapshot{b.Snapshot})
 		check(o.t, err)
 	}
 	return m
@@ -126,7 +125,7 @@ func (o owner) wantGone(chunks ...state.OwnChunk) {
 func (o owner) wantKept(chunks ...state.OwnChunk) {
 	o.t.Helper()
 	for _, c := range chunks {
-		if now, indexed := o.Index.ByID(c.ID); !indexed || now.Stage == state.Doomed || len(o.ring.Holders(c.ID)) == 0 {
+		if _, indexed := o.Index.ByID(c.ID); !indexed || len(o.ring.Holders(c.ID)) == 0 {
 			o.t.Errorf("chunk %d was not kept", c.Serial)
 		}
 	}
@@ -138,7 +137,7 @@ func TestOnlyWhatNoSnapshotNeedsIsDeleted(t *testing.T) {
 	run(t, func(t *testing.T, o owner) {
 		first, ended := o.backUp(twoCopies, 1, 2), o.backUp(twoCopies, 3)
 		kept := o.backUp(twoCopies, 1, 2, 4)
-		needs, err := o.NewMarker().Add(t.Context(), protocol.FileID{}, []catalogue.Snapshot{kept.Snapshot})
+		needs, err := o.NewMarker().Add(t.Context(), protocol.FileID{}, []graph.Snapshot{kept.Snapshot})
 		if want := repository.Serials(kept.chunks); err != nil || !slices.Equal(needs, want) {
 			t.Errorf("the marker gave the chunks %v and %v, want %v", needs, err, want)
 		}
@@ -218,15 +217,26 @@ func TestWhatABackupReusesAfterTheMarkingIsSpared(t *testing.T) {
 	})
 }
 
-func TestAChunkWhoseTableIsUnreadStays(t *testing.T) {
+func TestAChunkWhoseTableIsUnreadStaysOnlyIfASnapshotMayNeedIt(t *testing.T) {
 	run(t, func(t *testing.T, o owner) {
-		kept, unread := o.backUp(twoCopies, 1), o.backUp(twoCopies, 2).data()
+		kept, unread := o.backUp(oneCopy, 1), o.backUp(twoCopies, 1).data()
 		unread.Stage = state.Catalogued
 		check(t, errors.Join(o.Index.Remove(unread.Serial), o.Index.AddAll([]state.OwnChunk{unread})))
+		holder := o.ring.Holders(kept.data().ID)[0].DB.Chunks()
+		desc, shard, body, err := holder.Read(kept.data().ID, nil)
+		check(t, errors.Join(err, holder.Drop(desc.ID())))
 		if r, err := o.prune(kept); err != nil || r.Unread != 1 {
 			t.Errorf("got %+v, %v; want one unread chunk", r, err)
 		}
 		o.wantKept(unread)
+
+		_, err = holder.Put(desc, shard, body, protocol.Standing{})
+		check(t, err)
+		if r, err := o.prune(kept); err != nil || r.Unread != 0 {
+			t.Errorf("with every piece found elsewhere, got %+v, %v", r, err)
+		}
+		o.wantGone(unread)
+		o.wantRestorable(kept)
 	})
 }
 
@@ -238,7 +248,7 @@ func TestMarkingFailsIfASnapshotCannotBeRead(t *testing.T) {
 		}
 		check(t, o.Index.Remove(noContent.data().Serial))
 		for _, b := range []backup{noTree, noContent} {
-			if _, err := o.NewMarker().Add(t.Context(), protocol.FileID{}, []catalogue.Snapshot{b.Snapshot}); err == nil {
+			if _, err := o.NewMarker().Add(t.Context(), protocol.FileID{}, []graph.Snapshot{b.Snapshot}); err == nil {
 				t.Errorf("the snapshot of file %d was marked without an error", b.files[0])
 			}
 		}
@@ -274,9 +284,8 @@ func TestNoTombstoneIsWrittenBeforeTheCatalogueHasTheDrop(t *testing.T) {
 		for _, m := range o.ring.Members[1:] {
 			m.Replica.Stay()
 		}
-		r := o.Begin()
-		defer r.Close()
-		check(t, r.Abandoned(t.Context(), math.MaxUint32))
+		_, err := o.prune()
+		check(t, err)
 		o.wantGone(ended.chunks...)
 	})
 }

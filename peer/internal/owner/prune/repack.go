@@ -8,6 +8,7 @@ import (
 
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/internal/snapshot"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -83,12 +84,9 @@ func (r *Run) repack(ctx context.Context, m *Marker, old []state.OwnChunk, moved
 	if old[0].Tree {
 		kind = snapshot.Meta
 	}
-	packer, err := r.p.Repository.NewPacker(ctx, m.used[old[0].Serial].file, old[0].Degree)
-	if err != nil {
-		return err
-	}
+	packer := r.p.Repository.NewPacker(ctx, m.used[old[0].Serial].file, old[0].Degree)
 	defer packer.Close()
-	err = m.source.Fetch(ctx, ids, func(i int, data []byte, lost error) error {
+	err := m.source.Fetch(ctx, ids, func(i int, data []byte, lost error) error {
 		if lost != nil {
 			return lost
 		}
@@ -104,11 +102,11 @@ func (r *Run) repack(ctx context.Context, m *Marker, old []state.OwnChunk, moved
 	if slices.ContainsFunc(written, func(own state.OwnChunk) bool { return !repository.Whole(own) }) {
 		return errors.New("too few peers are up and have room for the new chunks")
 	}
-	replicas, err := r.p.Catalogue.Commit(ctx, old[0].Degree, written, nil)
+	receipt, err := r.p.Catalogue.Commit(ctx, catalogue.Commit{Degree: old[0].Degree, Needed: written})
 	if err != nil {
 		return err
 	}
-	if replicas <= int(old[0].Degree.Parity) {
+	if receipt.Replicas <= int(old[0].Degree.Parity) {
 		return errors.New("too few peers have stored the catalogue's list of the new chunks")
 	}
 	r.Freed -= packer.Sealed.Load()

@@ -31,6 +31,13 @@ func (r *Repository) noteZones(serial state.Serial, proof bool) {
 	}
 }
 
+// ForgetZones removes what Exposed knows of chunks that were freed.
+func (r *Repository) ForgetZones(chunks []state.OwnChunk) {
+	for _, c := range chunks {
+		r.noteZones(c.Serial, true)
+	}
+}
+
 func (r *Repository) notePerceived(chunks []state.OwnChunk) error {
 	return r.cfg.Index.Update(Serials(chunks), func(i int, c *state.OwnChunk) { c.Perceived = chunks[i].Perceived })
 }
@@ -38,7 +45,7 @@ func (r *Repository) notePerceived(chunks []state.OwnChunk) error {
 // Count asks the responsible peers for the perceived degree of every catalogued chunk. sure is false if some could not
 // say yet.
 func (r *Repository) Count(ctx context.Context) (sure bool, err error) {
-	chunks := r.Live(func(c state.OwnChunk) bool { return c.Stage == state.Catalogued })
+	chunks := r.Select(func(c state.OwnChunk) bool { return c.Stage == state.Catalogued })
 	counts, failed := r.cfg.Transfer.Count(ctx, IDs(chunks))
 	var changed []state.OwnChunk
 	sure = true
@@ -116,5 +123,5 @@ func (r *Repository) ReadBody(ctx context.Context, c state.OwnChunk, from protoc
 // Doubtful lists the chunks that seem lost, or were sent by a backup that did not finish. Asking their holders may show
 // that they can be used.
 func (r *Repository) Doubtful() []state.OwnChunk {
-	return r.Live(func(c state.OwnChunk) bool { return !Restorable(c) && !r.pins.pinned(c.Serial) })
+	return r.Select(func(c state.OwnChunk) bool { return !Restorable(c) && !r.pins.pinned(c.Serial) })
 }

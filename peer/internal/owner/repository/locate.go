@@ -41,7 +41,7 @@ type Candidate struct {
 	Place state.Place
 }
 
-// rank prefers, in this order, chunks that are not being deleted, restorable, adequate for must, catalogued, adequate
+// rank prefers, in this order, chunks that are usable, restorable, adequate for must, catalogued, adequate
 // for wish, and whole. Ties go to the one that can lose more holders, then the one with less overhead, then the newer.
 func (r *Repository) rank(places []state.Place, must, wish protocol.Degree) []Candidate {
 	ranked := make([]Candidate, 0, len(places))
@@ -50,8 +50,11 @@ func (r *Repository) rank(places []state.Place, must, wish protocol.Degree) []Ca
 			ranked = append(ranked, Candidate{c, place})
 		}
 	}
+	if len(ranked) < 2 {
+		return ranked
+	}
 	score := func(c Candidate) (m int) {
-		for _, good := range []bool{c.Stage != state.Doomed, Restorable(c.OwnChunk), Adequate(c.Degree, must), c.Stage == state.Catalogued, Adequate(c.Degree, wish), Whole(c.OwnChunk)} {
+		for _, good := range []bool{r.Usable(c.OwnChunk), Restorable(c.OwnChunk), Adequate(c.Degree, must), c.Stage == state.Catalogued, Adequate(c.Degree, wish), Whole(c.OwnChunk)} {
 			if m *= 2; good {
 				m++
 			}
@@ -72,7 +75,7 @@ func (r *Repository) Load(ctx context.Context) error {
 		return err
 	}
 	defer r.indexing.Release(1)
-	for page := range slices.Chunk(r.Live(func(c state.OwnChunk) bool { return c.Pieces == 0 }), protocol.GetChunk.Batch) {
+	for page := range slices.Chunk(r.Select(func(c state.OwnChunk) bool { return c.Pieces == 0 }), protocol.GetChunk.Batch) {
 		handles, err := r.cfg.Transfer.Find(ctx, references(page))
 		if err != nil {
 			return fmt.Errorf("cannot read the index back from the ring: %w", err)
@@ -80,16 +83,21 @@ func (r *Repository) Load(ctx context.Context) error {
 		var all errgroup.Group
 		all.SetLimit(parallelTables)
 		for i, c := range page {
+			if !handles[i].Found() && !r.Usable(c) {
+				continue // it has most likely had its tombstone, and is not worth a second search
+			}
 			all.Go(func() error {
 				pieces, err := r.Pieces().Table(ctx, reference(c), handles[i], c.TableLength)
 				if err != nil {
 					r.cfg.Log.Debug("cannot read a chunk's table", "chunk", c.ID.Short(), "cause", err)
 					return context.Cause(ctx)
 				}
-				return r.pins.unlessDoomed(c.Serial, func() error {
-					_, err := r.cfg.Index.Add(c, indexed(pieces))
-					return err
-				})
+				// Adding the pieces brings back a chunk that was freed meanwhile.
+				serial, err := r.cfg.Index.Add(c, indexed(pieces))
+				if err == nil && r.cfg.Catalogue.Freed(c.ID) {
+					err = r.cfg.Index.Remove(serial)
+				}
+				return err
 			})
 		}
 		if err := all.Wait(); err != nil {

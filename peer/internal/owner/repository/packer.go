@@ -50,8 +50,6 @@ type Packer struct {
 	Sealed atomic.Int64
 	// Full says that some peer declined a chunk for want of room.
 	Full atomic.Bool
-	// Distrusted says that a piece could not be reused only because a deletion may be hidden.
-	Distrusted atomic.Bool
 
 	repo   *Repository
 	degree protocol.Degree
@@ -59,7 +57,6 @@ type Packer struct {
 	number atomic.Uint32
 	// holders counts the other members that have a place on the ring, be they up or down.
 	holders int
-	trust   catalogue.Trust
 	// ctx ends when an upload fails.
 	ctx     context.Context
 	fail    context.CancelCauseFunc
@@ -81,18 +78,14 @@ type openPack struct {
 }
 
 // NewPacker returns a packer for the chunks of one path. The caller must close it.
-func (r *Repository) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) (*Packer, error) {
-	trust, err := r.cfg.Catalogue.Trust()
-	if err != nil {
-		return nil, err
-	}
-	p := &Packer{repo: r, degree: degree, file: file, trust: trust, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
+func (r *Repository) NewPacker(ctx context.Context, file protocol.FileID, degree protocol.Degree) *Packer {
+	p := &Packer{repo: r, degree: degree, file: file, pending: map[chunker.PieceID]bool{}, used: map[state.Serial]bool{}}
 	p.holders = len(r.cfg.Roster.Holders(r.cfg.Self))
 	for kind := range p.open {
 		p.open[kind].lock = semaphore.NewWeighted(1)
 	}
 	p.ctx, p.fail = context.WithCancelCause(ctx)
-	return p, nil
+	return p
 }
 
 // Put implements snapshot.Sink.
@@ -140,19 +133,11 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 	if slices.ContainsFunc(places, func(place state.Place) bool { return p.used[place.Chunk] }) {
 		return true, nil
 	}
-	distrusted := false
 	for _, c := range p.repo.rank(places, p.degree, p.degree) {
-		switch {
-		case !p.canReuse(c.OwnChunk):
-		case c.Stage == state.Catalogued && !p.trust.Reusable(c.ID):
-			distrusted = true
-		case p.repo.pins.pin(c.Serial):
+		if p.canReuse(c.OwnChunk) && p.repo.Usable(c.OwnChunk) && p.repo.pins.pin(c.Serial) {
 			p.used[c.Serial] = true
 			return true, nil
 		}
-	}
-	if distrusted {
-		p.Distrusted.Store(true)
 	}
 	return false, nil
 }

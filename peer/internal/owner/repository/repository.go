@@ -41,7 +41,7 @@ type Config struct {
 }
 
 // Repository owns the index of the owner's chunks, and the memory for those being sent or fetched. A chunk is in the
-// index before any holder has it, and one that a running backup uses cannot be marked for deletion. It implements
+// index before any holder has it, and one that a running backup uses cannot be doomed. It implements
 // reader.Index, and is safe for concurrent use.
 type Repository struct {
 	cfg               Config
@@ -128,7 +128,7 @@ func (r *Repository) Chunks(serials []state.Serial) []state.OwnChunk {
 	return chunks
 }
 
-// Live lists the chunks that are not being deleted and for which keep is true.
-func (r *Repository) Live(keep func(state.OwnChunk) bool) []state.OwnChunk {
-	return slices.DeleteFunc(r.cfg.Index.All(), func(c state.OwnChunk) bool { return c.Stage == state.Doomed || !keep(c) })
+// Select lists the chunks for which keep is true.
+func (r *Repository) Select(keep func(state.OwnChunk) bool) []state.OwnChunk {
+	return slices.DeleteFunc(r.cfg.Index.All(), func(c state.OwnChunk) bool { return !keep(c) })
 }

@@ -30,8 +30,7 @@ var (
 // put starts a backup of some pieces. Close it.
 func put(t *testing.T, repo *repository.Repository, degree protocol.Degree, pieces ...[]byte) *repository.Packer {
 	t.Helper()
-	p, err := repo.NewPacker(t.Context(), protocol.FileID{}, degree)
-	check(t, err)
+	p := repo.NewPacker(t.Context(), protocol.FileID{}, degree)
 	for _, data := range pieces {
 		_, err := p.Put(t.Context(), snapshot.Data, data)
 		check(t, err)
@@ -157,18 +156,13 @@ func TestTooFewTargetsFailOnlyAnUnrestorableChunk(t *testing.T) {
 func TestAChunkThatABackupUsesIsNotDoomed(t *testing.T) {
 	partring.Run(t, 2, func(t *testing.T, r *partring.Ring) {
 		_, repo := r.Owner()
-		doom := func(chunks []state.OwnChunk) []state.OwnChunk {
-			doomed, err := repo.Doom(chunks)
-			check(t, err)
-			return doomed
-		}
 		reused, unused := store(t, repo, oneCopy, pieceA), store(t, repo, oneCopy, pieceB)
 		running := put(t, repo, oneCopy, pieceA, rig.Random(3, 5000))
 		pinned, err := running.Flush()
 		check(t, err)
 		done := repo.BeginPrune()
 		running.Close()
-		if got := doom(slices.Concat(pinned, unused)); len(pinned) != 2 || !same(got, unused) {
+		if got := repo.Doom(slices.Concat(pinned, unused)); len(pinned) != 2 || !same(got, unused) {
 			t.Errorf("doomed %+v, want only the chunk that no backup used when the prune began", got)
 		}
 		done()
@@ -176,13 +170,13 @@ func TestAChunkThatABackupUsesIsNotDoomed(t *testing.T) {
 		// The marking cannot have seen the snapshot of a backup that began and ended during the prune.
 		done = repo.BeginPrune()
 		store(t, repo, oneCopy, pieceA)
-		if len(doom(reused)) > 0 {
+		if len(repo.Doom(reused)) > 0 {
 			t.Error("a chunk that was reused during the prune was doomed")
 		}
 		done()
 
 		defer repo.BeginPrune()()
-		if !same(doom(reused), reused) {
+		if !same(repo.Doom(reused), reused) {
 			t.Error("a pin has outlasted its backup")
 		}
 		if same(store(t, repo, oneCopy, pieceA), reused) {
@@ -197,7 +191,7 @@ func TestLoadReadsTablesBack(t *testing.T) {
 		index := r.Members[0].DB.Index()
 		chunks := slices.Concat(store(t, repo, twoPlusOne, pieceA), store(t, repo, oneCopy, pieceB))
 		// A recovered peer knows the chunks from the catalogue, but not their pieces.
-		check(t, repo.Forget(chunks))
+		check(t, index.Remove(repository.Serials(chunks)...))
 		check(t, index.AddAll(chunks))
 		if read(t, repo, pieceA) == nil {
 			t.Fatal("the index still has the piece")
@@ -208,7 +202,7 @@ func TestLoadReadsTablesBack(t *testing.T) {
 
 		check(t, repo.Load(t.Context()))
 		check(t, read(t, repo, pieceA))
-		if unread := repo.Live(func(c state.OwnChunk) bool { return c.Pieces == 0 }); !same(unread, chunks[1:]) {
+		if unread := repo.Select(func(c state.OwnChunk) bool { return c.Pieces == 0 }); !same(unread, chunks[1:]) {
 			t.Errorf("the chunks without pieces are %+v, want the one that is out of reach", unread)
 		}
 

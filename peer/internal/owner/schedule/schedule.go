@@ -20,6 +20,7 @@ import (
 	"github.com/ringvault/ringvault/internal/home"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/owner"
+	"github.com/ringvault/ringvault/peer/internal/owner/retention"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -121,7 +122,7 @@ func (t *Table) update(change func(*file) error) error {
 func (t *Table) Add(_ context.Context, s client.Schedule) (client.Schedule, error) {
 	err := owner.CheckBackup(s.Backup)
 	if err == nil && s.Keep != nil {
-		err = owner.CheckRetention(*s.Keep)
+		err = retention.Check(*s.Keep)
 	}
 	if err == nil {
 		s.Next, err = next(s.Cron, time.Now())

@@ -9,8 +9,10 @@ import (
 const (
 	// maxCopies is the widest degree plus one, since one replica may be the owner's own peer.
 	maxCopies = 33
-	// zoneReach is how far along the ring a replica is sought for each zone.
-	zoneReach = 128
+	// Replicas counts a responsible peer and a full list of successors.
+	Replicas = 8
+	// ZoneReach is how far along the ring a replica is sought for each zone.
+	ZoneReach = 128
 )
 
 // replicaPeer is a peer that stores those records of this peer's arc whose Copies is at least minCopies.
@@ -34,7 +36,7 @@ func (rp *Replica) replicas(copies uint8) []replicaPeer {
 	}
 	zones := map[string]bool{self.Zone: true}
 	near := len(replicas)
-	for _, m := range rp.cfg.Roster.From(self.Peer.ID, zoneReach) {
+	for _, m := range rp.cfg.Roster.From(self.Peer.ID, ZoneReach) {
 		switch {
 		case slices.ContainsFunc(replicas, func(r replicaPeer) bool { return r.peer.ID == m.Peer.ID }):
 		case zones[m.Zone] && len(replicas) >= int(min(copies, maxCopies)):

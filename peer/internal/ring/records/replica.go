@@ -2,6 +2,7 @@ package records
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -75,6 +76,7 @@ func (rp *Replica) store(ctx context.Context, recs []protocol.Record) error {
 		}
 	}
 	changed, err := rp.merge(recs)
+	err = errors.Join(err, rp.discardRemovals(changed))
 	for _, rec := range changed {
 		if rec.Everywhere() {
 			if err := rp.cfg.Roster.Apply(rec); err != nil {

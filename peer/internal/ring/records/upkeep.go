@@ -11,7 +11,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ringvault/ringvault/chord"
-	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
@@ -60,7 +59,7 @@ func (rp *Replica) Run(ctx context.Context) {
 			from, known := rp.cfg.Table.Arc()
 			if known {
 				shares := append(rp.assignments.since(swept), share{span: protocol.Span{From: from, To: rp.cfg.Self.Peer.ID}})
-				swept, err = time.Now(), rp.moveMisplaced(ctx, shares)
+				swept, err = time.Now(), errors.Join(rp.sweepRemovals(), rp.moveMisplaced(ctx, shares))
 			}
 		}
 		if err != nil && ctx.Err() == nil {
@@ -130,58 +129,6 @@ func (rp *Replica) gossip(ctx context.Context) error {
 // CompareRoster leaves this peer and another with the same roster.
 func (rp *Replica) CompareRoster(ctx context.Context, with chord.Peer) error {
 	return rp.reconcile(ctx, with, wholeRoster)
-}
-
-// ShareRoster runs CompareRoster with members until enough have answered or all were tried, and gives those that
-// answered. Every peer calls it when a member joins, so it asks more than enough only if some fail or are slow.
-func (rp *Replica) ShareRoster(ctx context.Context, members []roster.Member, enough int) (heard []roster.Member) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	type answer struct {
-		from roster.Member
-		err  error
-	}
-	answers := make(chan answer)
-	slow := time.NewTicker(rp.cfg.Timing.Silence / 4)
-	defer slow.Stop()
-	waiting, running, spare := rp.cheapestFirst(members), 0, 0
-	for {
-		for ; len(waiting) > 0 && running < min(enough-len(heard)+spare, maxParallel) && ctx.Err() == nil; running++ {
-			m := waiting[0]
-			waiting = waiting[1:]
-			go func() { answers <- answer{m, rp.CompareRoster(ctx, m.Peer)} }()
-		}
-		if running == 0 {
-			return heard
-		}
-		select {
-		case <-slow.C:
-			spare += enough
-		case a := <-answers:
-			if running--; a.err != nil {
-				rp.cfg.Log.Debug("the roster was not compared", "peer", a.from.Name, "cause", a.err)
-			} else if heard = append(heard, a.from); len(heard) >= enough {
-				cancel()
-			}
-		}
-	}
-}
-
-// cheapestFirst orders members: first the successors, to which connections are open, and last those that seem off.
-func (rp *Replica) cheapestFirst(members []roster.Member) []roster.Member {
-	successors := rp.cfg.Table.Successors()
-	var near, far, off []roster.Member
-	for _, m := range members {
-		switch {
-		case rp.cfg.Endpoint.Suspect(m.Peer):
-			off = append(off, m)
-		case slices.Contains(successors, m.Peer):
-			near = append(near, m)
-		default:
-			far = append(far, m)
-		}
-	}
-	return slices.Concat(near, far, off)
 }
 
 // Broadcast stores a record of the roster, sends it to every peer that can be reached, and counts those peers. The

@@ -256,7 +256,7 @@ func (r *Ring) Holders(id chord.ID) []*Member {
 func (r *Ring) Owner() (*catalogue.Catalogue, *repository.Repository) {
 	r.t.Helper()
 	m := r.Members[0]
-	c, err := catalogue.Open(catalogue.Config{Keys: m.Keys, Self: m.Self, Roster: m.Roster, Records: m.Records, Replica: m.Replica, DB: m.DB, Log: discard})
+	c, err := catalogue.Open(catalogue.Config{Keys: m.Keys, Self: m.Self, Roster: m.Roster, Endpoint: m.Endpoint, Records: m.Records, Replica: m.Replica, DB: m.DB, Timing: timing.Default(), Log: discard})
 	Check(r.t, err)
 	return c, repository.New(repository.Config{
 		Keys: m.Keys, Self: m.Self.Member, Index: m.DB.Index(), Catalogue: c, Roster: m.Roster, Transfer: m.Transfer, Timing: timing.Default(), Log: discard,
@@ -269,7 +269,7 @@ func (m *Member) String() string { return m.Endpoint.Self().Name }
 // Listing gives a signed entry of the roster for the member.
 func (m *Member) Listing(t testing.TB, version uint64, name string) protocol.Record {
 	t.Helper()
-	value, err := protocol.Marshal(protocol.Listing{Chain: m.Chain, Name: name, Peer: m.Self.Peer})
+	value, err := protocol.Marshal(protocol.Listing{Chain: m.Chain, Name: name, Peer: m.Self.Peer, Format: roster.Format})
 	Check(t, err)
 	return protocol.Record{Kind: protocol.KindMember, Version: version, Value: value}.Signed(m.Keys.Signing())
 }
