@@ -1,16 +1,14 @@
 package peer_test
 
 import (
-	"errors"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/internal/test/procring"
-	"github.com/ringvault/ringvault/protocol"
-	"github.com/ringvault/ringvault/state"
 )
 
 func TestFlagsOfStartReachThePeer(t *testing.T) {
@@ -27,34 +25,31 @@ func TestDeleteAndRevokeSayThatPeersAreOff(t *testing.T) {
 	r := procring.Up(t, 4)
 	backUp(r, "peer1", r.Write("f", []byte("x")), "3")
 	r.Kill("peer3", "peer4")
-	r.Says(3, "2 other peers must know", "peer1", "DELETE", "f")
+	r.Says(3, "no word from peer3 and peer4", "peer1", "DELETE", "f")
 	r.Says(0, "learn of it when they return", "peer1", "REVOKE", "peer4")
 }
 
-func TestSnapshotsAndRestoreSayThatTheCatalogueHasAGap(t *testing.T) {
+func TestCommandsSayThatTheCatalogueHasAGapUntilItIsAccepted(t *testing.T) {
 	t.Parallel()
 	r := procring.Up(t, 2)
-	for _, name := range []string{"first", "second", "third"} {
+	for _, name := range []string{"first", strings.Repeat("second", 42), "third"} {
 		backUp(r, "peer1", r.Write(name, []byte(name)), "1")
 	}
 	r.Kill("peer1", "peer2")
-	db, err := state.Open(r.Dir("peer2"), state.Options{})
-	if err != nil {
-		t.Fatal(err)
-	}
-	var second []protocol.Stamp
-	err = db.Records().Each(protocol.Span{}, func(rec protocol.Record) bool {
-		if rec.Kind == protocol.KindCatalogue && rec.Name[7] == 2 {
-			second = append(second, protocol.Stamp{Slot: rec.Slot(), Sum: rec.Sum()})
-		}
-		return true
-	})
-	if err := errors.Join(err, db.Records().Remove(second...), db.Close(), os.Remove(filepath.Join(r.Dir("peer1"), "state.db"))); err != nil {
+	r.LoseLargestEntry("peer2")
+	if err := os.Remove(filepath.Join(r.Dir("peer1"), "state.db")); err != nil {
 		t.Fatal(err)
 	}
 	r.Up(2)
-	r.Says(3, "entry 2", "peer1", "SNAPSHOTS")
+	r.Says(3, "1 entry of the catalogue", "peer1", "SNAPSHOTS")
 	if result := r.Exit(3, "peer1", "RESTORE", "third", "-"); result.Stdout != "third" {
 		t.Errorf("the file came back as %q", result.Stdout)
 	}
+	r.Says(1, "--accept-gap", "peer1", "DELETE", "first")
+	r.Says(2, "needs PATH", "peer1", "DELETE", "--accept-gap", "--keep-last", "1")
+	r.Says(0, "is given up", "peer1", "DELETE", "--accept-gap", "--dry-run")
+	r.Exit(3, "peer1", "SNAPSHOTS")
+	r.Says(0, "Deleted no snapshot", "peer1", "DELETE", "--accept-gap")
+	r.Says(0, "in 2 chunks", "peer1", "DELETE", "first")
+	r.Restores("peer1", "third", []byte("third"))
 }

@@ -140,7 +140,7 @@ func openRing(t *testing.T, archive string) {
 	r.Kill(victims...)
 	r.Start("heir", "--recover", filepath.Join(r.Home, "kit.txt"))
 	restoresRecorded(t, r, "heir")
-	// With two members off, an heir reuses nothing.
+	// The upgrade of the catalogue waits for members that are off.
 	r.Start(victims[1])
 	r.Start(victims[2])
 	r.AwaitWhole()

@@ -146,7 +146,7 @@ func TestHolderAwayDuringDeleteSpreadsNothing(t *testing.T) {
 		r.AwaitWhole()
 		path := r.Write("f", rig.Random(13, 12<<20))
 		r.Backup("peer1", path, "3").Done()
-		away := r.Holders()[:2]
+		away := r.Holders()[:1]
 		r.Kill(away...)
 		r.Delete("peer1", path).Done()
 		r.Kill("peer1")

@@ -67,7 +67,7 @@ func TestVerdictFollowsTheBestChunksThatAreLeft(t *testing.T) {
 		r.Start("peer3")
 		r.Start("peer4")
 		r.AwaitWhole()
-		r.Backup("peer1", path, "2").Done()
+		r.Backup("peer1", path, "2").Partial("no word from peer2")
 
 		// Now only the single copy of the first backup is there, which was last counted as lost.
 		r.Kill("peer3", "peer4")

@@ -215,6 +215,15 @@ func (r *Ring) siblings(context.Context) (all []node.Sibling, _ error) {
 	return all, nil
 }
 
+// Resume starts peers that have run before, and waits until the ring is whole.
+func (r *Ring) Resume(names ...string) {
+	r.t.Helper()
+	for _, name := range names {
+		r.Start(name)
+	}
+	r.AwaitWhole()
+}
+
 // Stop shuts peers down in order, as STOP does: the others are told.
 func (r *Ring) Stop(names ...string) {
 	r.t.Helper()

@@ -205,17 +205,20 @@ func (r *Ring) verify(name string, req client.VerifyRequest) Result[client.Verif
 	})
 }
 
-// Delete is DELETE of all of a path's snapshots.
-func (r *Ring) Delete(name, path string) Result[client.DeleteResult] {
-	return Ask(r, name, func(ctx context.Context, s control.Services) (client.DeleteResult, error) {
-		return s.Backups.Delete(ctx, client.DeleteRequest{Selection: client.Selection{Path: r.Path(path)}})
-	})
+// Delete is DELETE of all of a path's snapshots, or of the one named.
+func (r *Ring) Delete(name, path string, snapshot ...client.SnapshotID) Result[client.DeleteResult] {
+	return r.DeleteWith(name, client.DeleteRequest{Selection: client.Selection{Path: r.Path(path), Snapshot: cmp.Or(snapshot...)}})
 }
 
 // KeepLast is DELETE with --keep-last.
 func (r *Ring) KeepLast(name, path string, n int) Result[client.DeleteResult] {
+	return r.DeleteWith(name, client.DeleteRequest{Selection: client.Selection{Path: r.Path(path)}, Keep: &client.Retention{Last: n}})
+}
+
+// DeleteWith is DELETE with any flags.
+func (r *Ring) DeleteWith(name string, req client.DeleteRequest) Result[client.DeleteResult] {
 	return Ask(r, name, func(ctx context.Context, s control.Services) (client.DeleteResult, error) {
-		return s.Backups.Delete(ctx, client.DeleteRequest{Selection: client.Selection{Path: r.Path(path)}, Keep: &client.Retention{Last: n}})
+		return s.Backups.Delete(ctx, req)
 	})
 }
 
