@@ -170,7 +170,7 @@ func (b *backup) pass(ctx context.Context) error {
 	}
 	snap.Root, snap.Degree, snap.Files, snap.Bytes = summary.Root, b.degree, summary.Files, summary.Bytes
 	snap.Skipped, snap.Unseen = summary.ProblemCount, unseen(b.options.Path, summary)
-	receipt, err := a.catalogue.Commit(ctx, catalogue.Commit{Degree: b.degree, Needed: chunks, Snapshot: &snap, Replaces: b.entered})
+	receipt, err := a.catalogue.Commit(ctx, catalogue.Commit{Parity: b.degree.Parity, Needed: chunks, Snapshot: &snap, Replaces: b.entered})
 	if receipt.Entered {
 		b.entered = []graph.SnapshotID{snap.ID}
 	}

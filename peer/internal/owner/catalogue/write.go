@@ -9,7 +9,6 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
-	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
 
@@ -52,8 +51,8 @@ func (c *Catalogue) Begin(path string) graph.Snapshot {
 
 // Commit is what a backup or a repack enters in the catalogue.
 type Commit struct {
-	// Degree is that of the chunks. The entries survive as many losses.
-	Degree protocol.Degree
+	// Parity is how many losses the chunks survive. The entries survive as many.
+	Parity uint8
 	// Needed are all the chunks that it relies on.
 	Needed   []state.OwnChunk
 	Snapshot *graph.Snapshot
@@ -74,7 +73,7 @@ type Receipt struct {
 // Commit lists the needed chunks that are not listed yet, and the snapshot if there is one. It returns ErrChunksLost if
 // a drop names any of the chunks.
 func (c *Catalogue) Commit(ctx context.Context, commit Commit) (r Receipt, err error) {
-	g := goal{set: graph.BackupSet, replicas: int(commit.Degree.Parity) + 1}
+	g := goal{set: graph.BackupSet, replicas: int(commit.Parity) + 1}
 	// A drop that is found now costs no entry for a snapshot that must then be replaced.
 	s, err := c.prepare(ctx, g)
 	if err != nil {
@@ -86,7 +85,7 @@ func (c *Catalogue) Commit(ctx context.Context, commit Commit) (r Receipt, err e
 		facts.Snapshots[0].Unconfirmed = !s.reached(graph.BackupSet, s.current)
 	}
 	// The entries get one copy more than the losses to survive, and another since one replica may be the owner.
-	at, err := c.local.append(commit.Degree.Parity+2, func(g *graph.Graph) (graph.Entry, bool, error) {
+	at, err := c.local.append(commit.Parity+2, func(g *graph.Graph) (graph.Entry, bool, error) {
 		for i, want := range commit.Needed {
 			own, indexed := c.local.index.Chunk(want.Serial)
 			if ids[i] = want.ID; !indexed || !g.Usable(own.ID) {

@@ -109,8 +109,8 @@ func (r *Run) Unused(ctx context.Context, m *Marker) (moved map[state.Serial][]s
 		return nil, err
 	}
 	moved = map[state.Serial][]state.Serial{}
-	for _, batch := range planRepack(partlyUsed, m.used, live) {
-		if err := r.repack(ctx, m, batch, moved); err != nil {
+	for batches := planRepack(partlyUsed, m.used, live); len(batches) > 0; {
+		if batches, err = r.repack(ctx, m, batches, moved); err != nil {
 			return moved, fmt.Errorf("cannot repack chunks that are partly in use: %w", err)
 		}
 	}

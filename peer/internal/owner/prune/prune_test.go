@@ -73,7 +73,7 @@ func (o owner) upload(degree protocol.Degree, files ...uint64) backup {
 func (o owner) backUp(degree protocol.Degree, files ...uint64) backup {
 	o.t.Helper()
 	b := o.upload(degree, files...)
-	_, err := o.Catalogue.Commit(o.t.Context(), catalogue.Commit{Degree: degree, Needed: b.chunks})
+	_, err := o.Catalogue.Commit(o.t.Context(), catalogue.Commit{Parity: degree.Parity, Needed: b.chunks})
 	check(o.t, err)
 	return b
 }

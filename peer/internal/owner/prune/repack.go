@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/ringvault/ringvault/chunker"
@@ -57,15 +58,49 @@ func planRepack(chunks []state.OwnChunk, used map[state.Serial]*usage, live int6
 	return batches
 }
 
-// repack writes the needed pieces of some chunks anew. The old ones go only when the new are at their degree and in the
-// catalogue.
-func (r *Run) repack(ctx context.Context, m *Marker, old []state.OwnChunk, moved map[state.Serial][]state.Serial) error {
+// repack replaces the chunks of the first batches, about chunksPerRepack of them, and gives the batches that are left.
+// The old chunks go only when the new ones are at their degree and in the catalogue.
+func (r *Run) repack(ctx context.Context, m *Marker, batches [][]state.OwnChunk, moved map[state.Serial][]state.Serial) (left [][]state.OwnChunk, err error) {
+	var old []state.OwnChunk
+	var commit catalogue.Commit
+	var failed error
+	replacements := map[state.Serial][]state.Serial{}
+	for ; len(batches) > 0 && len(old)+len(batches[0]) <= chunksPerRepack; batches = batches[1:] {
+		var written []state.OwnChunk
+		if written, failed = r.rewrite(ctx, m, batches[0]); failed != nil {
+			break // the batches before it are still worth their entry
+		}
+		old, commit.Needed = append(old, batches[0]...), append(commit.Needed, written...)
+		commit.Parity = max(commit.Parity, batches[0][0].Degree.Parity)
+		for _, own := range batches[0] {
+			replacements[own.Serial] = repository.Serials(written)
+		}
+	}
+	if len(old) == 0 {
+		return nil, failed
+	}
+	receipt, err := r.p.Catalogue.Commit(ctx, commit)
+	if err != nil {
+		return nil, err
+	}
+	if receipt.Replicas <= int(commit.Parity) {
+		return nil, errors.New("too few peers have stored the catalogue's list of the new chunks")
+	}
+	for _, own := range commit.Needed {
+		r.Freed -= int64(own.Length)
+	}
+	maps.Copy(moved, replacements)
+	return batches, errors.Join(r.delete(ctx, old), failed)
+}
+
+// rewrite stores the needed pieces of one batch in new chunks, and fails unless those are at their degree.
+func (r *Run) rewrite(ctx context.Context, m *Marker, old []state.OwnChunk) ([]state.OwnChunk, error) {
 	var ids []chunker.PieceID
 	seen := map[chunker.PieceID]bool{} // duplicates that are both kept have the same pieces
 	for _, own := range old {
 		pieces, err := r.p.Index.Pieces(own.Serial)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		found := uint32(0)
 		for ordinal, p := range pieces {
@@ -77,7 +112,7 @@ func (r *Run) repack(ctx context.Context, m *Marker, old []state.OwnChunk, moved
 			}
 		}
 		if found != m.used[own.Serial].pieces {
-			return errors.New("the index contradicts itself")
+			return nil, errors.New("the index contradicts itself")
 		}
 	}
 	kind := snapshot.Data
@@ -93,25 +128,11 @@ func (r *Run) repack(ctx context.Context, m *Marker, old []state.OwnChunk, moved
 		return packer.Add(kind, ids[i], data)
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	written, err := packer.Flush()
-	if err != nil {
-		return err
+	if err == nil && slices.ContainsFunc(written, func(own state.OwnChunk) bool { return !repository.Whole(own) }) {
+		err = errors.New("too few peers are up and have room for the new chunks")
 	}
-	if slices.ContainsFunc(written, func(own state.OwnChunk) bool { return !repository.Whole(own) }) {
-		return errors.New("too few peers are up and have room for the new chunks")
-	}
-	receipt, err := r.p.Catalogue.Commit(ctx, catalogue.Commit{Degree: old[0].Degree, Needed: written})
-	if err != nil {
-		return err
-	}
-	if receipt.Replicas <= int(old[0].Degree.Parity) {
-		return errors.New("too few peers have stored the catalogue's list of the new chunks")
-	}
-	r.Freed -= packer.Sealed.Load()
-	for _, own := range old {
-		moved[own.Serial] = repository.Serials(written)
-	}
-	return r.delete(ctx, old)
+	return written, err
 }
