@@ -42,20 +42,15 @@ func (l *localCopy) list(chunks []graph.Chunk) error {
 	return l.index.Update(serials, func(_ int, c *state.OwnChunk) { c.Stage = state.Catalogued })
 }
 
-// unlist removes freed chunks from the index.
-func (l *localCopy) unlist(tags []graph.ChunkTag) error {
-	if len(tags) == 0 {
-		return nil
-	}
-	freed := make(map[graph.ChunkTag]bool, len(tags))
-	for _, tag := range tags {
-		freed[tag] = true
-	}
-	var serials []state.Serial
-	for _, c := range l.index.All() {
-		if freed[graph.TagOf(c.ID)] {
-			serials = append(serials, c.Serial)
+// unlist removes the chunks that are freed from the index.
+func (l *localCopy) unlist() error {
+	chunks := l.index.All()
+	return l.index.Remove(view(l, func(g *graph.Graph) (serials []state.Serial) {
+		for _, c := range chunks {
+			if g.Freed(c.ID) {
+				serials = append(serials, c.Serial)
+			}
 		}
-	}
-	return l.index.Remove(serials...)
+		return serials
+	})...)
 }

@@ -1,6 +1,7 @@
 package catalogue
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
@@ -71,6 +72,7 @@ func openLocalCopy(cfg Config) (*localCopy, error) {
 		graph: graph.New(), stored: map[protocol.Slot]storedEntry{},
 	}
 	var damaged [][]byte
+	var unindexed []graph.Chunk
 	err := l.entries.Each(func(key, value []byte) error {
 		var rec protocol.Record
 		var e graph.Entry
@@ -86,9 +88,18 @@ func openLocalCopy(cfg Config) (*localCopy, error) {
 			damaged = append(damaged, key)
 			return nil
 		}
-		// The peer may have stopped between storing the entry and changing the index.
-		return l.apply(graph.Mark(binary.BigEndian.Uint64(key)), rec, e, false)
+		l.add(graph.Mark(binary.BigEndian.Uint64(key)), rec, e, false)
+		// The peer may have stopped between storing an entry and changing the index.
+		for _, c := range e.Chunks {
+			if own, _ := l.index.ByID(c.ID); own.Stage != state.Catalogued {
+				unindexed = append(unindexed, c)
+			}
+		}
+		return nil
 	})
+	if err == nil {
+		err = cmp.Or(l.list(unindexed), l.unlist())
+	}
 	if err == nil {
 		l.trust, err = readNote[trust](l, trustKey)
 	}
@@ -266,14 +277,20 @@ func (l *localCopy) apply(at graph.Mark, rec protocol.Record, e graph.Entry, own
 	if err := l.list(e.Chunks); err != nil {
 		return err
 	}
+	if l.add(at, rec, e, own); len(e.Freed) == 0 {
+		return nil
+	}
+	return l.unlist()
+}
+
+func (l *localCopy) add(at graph.Mark, rec protocol.Record, e graph.Entry, own bool) {
 	l.mu.Lock()
+	defer l.mu.Unlock()
 	l.graph.Add(at, e, own)
 	l.stored[rec.Slot()] = storedEntry{e.ID, at, protocol.Stamp{Slot: rec.Slot(), Sum: rec.Sum()}}
 	if l.copies = max(l.copies, rec.Copies); !own {
 		l.learnt = at
 	}
-	l.mu.Unlock()
-	return l.unlist(e.Freed)
 }
 
 // read gives the record of a stored entry, and false if it has been removed.

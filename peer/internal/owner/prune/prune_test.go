@@ -36,11 +36,17 @@ type owner struct {
 
 func run(t *testing.T, test func(*testing.T, owner)) {
 	partring.Run(t, 3, func(t *testing.T, r *partring.Ring) {
-		m := r.Members[0]
-		c, repo := r.Owner()
-		check(t, c.PrepareBackup(t.Context()))
-		test(t, owner{prune.Pruner{Repository: repo, Index: m.DB.Index(), Catalogue: c, Records: m.Records, Key: m.Keys.Signing()}, t, r})
+		test(t, newOwner(t, r, r.Members[0].DB))
 	})
+}
+
+func newOwner(t *testing.T, r *partring.Ring, db *state.DB) owner {
+	m := r.Members[0]
+	c, repo := r.OwnerOn(db)
+	check(t, c.PrepareBackup(t.Context()))
+	check(t, repo.Load(t.Context()))
+	check(t, repo.AskHolders(t.Context(), db.Index().All(), nil))
+	return owner{prune.Pruner{Repository: repo, Index: db.Index(), Catalogue: c, Records: m.Records, Key: m.Keys.Signing()}, t, r}
 }
 
 // backup is a snapshot of a directory of files, each of which is one piece that depends on the file's number alone.

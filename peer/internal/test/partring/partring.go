@@ -27,8 +27,6 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/holder"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
-	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
-	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
@@ -249,17 +247,6 @@ func (r *Ring) Holders(id chord.ID) []*Member {
 		_, has, err := m.DB.Chunks().Get(id)
 		Check(r.t, err)
 		return !has
-	})
-}
-
-// Owner builds the first member's catalogue and repository.
-func (r *Ring) Owner() (*catalogue.Catalogue, *repository.Repository) {
-	r.t.Helper()
-	m := r.Members[0]
-	c, err := catalogue.Open(catalogue.Config{Keys: m.Keys, Self: m.Self, Roster: m.Roster, Endpoint: m.Endpoint, Records: m.Records, Replica: m.Replica, DB: m.DB, Timing: timing.Default(), Log: discard})
-	Check(r.t, err)
-	return c, repository.New(repository.Config{
-		Keys: m.Keys, Self: m.Self.Member, Index: m.DB.Index(), Catalogue: c, Roster: m.Roster, Transfer: m.Transfer, Timing: timing.Default(), Log: discard,
 	})
 }
 
