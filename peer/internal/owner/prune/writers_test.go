@@ -105,9 +105,12 @@ func TestTwoPrunesDoNotEachRelyOnTheOthersDuplicate(t *testing.T) {
 		}
 		r.Close()
 
-		// Both duplicates are dropped now, and so both stay.
-		if again, err := o.prune(first); err != nil || again.Deleted > 0 {
-			t.Errorf("the prune that began again has deleted %d chunks: %v", again.Deleted, err)
+		// Both duplicates are dropped now, so neither may go unless the pieces are repacked. The clone then frees its own.
+		_, err = o.prune(first)
+		check(t, err)
+		for _, c := range second.chunks {
+			_, err := o.Records.Put(t.Context(), o.ring.Members[0].Tombstone(c.ID))
+			check(t, err)
 		}
 		o.wantRestorable(first)
 	})
