@@ -15,7 +15,10 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/rig"
 	"github.com/ringvault/ringvault/peer/internal/api/control"
+	"github.com/ringvault/ringvault/peer/internal/node"
+	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/test/memring"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -215,4 +218,91 @@ func replicasOf(r *memring.Ring, key chord.ID, owner string) []string {
 	names := slices.DeleteFunc(r.Running(), func(name string) bool { return name == owner })
 	first := max(slices.IndexFunc(names, func(name string) bool { return chord.ID(r.Peer(name).ID).Compare(key) >= 0 }), 0)
 	return slices.Concat(names[first:], names[:first])[:records.Replicas]
+}
+
+func TestLostChunkIsGivenUpOnlyWithConsentAndEveryHolderUp(t *testing.T) {
+	t.Parallel()
+	memring.Run(t, 4, func(_ *testing.T, r *memring.Ring) {
+		r.Reclaim("peer2", 0).Done()
+		r.Reclaim("peer3", 0).Done()
+		r.Backup("peer1", r.Write("lost", []byte("lost")), "1").Done()
+		r.Reclaim("peer2", client.Unlimited).Done()
+		r.Reclaim("peer3", client.Unlimited).Done()
+		r.Backup("peer1", r.Write("other", []byte("x")), "3").Done()
+		kit, accept := r.Kit("peer1"), client.DeleteRequest{AcceptGap: true}
+		r.Kill("peer1", "peer4")
+		r.Start("recovered", memring.Recover(kit))
+		r.Delete("recovered", "other").Partial("--accept-gap")
+		r.DeleteWith("recovered", accept).Partial("start or REVOKE every peer that is off")
+		r.Revoke("recovered", "peer4").Done()
+		r.Delete("recovered", "other").Fails("no snapshots")
+		r.DeleteWith("recovered", accept).Done("needs data that no listed chunk has")
+		r.AwaitEmpty()
+	})
+}
+
+func TestLogOfTheFirstReleaseIsFoundWhenItsPeersReturn(t *testing.T) {
+	t.Parallel()
+	memring.Run(t, 5, func(t *testing.T, r *memring.Ring) {
+		kit := r.Kit("peer1")
+		keys, name := keysOf(t, kit), graph.LegacyName{Number: 1, Epoch: 1}.Bytes()
+		content, err := protocol.Marshal(map[int]graph.Snapshot{3: {ID: graph.SnapshotID{1}, Path: []byte("/old"), Degree: protocol.Degree{Data: 1}}})
+		if err != nil {
+			t.Fatal(err)
+		}
+		entry := protocol.Record{Kind: protocol.KindCatalogue, Copies: 3, Name: name, Value: keys.SealNote(name, append([]byte{1}, content...))}.Signed(keys.Signing())
+		r.Kill("peer1", "peer2", "peer3")
+		r.EditRecords("peer2", func(db *state.Records) error {
+			_, err := db.Merge(entry)
+			return err
+		})
+		r.AwaitWhole()
+		r.Start("recovered", memring.Recover(kit))
+		r.Cut("peer2", "peer3")
+		r.Start("peer2")
+		r.Start("peer3")
+		time.Sleep(30 * time.Second)
+
+		// The two answer now, but routed messages do not reach them yet.
+		r.Cut()
+		if list := r.Snapshots("recovered").Done(); len(list.Snapshots)+len(list.Notices) == 0 {
+			t.Error("the snapshot is missing without a word")
+		}
+		r.AwaitWhole()
+		if list := r.Snapshots("recovered").Done().Snapshots; len(list) != 1 {
+			t.Errorf("the snapshots are %+v", list)
+		}
+	})
+}
+
+func TestWitnessThatStoresNothingDoesNotKeepTheOwnerBusy(t *testing.T) {
+	t.Parallel()
+	memring.Run(t, 5, func(t *testing.T, r *memring.Ring) {
+		backUp := func(times int) {
+			for i := range times {
+				r.Backup("peer1", r.Write("f", fmt.Append(nil, i)), "2").Done()
+			}
+		}
+		minute := func() int64 {
+			time.Sleep(time.Minute)
+			before := r.Traffic()
+			time.Sleep(time.Minute)
+			return r.Traffic() - before
+		}
+		backUp(25)
+		r.Stop("peer5")
+		r.Start("peer5", func(c *node.Config) {
+			c.Wired = func(p *node.Parts) {
+				rpc.Handle(p.Endpoint, protocol.Replicate, func(context.Context, protocol.Identity, []protocol.Record) (protocol.None, error) {
+					return protocol.None{}, protocol.ErrNoRoom
+				})
+			}
+		})
+		backUp(1)
+		before := minute()
+		backUp(8)
+		if after := minute(); after > 4*before {
+			t.Errorf("the idle ring sends %d bytes a minute after a checkpoint, and sent %d before", after, before)
+		}
+	})
 }

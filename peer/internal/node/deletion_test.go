@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -86,6 +87,10 @@ func TestBackupThatMayHaveMissedADropIsNotAcknowledged(t *testing.T) {
 		recoverAfterHiddenDeletion(r, data)
 		first := r.Backup("recovered", r.Write("new", data), "1").Partial("no word from peer2 and peer3")
 		reuses(t, first)
+		r.Verify("recovered").Partial("could still take data")
+		if s := r.State("recovered"); !s.Stale || !strings.Contains(strings.Join(s.Warnings, "\n"), "rule out a deletion") {
+			t.Errorf("STATE warns of %q, and stale is %v", s.Warnings, s.Stale)
+		}
 		r.Resume("peer2", "peer3")
 		r.Verify("recovered").Fails("in snapshot " + string(first.Snapshot))
 
@@ -128,6 +133,30 @@ func TestWitnessThatHasLostItsRecordsDoesNotCount(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestWitnessThatWasPutBackWithoutItsDatabaseDoesNotCount(t *testing.T) {
+	t.Parallel()
+	memring.Run(t, 4, func(t *testing.T, r *memring.Ring) {
+		r.Stop("peer2")
+		image := r.Image("peer2")
+		// The ring's listing of peer2 gets ahead of the image's.
+		for _, zone := range []string{"attic", "cellar", ""} {
+			r.Start("peer2", memring.Zone(zone))
+			r.Stop("peer2")
+		}
+		r.Resume("peer2")
+		data := rig.Random(58, 1<<20)
+		recoverAfterHiddenDeletion(r, data)
+		r.RollBack("peer2", image)
+		lose(t, r, "peer2", "state.db")
+		r.Cut("peer2")
+		r.Start("peer2")
+		r.Stop("peer2")
+		r.Cut()
+		r.Resume("peer2")
+		r.Backup("recovered", r.Write("new", data), "1").Partial("no word from peer3")
+	})
 }
 
 func TestBackupSendsAgainWhatACloneDropsWhileItRuns(t *testing.T) {
@@ -211,13 +240,17 @@ func TestWitnessesChangeThoughTheyAreNeverUpTogether(t *testing.T) {
 func TestLargeRingGoesOnWithoutWitnessesThatStayOff(t *testing.T) {
 	t.Parallel()
 	memring.Run(t, 12, func(t *testing.T, r *memring.Ring) {
-		r.Start("laptop", memring.ClientOnly, func(c *node.Config) { c.Timing.Away = time.Minute })
+		impatient := func(c *node.Config) { c.Timing.Away = time.Minute }
+		r.Start("laptop", memring.ClientOnly, impatient)
 		witnesses, kit := replicasOf(r, catalogueKey(r, "laptop"), "laptop"), r.Kit("laptop")
 		for i, off := range [][]string{witnesses[:2], witnesses[2:3], witnesses[3:4]} {
 			r.Kill(off...)
 			r.AwaitWhole()
 			r.Backup("laptop", r.Write("f", rig.Random(uint64(i), 1000)), "3").Done()
+			// The owner is never on for as long as a witness must be silent.
+			r.Kill("laptop")
 			time.Sleep(2 * time.Minute)
+			r.Start("laptop", impatient)
 			if result := r.KeepLast("laptop", "f", 1).Done(); i > 0 && result.Chunks == 0 {
 				t.Errorf("in round %d nothing was freed", i)
 			}

@@ -56,7 +56,10 @@ func (d *Deleter) pruneOnce(ctx context.Context, acceptDamage bool, result *clie
 	if err := d.catalogue.PrepareDrop(ctx); err != nil {
 		return err
 	}
-	run := d.pruner.Begin()
+	run, err := d.pruner.Begin()
+	if err != nil {
+		return err
+	}
 	defer run.Close()
 	defer func() { result.Chunks, result.BytesFreed = result.Chunks+run.Deleted, result.BytesFreed+run.Freed }()
 	keep, err := d.pending.resumable(time.Now().Add(-d.abandonAfter))
@@ -94,12 +97,17 @@ func (d *Deleter) pruneUnused(ctx context.Context, run *prune.Run, acceptDamage 
 		return err
 	}
 	histories, marker := d.paths.all(), d.pruner.NewMarker()
+	if acceptDamage && len(d.catalogue.SilentHolders(ctx)) == 0 {
+		if err := marker.GiveUpLost(ctx); err != nil {
+			return err
+		}
+	}
 	marker.Accept(func(id graph.SnapshotID) bool { return acceptDamage || d.catalogue.Damaged(id) })
 	needed := make([][]state.Serial, len(histories))
 	for i, h := range histories {
 		var err error
 		if needed[i], err = marker.Add(ctx, h.file, h.snapshots); errors.Is(err, reader.ErrUnknownPiece) {
-			return fmt.Errorf("%w (if that is lost for good, DELETE the snapshot, or keep what is left of it with DELETE --accept-gap)", err)
+			return fmt.Errorf("%w (start or REVOKE every peer that is off; if the data is still missing, DELETE the snapshot, or keep what is left of it with DELETE --accept-gap)", err)
 		} else if err != nil {
 			return err
 		}

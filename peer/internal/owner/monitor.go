@@ -139,6 +139,9 @@ func (m *Monitor) Describe(s *client.State) error {
 	if len(condition.Unheard) > 0 {
 		s.Warnings = append(s.Warnings, unheardText(condition.Unheard))
 	}
+	if condition.Unconfirmed {
+		s.Stale, s.Warnings = true, append(s.Warnings, "too few peers have answered since a backup to rule out a deletion of its data; start the peers that are off, and run VERIFY")
+	}
 	if condition.Superseded {
 		s.Warnings = append(s.Warnings, catalogue.ErrSuperseded.Error())
 	}

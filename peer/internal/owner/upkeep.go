@@ -49,7 +49,7 @@ func (u upkeep) maintain(ctx context.Context) {
 // load completes the index, and takes up a deletion that another writer has left half done.
 func (u upkeep) load(ctx context.Context) error {
 	if len(u.catalogue.Dropped()) > 0 {
-		if err := u.deleter.pending.assumeDeleting(); err != nil {
+		if err := u.deleter.pending.setDeleting(true); err != nil {
 			return err
 		}
 		u.deleter.pending.changed.Notify()

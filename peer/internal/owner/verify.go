@@ -108,10 +108,12 @@ func (v *verification) run(ctx context.Context, histories []history) error {
 		for _, h := range histories {
 			parity = max(parity, h.newest().Degree.Parity)
 		}
-		if replicas, err := v.vf.catalogue.Replicate(ctx, parity); err != nil {
+		if receipt, err := v.vf.catalogue.Replicate(ctx, parity); err != nil {
 			r.Missing = append(r.Missing, err.Error())
-		} else if replicas <= int(parity) {
-			r.Missing = append(r.Missing, "the catalogue is on only "+plural.Of(replicas, "other peer", "other peers"))
+		} else if receipt.Unconfirmed != nil {
+			r.Missing = append(r.Missing, fmt.Sprintf("a deletion that this peer has not heard of could still take data: %v", receipt.Unconfirmed))
+		} else if receipt.Replicas <= int(parity) {
+			r.Missing = append(r.Missing, "the catalogue is on only "+plural.Of(receipt.Replicas, "other peer", "other peers"))
 		}
 	}
 	if len(r.Missing) > 0 {

@@ -30,6 +30,8 @@ const (
 	maxContacts = 3
 	// recoveryStep is what a recovery adds to the version of a listing, so that the old peer's changes never win.
 	recoveryStep = 1 << 32
+	// lossStep is what a loss of records adds, so that the listing also wins if the folder was put back from an older copy.
+	lossStep = 1 << 16
 )
 
 // RegistrationConfig sets up a Registration.
@@ -228,14 +230,16 @@ func (r *Registration) publishListingAt(ctx context.Context, address string, lea
 	lost := r.cfg.Rebuilt || memory.Recovering || listed && (have.Peer.ID != self.Peer.ID || want.ClientOnly && !have.ClientOnly)
 	if lost && r.incarnation == 0 {
 		// The clock is used only to differ from earlier incarnations whose listings cannot be seen now.
-		r.incarnation = max(have.Incarnation+1, uint64(max(time.Now().UnixNano(), 0)))
+		r.incarnation = max(have.Incarnation+1, memory.Incarnation+1, uint64(max(time.Now().UnixNano(), 0)))
 	}
-	want.LostRecords, want.Incarnation = lost || have.LostRecords, max(have.Incarnation, r.incarnation)
+	want.LostRecords, want.Incarnation = lost || have.LostRecords, max(have.Incarnation, memory.Incarnation, r.incarnation)
 	version := max(have.Version, memory.Listed) + 1
 	switch {
 	case memory.Recovering && memory.Listed == 0:
 		// The clock is used only to exceed the version of an earlier recovered peer whose listing cannot be seen now.
 		version = max(version+recoveryStep, uint64(max(time.Now().UnixMilli(), 0))<<20)
+	case !listed && lost:
+		version += lossStep
 	case !listed:
 	case have.Peer.ID == self.Peer.ID:
 		if have.Name == want.Name && have.Peer == want.Peer && have.Zone == want.Zone && have.ClientOnly == want.ClientOnly && have.Left == want.Left &&
@@ -249,7 +253,7 @@ func (r *Registration) publishListingAt(ctx context.Context, address string, lea
 	if err != nil {
 		return err
 	}
-	if err := r.cfg.Memory.Update(func(m *identity.Memory) { m.Listed = version }); err != nil {
+	if err := r.cfg.Memory.Update(func(m *identity.Memory) { m.Listed, m.Incarnation = version, want.Incarnation }); err != nil {
 		r.cfg.Log.Warn("cannot write the peer's memory", "cause", err)
 	}
 	_, err = r.cfg.Records.Broadcast(ctx, protocol.Record{Kind: protocol.KindMember, Version: version, Value: value}.Signed(r.cfg.Key))

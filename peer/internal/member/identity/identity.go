@@ -92,6 +92,8 @@ type Memory struct {
 	Left       bool   `cbor:"6,keyasint,omitempty"`
 	// Address is the one at which another peer last reached this one.
 	Address string `cbor:"7,keyasint,omitempty"`
+	// Incarnation is the last that this peer has begun. It outlasts a listing that loses to an older one in the ring.
+	Incarnation uint64 `cbor:"8,keyasint,omitempty"`
 }
 
 // MemoryFile keeps a Memory in the peer's folder, and replaces the file atomically at each change. It is safe for

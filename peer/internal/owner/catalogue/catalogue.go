@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
-	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -57,21 +56,19 @@ type Catalogue struct {
 	fetching *semaphore.Weighted
 	due      timing.Signal
 
-	mu sync.Mutex // guards the fields below
-	// silentSince has the witnesses that failed their last visit, with the time of the first failure in a row.
-	silentSince map[graph.Witness]time.Time
-	last        Reading
+	mu   sync.Mutex // guards last
+	last Reading
 }
 
 // Open reads the local copy, and converts one that the first release wrote.
 func Open(cfg Config) (*Catalogue, error) {
-	c := &Catalogue{cfg: cfg, key: records.CatalogueKey(cfg.Self.Member), fetching: semaphore.NewWeighted(1), silentSince: map[graph.Witness]time.Time{}}
+	c := &Catalogue{cfg: cfg, key: records.CatalogueKey(cfg.Self.Member), fetching: semaphore.NewWeighted(1)}
 	var err error
 	if c.local, err = openLocalCopy(cfg); err == nil {
 		err = c.upgradeLocalCopy()
 	}
 	if err == nil && c.local.end() == 0 && (cfg.Recovering || cfg.DB.Rebuilt()) {
-		err = c.local.setTrust(trust{Stale: true, Unconfirmed: true})
+		err = c.local.setTrust(trust{Stale: true, Partial: true})
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot load the catalogue: %w", err)
@@ -109,15 +106,19 @@ type Condition struct {
 	// Unheard names the members that may know more, if too few have answered since it was lost.
 	Unheard []string
 	// Gaps counts the entries that cannot be found.
-	Gaps       int
-	Superseded bool
+	Gaps int
+	// Unconfirmed says that too few witnesses have answered since some snapshot was made to rule out a drop of its chunks.
+	Unconfirmed bool
+	Superseded  bool
 }
 
 // Condition describes the local copy, without asking the ring.
 func (c *Catalogue) Condition() Condition {
 	t := c.local.trusted()
 	condition := Condition{Stale: t.Stale, Gaps: len(view(c.local, (*graph.Graph).Gaps)), Superseded: c.superseded()}
-	if t.Unconfirmed {
+	ring := c.ring()
+	condition.Unconfirmed = view(c.local, func(g *graph.Graph) bool { return g.Unconfirmed(ring) })
+	if t.Partial {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		condition.Unheard = c.last.Unheard

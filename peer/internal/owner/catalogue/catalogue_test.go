@@ -100,7 +100,7 @@ func TestWitnessThatStoresNothingIsReadButDoesNotCount(t *testing.T) {
 		c, _ := r.Owner()
 		chunk := commit(t, c, r.Members[0].DB, "/a")
 		check(t, r.Members[2].Replica.HandOver(t.Context()))
-		_, err := c.Drop(t.Context(), c.Basis(), []chord.ID{chunk.ID})
+		_, err := c.Drop(t.Context(), 0, []chord.ID{chunk.ID})
 		if short, ok := errors.AsType[*catalogue.ShortError](err); !ok || !strings.Contains(short.Error(), `"peer3" did not store it`) {
 			t.Errorf("the drop gives %v", err)
 		}

@@ -13,11 +13,12 @@ func listing(c state.OwnChunk) graph.Chunk {
 	return graph.Chunk{ID: c.ID, Degree: c.Degree, Length: c.Length, TableLength: c.TableLength, Tree: c.Tree}
 }
 
-// listed gives the chunks that the entries list.
+// listed gives the chunks that the entries list. The caller holds mu.
 func (l *localCopy) listed() (chunks []graph.Chunk) {
 	for _, c := range l.index.All() {
 		if c.Stage == state.Catalogued {
 			chunks = append(chunks, listing(c))
+			chunks[len(chunks)-1].Origin = l.origins[c.ID]
 		}
 	}
 	return chunks

@@ -62,7 +62,7 @@ type legacyLog struct {
 	// top is the highest number heard of, and copies the most that an entry asks for.
 	top    uint64
 	copies uint8
-	// probed says that enough peers have been asked whether there is a log.
+	// probed says that the ring and all contacts have been asked whether there is a log.
 	probed bool
 }
 
@@ -209,9 +209,15 @@ func (c *Catalogue) headTemplate() protocol.Record {
 	return protocol.Record{Kind: protocol.KindHead, Author: c.cfg.Self.Member}
 }
 
-// probeLog asks the ring for the first entry and the head of a log. Finding either begins the upgrade.
+// mayHaveLog reports whether the ring and each visited member must be asked for the first entry and the head of a log.
+// Finding either begins the upgrade.
+func (c *Catalogue) mayHaveLog() bool {
+	return !c.log.isProbed() && !view(c.local, (*graph.Graph).Upgraded)
+}
+
+// probeLog asks the replicas of those two records, which in a large ring are not the witnesses.
 func (c *Catalogue) probeLog(ctx context.Context) error {
-	if c.log.isProbed() || view(c.local, (*graph.Graph).Upgraded) {
+	if !c.mayHaveLog() {
 		return nil
 	}
 	found, err := c.cfg.Records.Get(ctx, c.logTemplate(1), c.headTemplate())
@@ -274,16 +280,21 @@ func (v *visit) readLog(ctx context.Context) (refused, err error) {
 		for ; len(page) < protocol.GetRecord.Batch; next++ {
 			page = append(page, c.logTemplate(next))
 		}
-		found, unheard := c.cfg.Records.Poll(ctx, []roster.Member{v.member}, page...)
-		if len(unheard) > 0 {
-			return nil, errors.New("it did not give the entries of the first release")
-		}
-		var recs []protocol.Record
-		for _, f := range found {
-			recs = append(recs, f.Records...)
-		}
-		if top, err := c.log.add(c.cfg.Keys, recs...); err != nil || first > top {
+		if top, err := v.askForLog(ctx, page...); err != nil || first > top {
 			return refused, err
 		}
 	}
+}
+
+// askForLog reads some records of the log from the member, and gives the highest number heard of.
+func (v *visit) askForLog(ctx context.Context, templates ...protocol.Record) (top uint64, err error) {
+	found, unheard := v.c.cfg.Records.Poll(ctx, []roster.Member{v.member}, templates...)
+	if len(unheard) > 0 {
+		return 0, errors.New("it did not give the entries of the first release")
+	}
+	var recs []protocol.Record
+	for _, f := range found {
+		recs = append(recs, f.Records...)
+	}
+	return v.c.log.add(v.c.cfg.Keys, recs...)
 }

@@ -1,6 +1,7 @@
 package catalogue
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/rand"
 	"encoding/binary"
@@ -9,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/protocol"
@@ -23,9 +25,9 @@ var (
 
 // trust says what has become of the local copy since it was last lost.
 type trust struct {
-	// Stale says that no other peer has answered since, and Unconfirmed that too few have.
-	Stale       bool `cbor:"2,keyasint,omitempty"`
-	Unconfirmed bool `cbor:"5,keyasint,omitempty"`
+	// Stale says that no other peer has answered since, and Partial that too few have.
+	Stale   bool `cbor:"2,keyasint,omitempty"`
+	Partial bool `cbor:"5,keyasint,omitempty"`
 }
 
 // storedEntry is an entry of the local copy.
@@ -53,6 +55,9 @@ type localCopy struct {
 	// copies is the most that any entry asks for. A gap blocks deletion, so no entry is kept less safely than earlier ones.
 	copies uint8
 	trust  trust
+	// origins has the chunks that are not the member's own, since the index does not say.
+	origins     map[chord.ID]graph.Origin
+	silentSince map[protocol.MemberID]int64
 }
 
 // view calls f with the graph locked.
@@ -69,7 +74,7 @@ func markKey(at graph.Mark) []byte { return binary.BigEndian.AppendUint64(nil, u
 func openLocalCopy(cfg Config) (*localCopy, error) {
 	l := &localCopy{
 		keys: cfg.Keys, index: cfg.DB.Index(), entries: cfg.DB.Shelf("entries"), notes: cfg.DB.Shelf("writer"), legacy: cfg.DB.Shelf("catalogue"),
-		graph: graph.New(), stored: map[protocol.Slot]storedEntry{},
+		graph: graph.New(), stored: map[protocol.Slot]storedEntry{}, origins: map[chord.ID]graph.Origin{}, silentSince: map[protocol.MemberID]int64{},
 	}
 	var damaged [][]byte
 	var unindexed []graph.Chunk
@@ -116,11 +121,16 @@ func openLocalCopy(cfg Config) (*localCopy, error) {
 // discard removes damaged entries. What the witnesses were asked no longer holds, and one of the entries may have been
 // the only one to list some chunks, so all are listed again.
 func (l *localCopy) discard(keys [][]byte) error {
-	if err := errors.Join(l.notes.Delete(visitsKey), l.entries.Delete(keys...)); err != nil {
+	if err := l.notes.Delete(visitsKey); err != nil {
 		return err
 	}
-	_, err := l.append(0, func(*graph.Graph) (graph.Entry, bool, error) { return graph.Entry{Chunks: l.listed()}, true, nil })
-	return err
+	first := markKey(l.end() + 1)
+	last, err := l.append(0, func(*graph.Graph) (graph.Entry, bool, error) { return graph.Entry{Chunks: l.listed()}, true, nil })
+	if err != nil {
+		return err
+	}
+	// The new entries may have taken the places of damaged ones.
+	return l.entries.Delete(slices.DeleteFunc(keys, func(key []byte) bool { return bytes.Compare(key, first) >= 0 && bytes.Compare(key, markKey(last)) <= 0 })...)
 }
 
 func readNote[T any](l *localCopy, key []byte) (v T, err error) {
@@ -156,33 +166,6 @@ func (l *localCopy) setTrust(t trust) error {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		l.trust = t
-	}
-	return err
-}
-
-// savedVisit is one element of Graph.Visits.
-type savedVisit struct {
-	_       struct{} `cbor:",toarray"`
-	Witness graph.Witness
-	At      graph.Mark
-}
-
-// saveVisits lets a change of witnesses go on after a restart, so that they need never be up all at once.
-func (l *localCopy) saveVisits() error {
-	l.writing.Lock()
-	defer l.writing.Unlock()
-	var visits []savedVisit
-	for w, at := range view(l, (*graph.Graph).Visits) {
-		visits = append(visits, savedVisit{Witness: w, At: at})
-	}
-	slices.SortFunc(visits, func(a, b savedVisit) int { return slices.Compare(a.Witness.Member[:], b.Witness.Member[:]) })
-	return writeNote(l, visitsKey, visits)
-}
-
-func (l *localCopy) loadVisits() error {
-	visits, err := readNote[[]savedVisit](l, visitsKey)
-	for _, v := range visits {
-		l.graph.Heard(v.Witness, v.At)
 	}
 	return err
 }
@@ -287,6 +270,11 @@ func (l *localCopy) add(at graph.Mark, rec protocol.Record, e graph.Entry, own b
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.graph.Add(at, e, own)
+	for _, c := range e.Chunks {
+		if len(c.Origin) > 0 {
+			l.origins[c.ID] = c.Origin
+		}
+	}
 	l.stored[rec.Slot()] = storedEntry{e.ID, at, protocol.Stamp{Slot: rec.Slot(), Sum: rec.Sum()}}
 	if l.copies = max(l.copies, rec.Copies); !own {
 		l.learnt = at

@@ -15,10 +15,14 @@ import (
 // Due gives a channel that is closed when there is next work for Maintain.
 func (c *Catalogue) Due() <-chan struct{} { return c.due.Next() }
 
-// Replicate gives every witness that answers the entries that it lacks, and counts the other members that have them all.
-func (c *Catalogue) Replicate(ctx context.Context, parity uint8) (replicas int, err error) {
-	_, replicas, err = c.publish(ctx, goal{everyone: true, replicas: int(parity) + 1})
-	return replicas, err
+// Replicate gives every witness that answers the entries that it lacks. The receipt is as for a Commit of them all.
+func (c *Catalogue) Replicate(ctx context.Context, parity uint8) (Receipt, error) {
+	s, replicas, err := c.publish(ctx, goal{everyone: true, replicas: int(parity) + 1})
+	receipt := Receipt{Entered: true, Replicas: replicas}
+	if err == nil && !s.reached(graph.BackupSet, s.current) {
+		receipt.Unconfirmed = s.short()
+	}
+	return receipt, err
 }
 
 // Maintain does the work that no command waits for. It reads a lost copy back, gives the witnesses what they have lost,
@@ -55,7 +59,8 @@ func (c *Catalogue) Maintain(ctx context.Context) error {
 	if !view(c.local, (*graph.Graph).Settled) || len(s.reading().Unheard) > 0 || c.Condition().Gaps > 0 {
 		return s.short()
 	}
-	return nil
+	// A witness that takes no removals gives the covered entries back at each visit, which must not happen without pause.
+	return s.refusal()
 }
 
 // removeObsolete has the members that have the checkpoints remove the entries that those cover, and then does so itself.

@@ -1,15 +1,17 @@
 package catalogue
 
 import (
+	"context"
 	"fmt"
 	"math"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
+	"github.com/ringvault/ringvault/protocol"
 )
 
 // maxNamed bounds the members that a message names.
@@ -21,14 +23,11 @@ func (c *Catalogue) holders() []roster.Member { return c.cfg.Roster.From(c.key, 
 // ring describes the other members to the graph.
 func (c *Catalogue) ring() graph.Ring {
 	ring, self := graph.Ring{ID: c.cfg.Endpoint.Self().Ring}, c.cfg.Self.Member
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	for i, m := range c.holders() {
 		if m.Member == self {
 			continue
 		}
-		since, silent := c.silentSince[witnessOf(m)]
-		ring.Holders = append(ring.Holders, graph.Holder{Witness: witnessOf(m), Away: silent && time.Since(since) > c.cfg.Timing.Away, FirstRelease: m.Format == 0})
+		ring.Holders = append(ring.Holders, graph.Holder{Witness: witnessOf(m), Away: c.local.silence(m.Member) > c.cfg.Timing.Away, FirstRelease: m.Format == 0})
 		if i < records.Replicas {
 			ring.Near++
 		}
@@ -52,6 +51,18 @@ func (c *Catalogue) awaited(answered graph.Answered) (names []string) {
 		names = append(names, m.Name)
 	}
 	slices.Sort(names)
+	return names
+}
+
+// SilentHolders names the holders that do not answer a PING.
+func (c *Catalogue) SilentHolders(ctx context.Context) (names []string) {
+	rpc.Each(c.cfg.Roster.Holders(c.cfg.Self.Member), maxVisits, func(m roster.Member) (protocol.None, error) {
+		return rpc.Call(ctx, c.cfg.Endpoint, protocol.Ping, m.Peer, protocol.None{})
+	}, func(m roster.Member, _ protocol.None, err error) {
+		if err != nil {
+			names = append(names, m.Name)
+		}
+	})
 	return names
 }
 

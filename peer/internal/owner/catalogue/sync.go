@@ -176,8 +176,6 @@ func (c *Catalogue) record(visits []*visit) error {
 	if err := c.importLog(); err != nil {
 		return err
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	c.local.mu.Lock()
 	defer c.local.mu.Unlock()
 	var failed error
@@ -186,12 +184,11 @@ func (c *Catalogue) record(visits []*visit) error {
 		if local, ok := errors.AsType[localError](v.err); ok {
 			failed = local.error
 		}
-		if v.err != nil {
+		if c.local.noteSilence(w.Member, v.err != nil); v.err != nil {
 			c.cfg.Log.Debug("the catalogue was not exchanged", "peer", v.member.Name, "cause", v.err)
-			c.silentSince[w] = cmp.Or(c.silentSince[w], time.Now())
 			continue
 		}
-		if delete(c.silentSince, w); !v.readOnly && w.Member != c.cfg.Self.Member {
+		if !v.readOnly && w.Member != c.cfg.Self.Member {
 			c.local.graph.Heard(w, v.at)
 		}
 	}
@@ -224,18 +221,16 @@ func (s *synchronisation) conclude(unprobed error) error {
 	if unprobed != nil && !view(c.local, (*graph.Graph).HasGroup) {
 		return unprobed
 	}
-	if unprobed == nil && len(reading.Unheard) == 0 {
+	if unprobed == nil && len(c.awaited(s.read)) == 0 {
 		c.log.setProbed()
 	}
-	if view(c.local, func(g *graph.Graph) bool { return g.CheckpointDue() || len(g.Obsolete(ring)) > 0 }) {
+	if !c.superseded() && view(c.local, func(g *graph.Graph) bool { return g.CheckpointDue() || len(g.Obsolete(ring)) > 0 }) {
 		c.due.Notify()
 	}
-	if !view(c.local, (*graph.Graph).Settled) {
-		if err := c.local.saveVisits(); err != nil {
-			return err
-		}
+	if err := c.local.saveVisits(); err != nil {
+		c.cfg.Log.Warn("cannot note which witnesses have answered", "cause", err)
 	}
-	return c.local.setTrust(trust{Unconfirmed: c.local.trusted().Unconfirmed && len(reading.Unheard) > 0})
+	return c.local.setTrust(trust{Partial: c.local.trusted().Partial && len(reading.Unheard) > 0})
 }
 
 func (s *synchronisation) reading() Reading {
@@ -247,7 +242,7 @@ func (s *synchronisation) reading() Reading {
 
 // refusal gives the reason for which some member answered but did not take the entries, if any did.
 func (s *synchronisation) refusal() error {
-	for _, w := range slices.SortedFunc(maps.Keys(s.visits), func(a, b graph.Witness) int { return slices.Compare(a.Member[:], b.Member[:]) }) {
+	for _, w := range slices.SortedFunc(maps.Keys(s.visits), compareWitnesses) {
 		if v := s.visits[w]; v.read && v.err != nil {
 			return fmt.Errorf("%q did not store it: %w", v.member.Name, v.err)
 		}

@@ -73,12 +73,14 @@ func (v *visit) run(ctx context.Context) error {
 	c, w := v.c, witnessOf(v.member)
 	needsFence := func(g *graph.Graph) bool { return g.NeedsFence(w) }
 	began, fenced := c.local.end(), view(c.local, needsFence)
-	var unfenced error
+	var unfenced, err error
 	if fenced {
-		var err error
-		if unfenced, err = v.readLog(ctx); err != nil {
-			return err
-		}
+		unfenced, err = v.readLog(ctx)
+	} else if c.mayHaveLog() {
+		_, err = v.askForLog(ctx, c.logTemplate(1), c.headTemplate())
+	}
+	if err != nil {
+		return err
 	}
 	refused := v.exchange(ctx)
 	if !v.read {

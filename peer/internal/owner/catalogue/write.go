@@ -168,8 +168,17 @@ func (c *Catalogue) PrepareDrop(ctx context.Context) error {
 	return err
 }
 
-// Basis gives the mark of all that is known now. A prune must take it before it lists the snapshots.
-func (c *Catalogue) Basis() graph.Mark { return c.local.end() }
+// Basis gives the mark of all that is known now. A prune must take it before it lists the snapshots and chunks. It fails
+// while there is a gap, since a known snapshot may then need chunks that seem to be abandoned.
+func (c *Catalogue) Basis() (at graph.Mark, err error) {
+	err = view(c.local, func(g *graph.Graph) error {
+		if at = g.End(); len(g.Gaps()) > 0 {
+			return &ShortError{Gaps: len(g.Gaps())}
+		}
+		return nil
+	})
+	return at, err
+}
 
 // Review says what has become known since the basis, without asking the ring.
 func (c *Catalogue) Review(basis graph.Mark, ids []chord.ID) graph.Review {

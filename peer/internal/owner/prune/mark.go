@@ -51,6 +51,21 @@ func (p Pruner) NewMarker() *Marker {
 	return m
 }
 
+// GiveUpLost stops counting those chunks as unread that too few holders have. A prune then frees them, so it needs
+// the user's consent, and every holder up.
+func (m *Marker) GiveUpLost(ctx context.Context) error {
+	chunks := m.repo.Chunks(slices.Collect(maps.Keys(m.unread)))
+	if err := m.repo.AskHolders(ctx, chunks, nil); err != nil {
+		return err
+	}
+	for _, c := range chunks {
+		if !repository.Restorable(c) {
+			delete(m.unread, c.Serial)
+		}
+	}
+	return nil
+}
+
 // Accept has the marker pass over the pieces that no chunk has, in the snapshots for which accepted is true. It does so
 // only if every chunk's table was read, since such a piece could otherwise lead to more that must stay.
 func (m *Marker) Accept(accepted func(graph.SnapshotID) bool) {

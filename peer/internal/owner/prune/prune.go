@@ -54,10 +54,14 @@ type Run struct {
 
 // Begin starts a prune, which the caller must close. PrepareDrop must have succeeded, and the snapshots to keep must be
 // listed after this call.
-func (p Pruner) Begin() *Run {
+func (p Pruner) Begin() (*Run, error) {
 	done := p.Repository.BeginPrune()
-	basis := p.Catalogue.Basis()
-	return &Run{p: p, done: done, basis: basis, before: p.Index.All()}
+	basis, err := p.Catalogue.Basis()
+	if err != nil {
+		done()
+		return nil, err
+	}
+	return &Run{p: p, done: done, basis: basis, before: p.Index.All()}, nil
 }
 
 // Close ends the prune.

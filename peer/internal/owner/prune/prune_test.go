@@ -99,10 +99,17 @@ func (o owner) mark(keep ...backup) *prune.Marker {
 	return m
 }
 
+func (o owner) begin() *prune.Run {
+	o.t.Helper()
+	r, err := o.Begin()
+	check(o.t, err)
+	return r
+}
+
 // prune frees all that the backups to keep do not need.
 func (o owner) prune(keep ...backup) (*prune.Run, error) {
 	o.t.Helper()
-	r := o.Begin()
+	r := o.begin()
 	defer r.Close()
 	_, err := r.Unused(o.t.Context(), o.mark(keep...))
 	return r, err
@@ -211,7 +218,7 @@ func TestADuplicateStaysUntilTheBetterChunkIsWhole(t *testing.T) {
 func TestWhatABackupReusesAfterTheMarkingIsSpared(t *testing.T) {
 	run(t, func(t *testing.T, o owner) {
 		ended := o.backUp(twoCopies, 1)
-		r := o.Begin()
+		r := o.begin()
 		defer r.Close()
 		marker := o.mark()
 		late := o.backUp(twoCopies, 1, 2)
@@ -264,7 +271,7 @@ func TestMarkingFailsIfASnapshotCannotBeRead(t *testing.T) {
 func TestAbandonedBackupsGoButForThoseThatMayResume(t *testing.T) {
 	run(t, func(t *testing.T, o owner) {
 		finished, abandoned, resumable := o.backUp(twoCopies, 1), o.upload(twoCopies, 2), o.upload(twoCopies, 3)
-		r := o.Begin()
+		r := o.begin()
 		defer r.Close()
 		check(t, r.Abandoned(t.Context(), resumable.chunks[0].Serial))
 		o.wantGone(abandoned.chunks...)

@@ -31,7 +31,7 @@ func TestDropSparesTheSnapshotThatItFinds(t *testing.T) {
 	run(t, func(t *testing.T, o owner) {
 		ended := o.backUp(twoCopies, 1)
 		clone := o.clone()
-		r := o.Begin()
+		r := o.begin()
 		defer r.Close()
 		marker := o.mark()
 		late := clone.upload(twoCopies, 1, 2)
@@ -60,7 +60,7 @@ func TestBackupFindsADropThatArrivesJustBeforeItsEntry(t *testing.T) {
 		witness := r.Members[1].DB.Records()
 		before, err := rig.CatalogueRecords(witness)
 		check(t, err)
-		_, err = o.Catalogue.Drop(t.Context(), o.Catalogue.Basis(), []chord.ID{ended.data().ID})
+		_, err = o.Catalogue.Drop(t.Context(), 0, []chord.ID{ended.data().ID})
 		check(t, err)
 		drop, err := rig.CatalogueRecords(witness)
 		check(t, err)
@@ -85,6 +85,24 @@ func TestBackupFindsADropThatArrivesJustBeforeItsEntry(t *testing.T) {
 	})
 }
 
+func TestNoPruneBeginsWithAGap(t *testing.T) {
+	partring.Run(t, 2, func(t *testing.T, r *partring.Ring) {
+		o := newOwner(t, r, r.NewDB())
+		o.backUp(oneCopy, 1)
+		before, err := rig.CatalogueRecords(r.Members[1].DB.Records())
+		check(t, err)
+		o.backUp(oneCopy, 2)
+		for _, rec := range before {
+			for _, m := range r.Members {
+				check(t, m.DB.Records().Remove(protocol.Stamp{Slot: rec.Slot(), Sum: rec.Sum()}))
+			}
+		}
+		if _, err := o.clone().Begin(); err == nil {
+			t.Error("it has begun")
+		}
+	})
+}
+
 func TestTwoPrunesDoNotEachRelyOnTheOthersDuplicate(t *testing.T) {
 	run(t, func(t *testing.T, o owner) {
 		clone := o.clone()
@@ -96,9 +114,9 @@ func TestTwoPrunesDoNotEachRelyOnTheOthersDuplicate(t *testing.T) {
 		check(t, o.Repository.AskHolders(t.Context(), o.Index.All(), nil))
 
 		// This writer prefers the duplicates that it has learnt last, and the clone is about to free those.
-		r := o.Begin()
+		r := o.begin()
 		marker := o.mark(first)
-		_, err = clone.Catalogue.Drop(t.Context(), clone.Catalogue.Basis(), repository.IDs(second.chunks))
+		_, err = clone.Catalogue.Drop(t.Context(), 0, repository.IDs(second.chunks))
 		check(t, err)
 		if _, err := r.Unused(t.Context(), marker); !errors.Is(err, prune.ErrRival) {
 			t.Errorf("the prune gives %v", err)

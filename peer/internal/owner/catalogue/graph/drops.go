@@ -91,6 +91,17 @@ func (g *Graph) Judge(at Mark, chunks []chord.ID, ring Ring) Verdict {
 	return Confirmed
 }
 
+// Unconfirmed reports whether a snapshot that was entered without a backup set has still not met one.
+func (g *Graph) Unconfirmed(ring Ring) bool {
+	var last Mark
+	for _, s := range g.snapshots {
+		if s.Unconfirmed {
+			last = max(last, s.at)
+		}
+	}
+	return last > 0 && !g.Reached(BackupSet, g.Since(last), ring)
+}
+
 // Review is what has become known since a prune listed the snapshots.
 type Review struct {
 	// Met says that the chunks are dropped, and that a drop set has answered since.
