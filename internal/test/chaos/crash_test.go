@@ -14,6 +14,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/test/procring"
+	"github.com/ringvault/ringvault/internal/test/rig"
 )
 
 // fusedCommit stands in for the commit of a transaction. A step is the moment just before or after
@@ -46,7 +47,7 @@ type trial struct {
 // a BACKUP or DELETE, and every commit is synced, so a power cut would leave the same.
 func TestCrashAtEachStep(t *testing.T) {
 	t.Parallel()
-	binary, err := procring.Build(t.TempDir(), overlay(t, "state/boltfile.go", "\t\treturn tx.Commit()\n", fusedCommit))
+	binary, err := procring.Build(t.TempDir(), rig.Overlay(t, rig.Edit{File: "state/boltfile.go", Old: "\t\treturn tx.Commit()\n", New: fusedCommit}))
 	if err != nil {
 		t.Fatal(err)
 	}
