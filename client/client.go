@@ -145,9 +145,16 @@ func (c *Client) Members(ctx context.Context) (MembersResult, error) {
 	return call[MembersResult](ctx, c, "members", none{}, streams{})
 }
 
-// Revoke shuts out the member with this name, or this prefix of its ID.
+// Revoke shuts out the member with this name, or this prefix of its ID, once a quorum of the holders has answered.
+// Until then the result's Missing says whom it waits for, and the peer finishes the revocation by itself.
 func (c *Client) Revoke(ctx context.Context, member string) (RevokeResult, error) {
 	return call[RevokeResult](ctx, c, "revoke", member, streams{})
+}
+
+// ForceRevoke is Revoke without the quorum. It takes effect at once, but may shut out members that the revoked one has
+// admitted, and does not keep two admins from revoking each other.
+func (c *Client) ForceRevoke(ctx context.Context, member string) (RevokeResult, error) {
+	return call[RevokeResult](ctx, c, "revoke-force", member, streams{})
 }
 
 // Put stores up to 1000 pairs, which every member can read and change.

@@ -73,7 +73,7 @@ type MembersResult struct {
 	Members []Member `json:"members"`
 }
 
-// RevokeResult names the member that was shut out.
+// RevokeResult names the member to be shut out. Its Status is "revoked" once the revocation has taken effect.
 type RevokeResult struct {
 	Outcome
 	Member Member `json:"member"`

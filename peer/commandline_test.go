@@ -26,7 +26,13 @@ func TestDeleteAndRevokeSayThatPeersAreOff(t *testing.T) {
 	backUp(r, "peer1", r.Write("f", []byte("x")), "3")
 	r.Kill("peer3", "peer4")
 	r.Says(3, "no word from peer3 and peer4", "peer1", "DELETE", "f")
-	r.Says(0, "learn of it when they return", "peer1", "REVOKE", "peer4")
+	if got := r.Exit(3, "peer1", "REVOKE", "peer4"); strings.Contains(got.Stdout, "Revoked") || !strings.Contains(got.Stderr, "waits for peer3") {
+		t.Errorf("a revocation that waits says: %+v", got)
+	}
+	if got := r.Exit(3, "peer1", "REVOKE", "peer4", "--json"); !strings.Contains(got.Stdout, `"status":"down"`) {
+		t.Errorf("a revocation that waits says: %+v", got)
+	}
+	r.Says(0, "learn of it when they return", "peer1", "REVOKE", "peer4", "--force")
 }
 
 func TestCommandsSayThatTheCatalogueHasAGapUntilItIsAccepted(t *testing.T) {

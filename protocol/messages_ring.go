@@ -90,4 +90,8 @@ type Revocation struct {
 	// Spared are members that the revoked one had admitted and that stay. Any
 	// others that it admits, before or after, are shut out with it.
 	Spared []MemberID `cbor:"2,keyasint,omitempty"`
+	// Target is set in a proposal, which announces the revocation of that member and shuts nobody out. The record's Name
+	// is then a hash of Target and Nonce, which is no member's ID, and a Version above 0 withdraws the proposal.
+	Target *MemberID `cbor:"3,keyasint,omitempty"`
+	Nonce  uint64    `cbor:"4,keyasint,omitempty"`
 }

@@ -38,7 +38,7 @@ const (
 	KindPair
 	// KindMember is the author's entry in the roster.
 	KindMember
-	// KindRevocation shuts out the member whose ID is Name.
+	// KindRevocation shuts out the member whose ID is Name, or proposes a revocation: see Revocation.
 	KindRevocation
 )
 

@@ -103,6 +103,12 @@ func (w *world) calm() {
 		w.r.Must(name, "RECLAIM", "unlimited")
 	}
 	w.r.AwaitWhole()
+	// The revocation of one dead admin waits for the others that are dead, until they are being revoked too.
+	for _, name := range w.dead {
+		if result := w.r.Run(nil, w.owners[0].peer, "REVOKE", name); result.Code != 0 && result.Code != exitPartial {
+			w.t.Fatalf("REVOKE %s: %+v", name, result)
+		}
+	}
 	for _, name := range w.dead {
 		w.insist(w.owners[0].peer, "REVOKE", name)
 	}

@@ -5,18 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"time"
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/api/control"
 	"github.com/ringvault/ringvault/peer/internal/member/admission"
 	"github.com/ringvault/ringvault/peer/internal/member/identity"
-	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/schedule"
 	"github.com/ringvault/ringvault/peer/internal/ring/inspect"
@@ -98,7 +95,10 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 		}
 	}
 	if err == nil && len(result.Missing) == 0 {
-		err = d.registration.Leave(ctx)
+		notices := d.revoker.HandOver(ctx)
+		if err = d.registration.Leave(ctx); err == nil {
+			result.Notices = append(result.Notices, notices...)
+		}
 	}
 	if err != nil || len(result.Missing) > 0 {
 		d.replica.Stay()
@@ -193,28 +193,30 @@ type ringService struct {
 	*admission.Authority
 	*inspect.Inspector
 	keyvalue.Store
-	roster *roster.Roster
-	self   chord.ID
+	revoker *admission.Revoker
 }
 
-func (r ringService) Revoke(ctx context.Context, name string) (result client.RevokeResult, err error) {
+func (r ringService) Revoke(ctx context.Context, name string) (client.RevokeResult, error) {
+	return r.revoke(ctx, name, r.revoker.Revoke)
+}
+
+func (r ringService) ForceRevoke(ctx context.Context, name string) (client.RevokeResult, error) {
+	return r.revoke(ctx, name, r.revoker.Force)
+}
+
+func (r ringService) revoke(ctx context.Context, name string, how func(context.Context, protocol.MemberID) (admission.Result, error)) (client.RevokeResult, error) {
 	m, err := r.Find(name)
 	if err != nil {
-		return result, err
+		return client.RevokeResult{}, err
 	}
-	reached, err := r.Authority.Revoke(ctx, m.Member)
+	revoked, err := how(ctx, m.Member)
 	if err != nil {
-		return result, err
+		return client.RevokeResult{}, err
 	}
-	m.Revoked = true
-	result.Member = inspect.Public(m)
-	result.Notices = append(result.Notices, "its kit no longer works, so its own backups cannot be restored")
-	others := len(slices.DeleteFunc(r.roster.Peers(), func(p chord.Peer) bool { return p.ID == r.self }))
-	switch {
-	case reached == 0 && others > 0:
-		result.Missing = append(result.Missing, "no other peer could be told yet; keep this one running until they are back")
-	case reached < others:
-		result.Notices = append(result.Notices, fmt.Sprintf("%d of %d peers are off, and learn of it when they return", others-reached, others))
+	m.Revoked = m.Revoked || revoked.Final
+	result := client.RevokeResult{Outcome: revoked.Outcome, Member: inspect.Public(m)}
+	if m.Holds() && revoked.TargetUp {
+		result.Member.Status = "up"
 	}
 	return result, nil
 }

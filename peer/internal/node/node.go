@@ -148,7 +148,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 	d := &daemon{node: n, Parts: p, end: end, changing: semaphore.NewWeighted(1)}
 	services := control.Services{
 		Daemon: d, Backups: p.owner,
-		Ring: ringService{p.authority, p.inspector, p.pairs, p.roster, p.Self.Peer.ID}, Schedules: scheduleService{p.schedules, p.catalogue},
+		Ring: ringService{p.authority, p.inspector, p.pairs, p.revoker}, Schedules: scheduleService{p.schedules, p.catalogue},
 	}.Tracked(&n.journal)
 	if page != nil {
 		d.serveWeb(work, page, &running)

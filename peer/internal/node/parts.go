@@ -51,6 +51,7 @@ type Parts struct {
 	inspector    *inspect.Inspector
 	pairs        keyvalue.Store
 	authority    *admission.Authority
+	revoker      *admission.Revoker
 	registration *admission.Registration
 	catalogue    *catalogue.Catalogue
 	owner        owner.Owner
@@ -129,7 +130,10 @@ func (n *node) assembleMember(p *Parts, member admission.Member, port int, rando
 		Space: p.holder.Reclaimer.Space, Timing: n.cfg.Timing,
 	})
 	p.authority = admission.NewAuthority(admission.AuthorityConfig{
-		Member: member, Roster: p.roster, Records: p.replica, Tickets: p.DB.Shelf("tickets"), Dial: n.dial, Report: n.journal.Record,
+		Member: member, Roster: p.roster, Tickets: p.DB.Shelf("tickets"), Dial: n.dial, Report: n.journal.Record,
+	})
+	p.revoker = admission.NewRevoker(admission.RevokerConfig{
+		Member: member, Roster: p.roster, Records: p.replica, Stored: p.DB.Records(), Table: p.table, Endpoint: p.Endpoint, Timing: n.cfg.Timing, Log: n.log,
 	})
 	p.registration = admission.NewRegistration(admission.RegistrationConfig{
 		Member: member, Port: port, Rebuilt: p.DB.Rebuilt(), Memory: n.memory, Roster: p.roster, Records: p.replica,
@@ -159,7 +163,7 @@ func (n *node) assembleOwner(p *Parts, keys *chunker.Keys) (err error) {
 // start begins the work that runs in the background once the peer is in its ring.
 func (p *Parts) start(ctx context.Context, clientOnly bool, running *sync.WaitGroup) {
 	p.table.Open()
-	loops := append(p.owner.Loops(), p.registration.Run, p.replica.Run)
+	loops := append(p.owner.Loops(), p.registration.Run, p.revoker.Run, p.replica.Run)
 	if !clientOnly {
 		loops = append(append(loops, p.directory.Run), p.holder.Loops()...)
 	}

@@ -92,6 +92,9 @@ func (d *daemon) warn(s *client.State, revoked bool) {
 	case d.DB.Chunks().Room() == 0 && (s.Capacity == nil || s.Used < *s.Capacity):
 		s.Warnings = append(s.Warnings, "the disk is full up to its reserve, so this peer takes no more chunks")
 	}
+	if !revoked {
+		s.Warnings = append(s.Warnings, d.revoker.Warnings()...)
+	}
 	for _, schedule := range s.Schedules {
 		if last := schedule.Last; last != nil && last.Snapshot == "" {
 			s.Warnings = append(s.Warnings, fmt.Sprintf("the last run of schedule %d failed", schedule.ID))

@@ -63,6 +63,7 @@ func (s Services) routes() map[string]route {
 		routes["invite"] = unary(r.Invite)
 		routes["members"] = query(r.Members)
 		routes["revoke"] = unary(r.Revoke)
+		routes["revoke-force"] = unary(r.ForceRevoke)
 		routes["put"] = unary(r.Put)
 		routes["get"] = unary(r.Get)
 		routes["unset"] = unary(r.Unset)

@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
@@ -18,7 +17,6 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
-	"github.com/ringvault/ringvault/peer/internal/ring/records"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -47,13 +45,12 @@ type Dial func(protocol.Credentials) (t *protocol.Transport, closeIt func(), err
 type AuthorityConfig struct {
 	Member
 	Roster  *roster.Roster
-	Records *records.Replica
 	Tickets *state.Shelf
 	Dial    Dial
 	Report  func(events.Event)
 }
 
-// Authority admits and revokes members, if this member is an admin, and gives a member's certificates back to whoever has
+// Authority admits members, if this member is an admin, and gives a member's certificates back to whoever has
 // its kit. It owns the tickets that this peer has made, each of which admits one member. It is safe for concurrent use.
 type Authority struct {
 	cfg AuthorityConfig
@@ -77,16 +74,24 @@ func Loopback(address string) bool {
 	return err == nil && (host == "localhost" || notIP == nil && ip.IsLoopback())
 }
 
-func (au *Authority) mustBeAdmin(verb string) error {
-	if !au.cfg.Admin {
+func (m Member) mustBeAdmin(verb string) error {
+	if !m.Admin {
 		return &client.Error{Message: "only an admin may " + verb + ", and this member is none", Hint: "MEMBERS shows the admins"}
 	}
-	return au.cfg.Roster.Admit(au.cfg.Membership)
+	return nil
+}
+
+// mayInvite refuses an admin that is being revoked, since the revocation would shut its newcomer out too.
+func (au *Authority) mayInvite() error {
+	if err := au.cfg.mustBeAdmin("invite"); err != nil {
+		return err
+	}
+	return explain(au.cfg.Roster, au.cfg.Roster.View(au.cfg.Self.Peer.ID).CheckStanding())
 }
 
 // Invite makes a ticket that this peer alone can redeem, once.
 func (au *Authority) Invite(_ context.Context, req client.InviteRequest) (result client.InviteResult, err error) {
-	if err := au.mustBeAdmin("invite"); err != nil {
+	if err := au.mayInvite(); err != nil {
 		return result, err
 	}
 	switch {
@@ -146,7 +151,7 @@ func (au *Authority) dropOldTickets() error {
 
 // Redeem answers REDEEM: it spends a ticket, and certifies the caller.
 func (au *Authority) Redeem(_ context.Context, from protocol.Identity, r protocol.Redemption) (a protocol.Admission, err error) {
-	if err := au.mustBeAdmin("invite"); err != nil {
+	if err := au.mayInvite(); err != nil {
 		return a, err
 	}
 	au.mu.Lock()
@@ -211,26 +216,4 @@ func (au *Authority) CallBack(ctx context.Context, from protocol.Identity, to ch
 	}
 	defer closeIt()
 	return protocol.Ping.Call(ctx, t, to, protocol.None{})
-}
-
-// Revoke shuts a member out, and counts the peers that were told. The members that it has admitted stay.
-func (au *Authority) Revoke(ctx context.Context, member protocol.MemberID) (reached int, err error) {
-	if err := au.mustBeAdmin("revoke"); err != nil {
-		return 0, err
-	}
-	if member == au.cfg.Self.Member {
-		return 0, &client.Error{Code: client.Usage, Message: "a member cannot revoke itself", Hint: "LEAVE takes a peer out of the ring"}
-	}
-	revocation := protocol.Revocation{Chain: au.cfg.Chain}
-	for _, m := range au.cfg.Roster.Members() {
-		lineage := append([]protocol.MemberID{m.Member}, m.Sponsors...)
-		if i := slices.Index(lineage, member); i > 0 && !m.Revoked && !slices.Contains(revocation.Spared, lineage[i-1]) {
-			revocation.Spared = append(revocation.Spared, lineage[i-1])
-		}
-	}
-	value, err := protocol.Marshal(revocation)
-	if err != nil {
-		return 0, err
-	}
-	return au.cfg.Records.Broadcast(ctx, protocol.Record{Kind: protocol.KindRevocation, Name: member[:], Value: value, Version: uint64(len(revocation.Spared))}.Signed(au.cfg.Key))
 }

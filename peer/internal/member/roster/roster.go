@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/member/revocation"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
 )
@@ -32,23 +33,27 @@ type Member struct {
 // Holds reports whether the member's peer has a place on the ring.
 func (m Member) Holds() bool { return !m.Revoked && !m.Left && !m.ClientOnly }
 
-// Roster is the list of members as this peer knows it. It keeps the newest listing of each member and every revocation,
-// and takes only records whose certificates lead to its own ring. It is safe for concurrent use.
+// Roster is the list of members as this peer knows it. It keeps the newest listing of each member and every revocation
+// and proposal, and takes only records whose certificates lead to its own ring. It is safe for concurrent use.
 type Roster struct {
 	own     protocol.Membership
 	changed timing.Signal
 
 	mu      sync.RWMutex // guards the fields below
 	members map[protocol.MemberID]Member
-	// revoked has, for each revoked member, those of its invitees that some revocation spares.
-	revoked map[protocol.MemberID][]protocol.MemberID
 	sorted  []Member // by peer ID; nil when out of date
+	// revocations has the records of KindRevocation by their slots, and revoked the effect of the final ones.
+	revocations map[protocol.Slot]revocationRecord
+	revoked     revocation.Revoked
 }
 
 // New returns an empty roster for the ring of own.
 func New(own protocol.Membership) *Roster {
-	return &Roster{own: own, members: map[protocol.MemberID]Member{}, revoked: map[protocol.MemberID][]protocol.MemberID{}}
+	return &Roster{own: own, members: map[protocol.MemberID]Member{}, revocations: map[protocol.Slot]revocationRecord{}, revoked: revocation.Revoked{}}
 }
+
+// Self gives the member whose roster this is.
+func (r *Roster) Self() protocol.MemberID { return r.own.Member }
 
 // Changed gives a channel that is closed at the next change.
 func (r *Roster) Changed() <-chan struct{} { return r.changed.Next() }
@@ -68,8 +73,7 @@ func (r *Roster) Apply(rec protocol.Record) error {
 	if rec.Kind == protocol.KindRevocation {
 		v, err := r.readRevocation(rec)
 		if err == nil {
-			id := protocol.MemberID(rec.Name)
-			r.change(func() { r.revoked[id] = append(r.revoked[id], v.Spared...) })
+			r.change(func() { r.addRevocation(rec.Slot(), v) })
 		}
 		return err
 	}
@@ -108,18 +112,6 @@ func (r *Roster) readListing(rec protocol.Record) (Member, error) {
 	return Member{Membership: m, Listing: l, Version: rec.Version}, err
 }
 
-func (r *Roster) readRevocation(rec protocol.Record) (protocol.Revocation, error) {
-	v, err := protocol.Unmarshal[protocol.Revocation](rec.Value)
-	if err != nil {
-		return v, fmt.Errorf("cannot read a revocation: %w", err)
-	}
-	m, err := r.membership(v.Chain, rec.Author)
-	if err == nil && !m.Admin {
-		err = errors.New("only an admin may revoke a member")
-	}
-	return v, err
-}
-
 func (r *Roster) membership(chain protocol.Chain, author protocol.MemberID) (protocol.Membership, error) {
 	m, err := chain.Check()
 	switch {
@@ -153,17 +145,7 @@ func (r *Roster) Admit(m protocol.Membership) error {
 
 func (r *Roster) isRevoked(m protocol.Membership) bool {
 	// A revoked founder still has the ring's key, and could make itself a new identity with it.
-	if _, ok := r.revoked[m.Member]; ok || founder(m) != founder(r.own) {
-		return true
-	}
-	invitee := m.Member
-	for _, sponsor := range m.Sponsors {
-		if spared, ok := r.revoked[sponsor]; ok && !slices.Contains(spared, invitee) {
-			return true
-		}
-		invitee = sponsor
-	}
-	return false
+	return founder(m) != founder(r.own) || r.revoked.ShutsOut(m)
 }
 
 // Members lists everyone in ring order. The caller must not change the slice.

@@ -2,8 +2,11 @@ package roster
 
 import (
 	"crypto/ed25519"
+	"errors"
 	"testing"
 
+	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/member/revocation"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -64,5 +67,38 @@ func TestOnlyTheRingsAdminsRevoke(t *testing.T) {
 		if r.Apply(p.revoke(first)) == nil || r.Admit(first.Membership) != nil {
 			t.Errorf("%s has revoked the founder", name)
 		}
+	}
+}
+
+func TestProposalShutsNobodyOutAndStaysWithdrawn(t *testing.T) {
+	first := founded(100, 1)
+	second := first.admit(2, true)
+	p := revocation.Proposal{Revocation: revocation.Revocation{Target: second.Member}, Nonce: 7}
+	open := must(SignProposal(p, first.chain, first.key))
+	p.Withdrawn = true
+	withdrawn := must(SignProposal(p, first.chain, first.key))
+	if withdrawn.Slot() != open.Slot() || !withdrawn.Supersedes(open) {
+		t.Error("the withdrawal does not take the proposal's place")
+	}
+	r := New(second.Membership)
+	for i, rec := range []protocol.Record{open, withdrawn, open} {
+		if err := errors.Join(rec.Verify(), r.Apply(rec), r.Admit(second.Membership)); err != nil {
+			t.Fatal(err)
+		}
+		if err := r.View(chord.ID{}).CheckStanding(); (err != nil) != (i == 0) {
+			t.Errorf("after record %d, the target's standing is: %v", i, err)
+		}
+	}
+}
+
+// Otherwise an admin could shut a member out on the peers of the first release alone.
+func TestRevocationThatPosesAsAProposalIsFinal(t *testing.T) {
+	first := founded(100, 1)
+	second := first.admit(2, false)
+	rec := must(SignProposal(revocation.Proposal{Revocation: revocation.Revocation{Target: second.Member}}, first.chain, first.key))
+	rec.Name = second.Member[:]
+	r := New(first.Membership)
+	if err := r.Apply(rec.Signed(first.key)); err != nil || r.Admit(second.Membership) == nil {
+		t.Errorf("the member is not shut out: %v", err)
 	}
 }

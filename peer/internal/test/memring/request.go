@@ -270,6 +270,13 @@ func (r *Ring) Revoke(name, member string) Result[client.RevokeResult] {
 	})
 }
 
+// ForceRevoke is REVOKE --force.
+func (r *Ring) ForceRevoke(name, member string) Result[client.RevokeResult] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.RevokeResult, error) {
+		return s.Ring.ForceRevoke(ctx, member)
+	})
+}
+
 // Put is PUT.
 func (r *Ring) Put(name, key, value string) Result[client.PutResult] {
 	return Ask(r, name, func(ctx context.Context, s control.Services) (client.PutResult, error) {

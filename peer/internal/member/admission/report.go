@@ -1,0 +1,168 @@
+package admission
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/peer/internal/member/revocation"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
+	"github.com/ringvault/ringvault/protocol"
+)
+
+// maxNamed bounds the members that one message names.
+const maxNamed = 10
+
+// report says what has become of a proposal after a round.
+func (rv *Revoker) report(ctx context.Context, p revocation.Proposal, r *round) (result Result, err error) {
+	view, name := rv.view(), nameOf(rv.cfg.Roster, p.Target)
+	if view.Final(p.Target) {
+		reached, published := r.reached[p.Target]
+		if !published {
+			reached = rv.share(ctx)
+		}
+		return rv.reportFinal(reached, view.Durable(reached)), nil
+	}
+	if r.refused {
+		return result, &client.Error{Message: name + " is still a member: another peer says that this member was revoked", Hint: "MEMBERS on another peer shows whether that is so"}
+	}
+	if !hasNonce(view.Pending(), p.Nonce) {
+		if _, err := view.Propose(p.Target, p.Nonce); err != nil {
+			return result, fmt.Errorf("%s is still a member: %w", name, explain(rv.cfg.Roster, err))
+		}
+		return result, &client.Error{
+			Message: fmt.Sprintf("%s is still a member: it may have revoked an admin that leads back to this one, and admins must not all shut each other out", name),
+			Hint:    "start all peers, check MEMBERS, and use REVOKE --force if it must go",
+		}
+	}
+	result.Missing = []string{rv.waiting(p) + "; it finishes by itself while this peer runs"}
+	result.Notices = []string{"if a holder is gone for good, REVOKE it too; if half of the holders are, or " + name + " must be shut out now, use REVOKE --force"}
+	result.TargetUp = rv.answers(ctx, p.Target)
+	return result, nil
+}
+
+// answers reports whether a member's peer answers a PING promptly.
+func (rv *Revoker) answers(ctx context.Context, member protocol.MemberID) bool {
+	m, _ := rv.cfg.Roster.Member(member)
+	if !m.Holds() {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, rv.cfg.Timing.StatusWait)
+	defer cancel()
+	_, err := rpc.Call(ctx, rv.cfg.Endpoint, protocol.Ping, m.Peer, protocol.None{})
+	return err == nil
+}
+
+// reportFinal describes a revocation that has taken effect, and that so many other holders were told of.
+func (rv *Revoker) reportFinal(reached int, enough bool) Result {
+	result := Result{Final: true}
+	result.Notices = append(result.Notices, "its kit no longer works, so its own backups cannot be restored")
+	switch others := len(rv.view().Voters()); {
+	case !enough && reached == 0:
+		result.Missing = append(result.Missing, "no other peer could be told yet; keep this one running until they are back")
+	case !enough:
+		result.Missing = append(result.Missing, fmt.Sprintf("only %d of %d other peers could be told yet; keep this one running until more are back", reached, others))
+	case reached < others:
+		result.Notices = append(result.Notices, fmt.Sprintf("%d of %d peers are off, and learn of it when they return", others-reached, others))
+	}
+	return result
+}
+
+func (rv *Revoker) reportForced(target protocol.MemberID, reached int) Result {
+	result := rv.reportFinal(reached, reached > 0 || len(rv.view().Voters()) == 0)
+	risk := "--force asked no other peer first, so it has taken effect even if another admin has revoked this one"
+	if m, _ := rv.cfg.Roster.Member(target); m.Admin {
+		risk = fmt.Sprintf("--force asked no other peer first: any member that %s has admitted unknown to this peer is shut out too, and so is this member if %[1]s revokes it on peers that have not heard", m.Name)
+	}
+	result.Notices = append(result.Notices, risk)
+	return result
+}
+
+// Warnings names the revocations that are waiting, of those that this member has proposed or that would shut it out.
+func (rv *Revoker) Warnings() (warnings []string) {
+	view := rv.view()
+	if proposed, ok := errors.AsType[*revocation.ProposedError](view.CheckStanding()); ok {
+		warnings = append(warnings, threat(rv.cfg.Roster, proposed.Proposal, "this member")+", which can then no longer restore its backups")
+	}
+	for _, p := range view.Pending() {
+		warnings = append(warnings, rv.waiting(p))
+	}
+	return warnings
+}
+
+// waiting says what one of this admin's proposals waits for.
+func (rv *Revoker) waiting(p revocation.Proposal) string {
+	step, _ := rv.next(p)
+	var awaited []string
+	if each := step.Shortfall.Each; len(each) > 0 {
+		awaited = append(awaited, rv.list(each))
+	}
+	switch more, among := step.Shortfall.More, step.Shortfall.Among; {
+	case more == 0:
+	case more == len(among):
+		awaited = append(awaited, rv.list(among))
+	default:
+		awaited = append(awaited, fmt.Sprintf("%d of %s", more, rv.list(among)))
+	}
+	subject := "the revocation of " + nameOf(rv.cfg.Roster, p.Target)
+	if len(awaited) > 0 {
+		return subject + " waits for " + strings.Join(awaited, ", and for ")
+	}
+	if proposed, ok := errors.AsType[*revocation.ProposedError](rv.view().CheckStanding()); ok {
+		return fmt.Sprintf("%s waits until %s has finished or withdrawn its own", subject, nameOf(rv.cfg.Roster, proposed.Author.Member))
+	}
+	return subject + " is not finished yet"
+}
+
+func (rv *Revoker) list(voters []revocation.Voter) string {
+	var names []string
+	for _, v := range voters {
+		names = append(names, nameOf(rv.cfg.Roster, v.Member))
+	}
+	if slices.Sort(names); len(names) > maxNamed {
+		names = append(names[:maxNamed-1], fmt.Sprintf("%d others", len(names)-maxNamed+1))
+	}
+	last := len(names) - 1
+	if last == 0 {
+		return names[0]
+	}
+	return strings.Join(names[:last], ", ") + " and " + names[last]
+}
+
+// explain turns a refusal of package revocation into an error for the user, and passes any other value on.
+func explain(members *roster.Roster, err error) error {
+	if proposed, ok := errors.AsType[*revocation.ProposedError](err); ok {
+		author := nameOf(members, proposed.Author.Member)
+		return &client.Error{
+			Message: threat(members, proposed.Proposal, "this admin") + ", so it may neither invite nor revoke",
+			Hint:    fmt.Sprintf("use another admin's peer; if %s is stolen or gone for good, REVOKE it there, or here with --force", author),
+		}
+	}
+	switch {
+	case errors.Is(err, revocation.ErrSelf):
+		return &client.Error{Code: client.Usage, Message: err.Error(), Hint: "LEAVE takes a peer out of the ring"}
+	case errors.Is(err, revocation.ErrSuperseded):
+		return &client.Error{Message: err.Error(), Hint: "run REVOKE on the recovered peer"}
+	}
+	return err
+}
+
+// threat says how a proposal would shut this peer's member out.
+func threat(members *roster.Roster, p revocation.Proposal, self string) string {
+	author := nameOf(members, p.Author.Member)
+	if p.Target == members.Self() {
+		return fmt.Sprintf("%s is revoking %s", author, self)
+	}
+	return fmt.Sprintf("%s is revoking %s, and may shut out with it %s", author, nameOf(members, p.Target), self)
+}
+
+func nameOf(members *roster.Roster, id protocol.MemberID) string {
+	if m, listed := members.Member(id); listed {
+		return m.Name
+	}
+	return client.ID(id).Short()
+}
