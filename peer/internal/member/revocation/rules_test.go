@@ -42,7 +42,11 @@ func TestSlowSearchFindsWhatEachRulePrevents(t *testing.T) {
 		},
 		{
 			"one admin withdraws", "two admins", "waits for ever",
-			"step.go", "if v.closesCycle(p, v.firm()) {", "if false {",
+			"step.go", "yield := v.closesCycle(p, v.firm())", "yield := false",
+		},
+		{
+			"a quorum has the rival's proposal before an admin withdraws", "a proposer is rolled back", "shut each other out",
+			"step.go", "if yield && !t.yielding {", "if false {",
 		},
 	} {
 		t.Run(c.rule, func(t *testing.T) {

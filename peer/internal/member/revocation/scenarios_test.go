@@ -54,6 +54,7 @@ var quickScenarios = []scenario{
 	{name: "an invitee", ring: []role{admin, admin, holder, holder, oldHolder}, newcomers: []role{laptop}, revokes: 1, plan: []string{"AB"}, noGossip: true},
 	{name: "two camps in turn", ring: []role{admin, admin, holder, holder}, revokes: 4, plan: []string{"AC", "BD", "AB", "BA"}, inTurn: true, noGossip: true},
 	{name: "a holder leaves", ring: []role{admin, admin, oldHolder}, revokes: 2, leavers: 1},
+	{name: "a proposer is rolled back", ring: []role{admin, admin.prone(rollBack), holder}, revokes: 2, plan: []string{"AB", "BA"}, faultCount: 1},
 	{name: "a proposer forgets", ring: []role{admin.prone(forgetting), admin.prone(forgetting), holder}, revokes: 2, plan: []string{"AB", "BA"}, faultCount: 1, noGossip: true},
 }
 
@@ -79,6 +80,10 @@ var deepScenarios = []scenario{
 		revokes: 2, plan: []string{"AB", "BA"}, faultCount: 1, noGossip: true,
 	},
 	{name: "a voter of four runs twice", ring: []role{admin, admin, holder.prone(twice), holder}, revokes: 2, plan: []string{"AB", "BA"}, faultCount: 1, noGossip: true},
+	{
+		name: "a cycle and a rollback", ring: []role{admin, admin, admin.prone(rollBack), holder},
+		revokes: 3, plan: []string{"AB", "BC", "CA"}, faultCount: 1, noGossip: true,
+	},
 	{name: "the founder runs twice", ring: []role{admin.prone(twice), admin, holder}, revokes: 2, faultCount: 1},
 	{
 		name: "an invitee and a loss", ring: []role{admin.prone(forgetting), admin.prone(forgetting), holder.prone(forgetting), holder},

@@ -39,6 +39,8 @@ type Tally struct {
 	written map[Voter]bool
 	// read are the voters whose rosters were read after all of those in before had stored the proposal.
 	read, before map[Voter]bool
+	// yielding says that all the answers came after this peer saw that it has to withdraw.
+	yielding bool
 }
 
 // Answered gives the tally after some voters have answered a step. The step must be the latest that Next gave.
@@ -58,6 +60,13 @@ func (t Tally) Answered(step Step, voters ...Voter) Tally {
 
 // Next decides what to do about one of the Pending proposals, and gives the tally to go on with.
 func (v View) Next(p Proposal, t Tally) (Step, Tally) {
+	// Before this admin withdraws, a quorum must have the proposals that it gives way to. Otherwise it could forget the
+	// withdrawal in a rollback, find no rival, and finish a proposal that the rival takes for withdrawn.
+	yield := v.closesCycle(p, v.firm())
+	if yield && !t.yielding {
+		t = Tally{}
+	}
+	t.yielding = yield
 	// A roster that was read before a quorum had the proposal proves nothing. The quorum grows when a read tells of a
 	// new holder, and then the reading starts again.
 	if !v.shortfall(p, t.before).none() {
@@ -71,7 +80,7 @@ func (v View) Next(p Proposal, t Tally) (Step, Tally) {
 	}
 	// A withdrawal waits for the reading too. This peer may have finished the proposal before its folder was rolled
 	// back or lost, and only the voters can tell it so.
-	if v.closesCycle(p, v.firm()) {
+	if yield {
 		return Step{Action: Withdraw}, t
 	}
 	if v.CheckStanding() != nil || v.closesCycle(p, v.possible()) {

@@ -256,7 +256,11 @@ func (u *universe) fail(w world, i int, visit visit) {
 		return after
 	}
 	restarted := func(roster rosterID) peer { return peer{running: true, member: p.member, key: p.key, roster: roster} }
-	happen(rollBack, i, restarted(first), " is rolled back to its first day")
+	firstDay := first
+	if p.key != 0 { // A recovered peer has had a listing of its own from the start.
+		firstDay = u.union(first, u.listing(Member{Membership: u.membership(p), Peer: peerID(p), Incarnation: uint64(p.key), ClientOnly: !u.holds(p)}))
+	}
+	happen(rollBack, i, restarted(firstDay), " is rolled back to its first day")
 	happen(rollBack, i, restarted(u.undecided(p.roster)), " is rolled back to before any proposal was decided")
 	happen(loseDatabase, i, relisted(p.key), " loses state.db")
 	happen(recovery, i, relisted(w.faults), " is lost, and recovered from its kit")
