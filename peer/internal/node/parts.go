@@ -133,7 +133,7 @@ func (n *node) assembleMember(p *Parts, member admission.Member, port int, rando
 		Member: member, Roster: p.roster, Tickets: p.DB.Shelf("tickets"), Dial: n.dial, Report: n.journal.Record,
 	})
 	p.revoker = admission.NewRevoker(admission.RevokerConfig{
-		Member: member, Roster: p.roster, Records: p.replica, Stored: p.DB.Records(), Table: p.table, Endpoint: p.Endpoint, Timing: n.cfg.Timing, Log: n.log,
+		Member: member, Roster: p.roster, Records: p.replica, Table: p.table, Endpoint: p.Endpoint, Timing: n.cfg.Timing, Log: n.log,
 	})
 	p.registration = admission.NewRegistration(admission.RegistrationConfig{
 		Member: member, Port: port, Rebuilt: p.DB.Rebuilt(), Memory: n.memory, Roster: p.roster, Records: p.replica,

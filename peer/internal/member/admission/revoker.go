@@ -22,7 +22,6 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"
-	"github.com/ringvault/ringvault/state"
 )
 
 // maxAsked bounds the holders whose rosters are compared at once.
@@ -31,10 +30,8 @@ const maxAsked = 16
 // RevokerConfig sets up a Revoker.
 type RevokerConfig struct {
 	Member
-	Roster  *roster.Roster
-	Records *records.Replica
-	// Stored is the database behind Records.
-	Stored   *state.Records
+	Roster   *roster.Roster
+	Records  *records.Replica
 	Table    *overlay.Table
 	Endpoint *rpc.Endpoint
 	Timing   timing.Timing
@@ -191,12 +188,6 @@ func (rv *Revoker) next(p revocation.Proposal) (revocation.Step, revocation.Tall
 // advance takes one step with a proposal, and reports whether there was one to take.
 func (rv *Revoker) advance(ctx context.Context, p revocation.Proposal, r *round) (stepped bool, err error) {
 	step, tally := rv.next(p)
-	if step.Action == revocation.Finish || step.Action == revocation.Withdraw {
-		if err := rv.reloadRoster(); err != nil {
-			return false, err
-		}
-		step, tally = rv.next(p)
-	}
 	switch step.Action {
 	case revocation.Write, revocation.Read:
 		voters := rv.choose(step.Ask, r)
@@ -221,17 +212,6 @@ func (rv *Revoker) advance(ctx context.Context, p revocation.Proposal, r *round)
 	default:
 		return false, nil
 	}
-}
-
-// reloadRoster makes sure that the roster has every stored record. A comparison looks at the database, so it may end
-// while a record that gossip has just stored there is still on its way into the roster.
-func (rv *Revoker) reloadRoster() error {
-	return rv.cfg.Stored.Each(protocol.Span{Roster: true}, func(rec protocol.Record) bool {
-		if err := rv.cfg.Roster.Apply(rec); err != nil {
-			rv.cfg.Log.Debug("passed over an entry of the roster", "cause", err)
-		}
-		return true
-	})
 }
 
 // publish signs a final revocation, and counts the other holders that were told of it.

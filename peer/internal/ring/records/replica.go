@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"slices"
+	"sync"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
@@ -43,6 +44,8 @@ type Replica struct {
 	summaries   summaries
 	assignments assignments
 	leaving     leaveFlag
+	// applying is held from when records of the roster are stored until the roster has them.
+	applying sync.Mutex
 }
 
 // Open loads the stored roster into cfg.Roster.
@@ -75,15 +78,7 @@ func (rp *Replica) store(ctx context.Context, recs []protocol.Record) error {
 			tombstones = append(tombstones, rec)
 		}
 	}
-	changed, err := rp.merge(recs)
-	err = errors.Join(err, rp.discardRemovals(changed))
-	for _, rec := range changed {
-		if rec.Everywhere() {
-			if err := rp.cfg.Roster.Apply(rec); err != nil {
-				return err
-			}
-		}
-	}
+	err := rp.mergeAndApply(recs)
 	if len(tombstones) > 0 {
 		// Tombstones are obeyed even if the merge failed: on a full disk, dropping bodies is what makes room.
 		if err := rp.cfg.OnTombstones(ctx, tombstones); err != nil {
@@ -91,6 +86,20 @@ func (rp *Replica) store(ctx context.Context, recs []protocol.Record) error {
 		}
 	}
 	return err
+}
+
+func (rp *Replica) mergeAndApply(recs []protocol.Record) error {
+	if slices.ContainsFunc(recs, protocol.Record.Everywhere) {
+		rp.applying.Lock()
+		defer rp.applying.Unlock()
+	}
+	changed, err := rp.merge(recs)
+	for _, rec := range changed {
+		if rec.Everywhere() {
+			err = errors.Join(err, rp.cfg.Roster.Apply(rec))
+		}
+	}
+	return errors.Join(err, rp.discardRemovals(changed))
 }
 
 func (rp *Replica) check(rec protocol.Record) error {

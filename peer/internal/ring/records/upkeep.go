@@ -128,7 +128,11 @@ func (rp *Replica) gossip(ctx context.Context) error {
 
 // CompareRoster leaves this peer and another with the same roster.
 func (rp *Replica) CompareRoster(ctx context.Context, with chord.Peer) error {
-	return rp.reconcile(ctx, with, wholeRoster)
+	err := rp.reconcile(ctx, with, wholeRoster)
+	// The comparison looks at the database, where a record from elsewhere may still be on its way into the roster.
+	rp.applying.Lock()
+	defer rp.applying.Unlock()
+	return err
 }
 
 // Broadcast stores a record of the roster, sends it to every peer that can be reached, and counts those peers. The
