@@ -51,9 +51,13 @@ func (g *Graph) HasGroup() bool { return len(g.groups) > 0 }
 const smallGroup = 4
 
 // wanted gives the witnesses that the group should have: the replicas of the catalogue's key. A large group leaves out
-// those that are away, and takes no new one that has not answered.
+// those that are away, and takes no new one that has not answered. A first group leaves out nobody, since it must
+// overlap with one that another writer may have begun unseen.
 func (g *Graph) wanted(ring Ring) (witnesses []Witness) {
-	spare := ring.Near - smallGroup
+	spare := 0
+	if g.HasGroup() {
+		spare = ring.Near - smallGroup
+	}
 	for _, h := range slices.Backward(ring.Holders[:ring.Near]) {
 		if _, heard := g.heard[h.Witness]; spare > 0 && (h.Away || !heard && !g.inGroup(h.Member)) {
 			spare--
