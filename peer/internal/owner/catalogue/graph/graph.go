@@ -46,6 +46,8 @@ type Graph struct {
 	end Mark
 	// lastLearnt is the mark of the last entry of another writer, and lastRival that of the last one with a new drop.
 	lastLearnt, lastRival Mark
+	// lastRetired is the mark at which a group was last retired.
+	lastRetired Mark
 
 	stored map[EntryID]stored
 	// named has the entries that another names as a parent. missing are those of them that are a gap.

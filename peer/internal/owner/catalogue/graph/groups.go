@@ -38,6 +38,9 @@ func (g *Graph) addGroups(at Mark, e Entry) {
 		}
 	}
 	for _, id := range e.Retired {
+		if !g.retired.has(id) {
+			g.lastRetired = at
+		}
 		g.retired.add(id)
 		delete(g.groups, id)
 	}

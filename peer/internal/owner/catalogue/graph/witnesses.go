@@ -71,8 +71,10 @@ func (g *Graph) Visits() map[Witness]Mark { return maps.Clone(g.heard) }
 // Answered says which witnesses count.
 type Answered func(Witness) bool
 
-// Since counts the witnesses that have been heard at the mark or later.
+// Since counts the witnesses that have been heard at the mark or later. Visits from before a group was retired do not
+// count, since its witnesses may have passed their entries on to those already visited, and then forgotten them.
 func (g *Graph) Since(at Mark) Answered {
+	at = max(at, g.lastRetired)
 	return func(w Witness) bool {
 		heard, ever := g.heard[w]
 		return ever && heard >= at
