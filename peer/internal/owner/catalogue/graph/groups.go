@@ -19,11 +19,17 @@ type Group struct {
 	Witnesses []Witness       `cbor:"3,keyasint,omitempty"`
 	// Replaces are the groups that were in force when this one was proposed. So no two groups can retire each other.
 	Replaces []EntryID `cbor:"4,keyasint,omitempty"`
+	// Former counts the former members that its proposer knew.
+	Former int `cbor:"5,keyasint,omitempty"`
 }
 
 func (g Group) has(member protocol.MemberID) bool {
 	return slices.ContainsFunc(g.Witnesses, func(w Witness) bool { return w.Member == member })
 }
+
+// current reports whether the group was proposed after the last known member went. A member that leaves hands its
+// entries to any other, so only visits since such a proposal are sure to have found them.
+func (g Group) current(ring Ring) bool { return g.Former >= len(ring.Former) }
 
 // activeGroup is a group that is in force, with the mark at which it was learnt.
 type activeGroup struct {
@@ -81,12 +87,13 @@ func (g *Graph) Regroup(ring Ring, random io.Reader) (facts Entry, due bool, err
 	for _, id := range active {
 		next := g.groups[id]
 		old := slices.DeleteFunc(slices.Clone(active), func(other EntryID) bool { return other == id })
-		if next.Ring == ring.ID && slices.Equal(next.Witnesses, wanted) && !slices.ContainsFunc(old, func(other EntryID) bool { return !slices.Contains(next.Replaces, other) }) {
+		fits := next.Ring == ring.ID && slices.Equal(next.Witnesses, wanted) && (len(old) == 0 || next.current(ring))
+		if fits && !slices.ContainsFunc(old, func(other EntryID) bool { return !slices.Contains(next.Replaces, other) }) {
 			return Entry{Retired: old}, len(old) > 0 && g.mayRetire(old, next, ring), nil
 		}
 	}
 	id, err := newID(random)
-	return Entry{Groups: []Group{{ID: id, Ring: ring.ID, Witnesses: wanted, Replaces: active}}}, err == nil, err
+	return Entry{Groups: []Group{{ID: id, Ring: ring.ID, Witnesses: wanted, Replaces: active, Former: len(ring.Former)}}}, err == nil, err
 }
 
 // Settled reports whether at most one group is in force.

@@ -106,14 +106,24 @@ func (g *Graph) Upgrading() bool {
 // Upgraded reports whether the log has been read from every holder.
 func (g *Graph) Upgraded() bool { return g.retired.has(legacyGroup) }
 
-// NeedsFence reports whether a visit to the witness that begins now must leave the fence and read the log.
+// NeedsFence reports whether a visit to the witness that begins now must leave the fence and read the log. The log
+// is read again after each proposal, since the witness may have been handed the entries of a member that has left.
 func (g *Graph) NeedsFence(w Witness) bool {
-	return g.Upgrading() && (g.heard[w] < g.groups[legacyGroup].at || len(g.missing) > 0)
+	var proposed Mark
+	for _, group := range g.groups {
+		proposed = max(proposed, group.at)
+	}
+	return g.Upgrading() && (g.heard[w] < proposed || len(g.missing) > 0)
 }
 
 // reachedLegacy reports whether a backup is safe from the first release's drops. That takes the fence on all holders but
 // one, or on all if some member has lost what it knew. No drop is allowed until the group is retired.
 func (g *Graph) reachedLegacy(group activeGroup, s Set, ring Ring) bool {
-	unfenced := len(g.Since(group.at).silent(ring.Holders))
-	return s == BackupSet && (unfenced == 0 || unfenced+ring.Forgetful == 1)
+	for _, proposal := range g.groups {
+		unfenced := len(g.Since(max(group.at, proposal.at)).silent(ring.Holders))
+		if s == BackupSet && proposal.current(ring) && (unfenced == 0 || unfenced+ring.Forgetful == 1) {
+			return true
+		}
+	}
+	return false
 }
