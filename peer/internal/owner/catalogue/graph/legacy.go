@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
+	"slices"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/protocol"
@@ -63,17 +64,21 @@ func (g *Graph) Import(log Legacy) (facts Entry, due bool) {
 	}
 	await(log.Head)
 	for _, e := range log.Entries {
-		if g.covered.has(EntryID(e.Sum[:])) {
+		imported := g.covered.has(EntryID(e.Sum[:]))
+		if e.Snapshot != nil {
+			s := *e.Snapshot
+			s.Order, s.Follows = int64(e.Name.Number), byName.follows(e)
+			// A snapshot is repeated if it follows one that has turned up since, as the two would otherwise be a fork.
+			if !imported || len(s.Follows) > 0 && !slices.Contains(g.follows[s.ID], s.Follows[0]) {
+				facts.Snapshots = append(facts.Snapshots, s)
+			}
+		}
+		if imported {
 			continue
 		}
 		await(e.Previous)
 		facts.Covers, facts.Chunks = append(facts.Covers, e.Name.id(), EntryID(e.Sum[:])), append(facts.Chunks, e.Chunks...)
 		facts.Forgotten, facts.Dropped = append(facts.Forgotten, e.Forgotten...), append(facts.Dropped, e.Dropped...)
-		if e.Snapshot != nil {
-			s := *e.Snapshot
-			s.Order, s.Follows = int64(e.Name.Number), byName.follows(e)
-			facts.Snapshots = append(facts.Snapshots, s)
-		}
 	}
 	facts.Parents, facts.Groups = sorted(awaited), []Group{{ID: legacyGroup}}
 	return facts, len(facts.Covers)+len(facts.Parents) > 0
