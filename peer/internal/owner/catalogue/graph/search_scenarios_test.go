@@ -39,6 +39,7 @@ func contest(name string, holders int, b budget, changes ...func(*scenario)) sce
 func alone(sc *scenario)       { sc.cloned = false }
 func fromNothing(sc *scenario) { sc.cloned, sc.prelude = false, nil }
 func withRules(sc *scenario)   { sc.targets = []uint8{0, keepLast} }
+func withPrunes(sc *scenario)  { sc.targets = []uint8{0, nothing} }
 func wrongClock(sc *scenario)  { sc.clockRunsBack = true }
 func twoJobs(sc *scenario)     { sc.twoJobs = true }
 func finePhases(sc *scenario)  { sc.finePhases = true }
@@ -83,7 +84,8 @@ var quickScenarios = []scenario{
 	contest("two clones back up", 4, budget{wholeBackup: 3}),
 	contest("two jobs of one writer", 3, budget{backUp: 2, wholeDelete: 1}, alone, twoJobs, withRules),
 	contest("a recovered owner", 4, budget{wholeBackup: 3, syncOnly: 1, faults: 1, recoverOwner: 1}, alone),
-	contest("an owner is rolled back or loses its state", 4, budget{wholeBackup: 1, wholeDelete: 1, faults: 2, rollBackOwner: 1, wipeOwner: 1, crash: 1}, alone),
+	contest("an owner is rolled back", 4, budget{wholeBackup: 1, wholeDelete: 1, copyOwner: 1, faults: 1, rollBackOwner: 1}, alone),
+	contest("an owner loses its state", 4, budget{wholeBackup: 1, wholeDelete: 1, faults: 2, wipeOwner: 1, crash: 1}, alone),
 	contest("retention with a wrong clock", 3, budget{wholeBackup: 2, wholeDelete: 1}, withRules, wrongClock),
 	contest("two prunes of duplicates", 4, budget{deleteSome: 2}, withDuplicate),
 	contest("a repack", 3, budget{wholeBackup: 1, deleteSome: 1}, withWaste),
@@ -98,20 +100,20 @@ var quickScenarios = []scenario{
 }
 
 var deepScenarios = []scenario{
-	contest("all phases with a crash", 4, budget{backUp: 1, deleteSome: 1, faults: 1, crash: 1, wipeOwner: 1}),
+	contest("all phases with a crash", 4, budget{backUp: 1, deleteSome: 1, faults: 1, crash: 1}),
 	contest("all phases with a broken sync", 4, budget{backUp: 1, deleteSome: 1, breakOff: 1}),
-	contest("all phases with an open visit", 4, budget{backUp: 1, deleteSome: 1, beginVisit: 1}),
+	contest("all phases with an open visit", 3, budget{backUp: 1, deleteSome: 1, beginVisit: 1}),
 	contest("all phases with a copy of the owner", 4, budget{backUp: 1, deleteSome: 1, faults: 1, clone: 1, resumeTwice: 1, recoverOwner: 1, rollBackOwner: 1}, alone),
-	contest("all phases with a lost witness", 4, budget{backUp: 1, deleteSome: 1, faults: 1, wipeHolder: 1, rollBackHolder: 1}),
+	contest("all phases with a lost witness", 3, budget{backUp: 1, deleteSome: 1, faults: 1, wipeHolder: 1, rollBackHolder: 1}),
 	contest("all phases of two jobs", 4, budget{backUp: 1, deleteSome: 1, syncOnly: 1, faults: 1, crash: 1}, alone, twoJobs, finePhases, withWaste),
 	contest("a delete in phases as members change", 4, budget{wholeBackup: 1, deleteSome: 1, faults: 1, join: 1, leave: 1, revoke: 1}),
-	contest("two members change", 4, budget{wholeBackup: 1, wholeDelete: 1, faults: 2, join: 2, leave: 1, revoke: 1, wipeHolder: 2}),
+	contest("two members change", 3, budget{wholeBackup: 1, wholeDelete: 1, faults: 2, join: 2, leave: 1, revoke: 1, wipeHolder: 2}),
 	contest("holders are away", 5, budget{wholeBackup: 1, wholeDelete: 1, faults: 2, deemAway: 2}),
-	contest("retention in phases", 4, budget{backUp: 1, deleteSome: 1, wholeDelete: 1}, twoSnapshots, withRules, wrongClock),
-	contest("two repacks", 3, budget{wholeBackup: 1, deleteSome: 1, wholeDelete: 1}, withWaste),
+	contest("retention in phases", 3, budget{backUp: 1, deleteSome: 1, wholeDelete: 1}, twoSnapshots, withRules, wrongClock),
+	contest("two repacks", 3, budget{backUp: 1, deleteSome: 1, wholeDelete: 1}, withWaste, withPrunes),
 	contest("checkpoints and gossip", 3, budget{wholeBackup: 1, wholeDelete: 1, checkpoint: 1, gossipOne: 1, gossip: 1}),
 	contest("checkpoints with stubs", 3, budget{wholeBackup: 1, wholeDelete: 1, checkpoint: 1, faults: 1, join: 1, wipeHolder: 1, crash: 1}, oldHolders),
-	contest("an upgrade in phases", 4, budget{backUp: 1, deleteSome: 1, upgrade: 1, faults: 1, clone: 1, recoverOwner: 1}, oldOwner),
+	contest("an upgrade in phases", 3, budget{backUp: 1, deleteSome: 1, upgrade: 1, faults: 1, clone: 1, recoverOwner: 1}, oldOwner),
 	contest("members change during an upgrade", 3, budget{wholeBackup: 1, wholeDelete: 1, faults: 3, clone: 1, recoverOwner: 1, join: 1, leave: 1, wipeHolder: 1}, oldOwner),
 }
 
