@@ -159,8 +159,11 @@ func (w *world) join(through int) bool {
 // mayLose counts the loss of a holder's records, and reports whether the degree allows it. With three holders or more,
 // a backup is on two, so one loss is allowed at any time. Another is allowed once repair has copied all that the holder has.
 func (w *world) mayLose(h int) bool {
-	only := w.holders[h].entries
-	for other := range each(w.members() &^ (1 << h)) {
+	only, others := w.holders[h].entries, w.members()&^(1<<h)
+	if w.firstReleaseOwner {
+		others &^= w.barelyKnown()
+	}
+	for other := range each(others) {
 		only &^= w.holders[other].entries
 	}
 	w.losses++

@@ -64,15 +64,16 @@ func (w *world) publish(o *writer, up holderSet, e graph.LegacyEntry) {
 	e.Name = graph.LegacyName{Number: e.Previous.Number + 1, Epoch: 1}
 	e.Sum[0], e.Sum[1] = byte(e.Name.Number), 0xff
 	bit := w.record(&entry{legacy: &e, hash: hashEncoded(e)})
-	o.entries, w.thinned = o.entries|bit, w.thinned || count(up) == 1
+	o.entries, w.thinned = o.entries|bit, w.thinned || count(up&^w.barelyKnown()) < 2
 	for h := range each(up) {
 		w.store(h, bit)
+		o.roster.holders[h] = max(o.roster.holders[h], w.holders[h].self)
 	}
 }
 
 // advanceLegacy is a model of the first release's owner, as the only writer of its log. It reads the log before it
 // writes, and not after. It needs one holder for a snapshot, and for a drop any two that store it and then any two
-// whose rosters list no other peer.
+// whose rosters list no other peer. If the ring has grown, two of those must be older members.
 func (w *world) advanceLegacy(j *job, m move) bool {
 	o := &w.writers[m.who]
 	if m.up == 0 || m.options != 0 || o.superseded() {
@@ -88,7 +89,7 @@ func (w *world) advanceLegacy(j *job, m move) bool {
 		s := graph.Snapshot{ID: snapshotID(lowest(j.snapshot)), Path: path, Bytes: 1, Started: int64(j.started)}
 		w.publish(o, m.up, graph.LegacyEntry{Chunks: (j.chunks &^ chunks).listing(), Snapshot: &s})
 		w.say("  %v, of the first release, acknowledges %v", m.who, j.snapshot)
-		if m.up&^w.unwatched() != 0 || !w.excludes(lateLegacyBackup) {
+		if m.up&^w.unwatched()&^w.barelyKnown() != 0 || !w.excludes(lateLegacyBackup) {
 			w.acknowledged |= j.snapshot
 		}
 		o.journal, *j = 0, job{}
@@ -126,12 +127,34 @@ func (w *world) unwatched() holderSet {
 	return s
 }
 
+// barelyKnown gives the holders that have joined and that fewer than two older members list. One loss can hide them.
+func (w *world) barelyKnown() (s holderSet) {
+	for h := range each(w.running() &^ w.older()) {
+		listers := 0
+		for older := range each(w.members() & w.older()) {
+			if w.holders[older].roster.holders[h] != unlisted {
+				listers++
+			}
+		}
+		if listers < 2 {
+			s |= 1 << h
+		}
+	}
+	return s
+}
+
+// older gives the holders that were there from the start.
+func (w *world) older() holderSet { return 1<<w.scenario.holders - 1 }
+
 func (w *world) confirmLegacyDrop(j *job, m move) {
 	o := &w.writers[m.who]
 	for h := range each(m.up) {
 		mergeRosters(&o.roster, &w.holders[h].roster)
 	}
+	grown := holdersOf(w.ringOf(o).Holders)&^w.older() != 0
 	switch {
+	case grown && count(m.up&w.older()) < 2:
+		w.say("  %v reaches too few of the older members", m.who)
 	case o.superseded():
 		w.say("  %v learns that it was replaced", m.who)
 	case j.late && o.peer == w.peers && w.excludes(lateLegacyDrop):

@@ -19,8 +19,8 @@ const (
 	// unheardRecovery is the same drop by a first-release owner that was replaced, if it then compares rosters only with
 	// holders that lack the fence. It gets no tombstones.
 	unheardRecovery
-	// lateLegacyBackup is a snapshot that a first-release owner writes only on unwatched holders. It does not count as
-	// acknowledged.
+	// lateLegacyBackup is a snapshot that a first-release owner writes only on holders that are unwatched or barely
+	// known. It does not count as acknowledged.
 	lateLegacyBackup
 	// differentFounders is a reading by a writer that is unaware of another's first group, if the two began theirs with
 	// different rosters. It may take a drop set of its own group for complete.
