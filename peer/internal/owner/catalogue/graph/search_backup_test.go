@@ -213,8 +213,10 @@ func (w *world) judge(j *job, who writerName) {
 	switch o.view().Judge(graph.Mark(j.mark), j.chunks.ids(), w.ringOf(o)) {
 	case graph.Confirmed:
 		w.say("  %v acknowledges %v", who, j.snapshot)
-		w.acknowledged |= j.snapshot
-		w.forgetEarlierPasses(j, who)
+		if !w.onlyWithRevoked(o, j.mark) {
+			w.acknowledged |= j.snapshot
+			w.forgetEarlierPasses(j, who)
+		}
 		*j = job{}
 	case graph.Unconfirmed:
 		w.say("  %v exits 3 for %v", who, j.snapshot)

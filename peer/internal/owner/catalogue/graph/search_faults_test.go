@@ -156,6 +156,18 @@ func (w *world) join(through int) bool {
 	return false
 }
 
+// onlyWithRevoked reports whether a revoked holder is the only one that a writer has heard since the mark. In a group of
+// two that confirms a backup, and the revocation then destroys its only copy, which is beyond the degree.
+func (w *world) onlyWithRevoked(o *writer, mark uint8) bool {
+	var heard holderSet
+	for h := range each(w.running()) {
+		if o.heard[h][w.holders[h].self-1] > mark {
+			heard |= 1 << h
+		}
+	}
+	return count(heard) == 1 && heard&w.members() == 0
+}
+
 // mayLose counts the loss of a holder's records, and reports whether the degree allows it. With three holders or more,
 // a backup is on two, so one loss is allowed at any time. Another is allowed once repair has copied all that the holder has.
 func (w *world) mayLose(h int) bool {

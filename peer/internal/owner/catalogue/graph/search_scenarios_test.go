@@ -9,7 +9,7 @@ import (
 var (
 	deepSearch = flag.Bool("search.deep", false, "also search the deep scenarios, which takes minutes")
 	maxDepth   = flag.Int("search.depth", 0, "search no history of more steps than this")
-	moreFaults = flag.Int("search.faults", 0, "allow each scenario so many more faults of its kinds")
+	moreFaults = flag.Int("search.faults", 0, "allow so many more of a scenario's faults in one history")
 	onlyFault  = flag.String("search.only", "", "report only this fault: LOST, RETURNED, OLDER, EXPIRED, STALE or STUCK")
 	walks      = flag.Int("search.walks", 20, "the number of random histories of each kind")
 	walkSeed   = flag.Uint64("search.seed", 1, "the seed of the random histories")
