@@ -87,12 +87,15 @@ func TestBackupThatMayHaveMissedADropIsNotAcknowledged(t *testing.T) {
 		recoverAfterHiddenDeletion(r, data)
 		first := r.Backup("recovered", r.Write("new", data), "1").Partial("no word from peer2 and peer3")
 		reuses(t, first)
+		r.Backup("recovered", "new", "1").Partial()
+		r.Backup("recovered", "new", "1").Partial()
+		r.KeepLast("recovered", "new", 1).Fails("can vouch for")
 		r.Verify("recovered").Partial("could still take data")
 		if s := r.State("recovered"); !s.Stale || !strings.Contains(strings.Join(s.Warnings, "\n"), "rule out a deletion") {
 			t.Errorf("STATE warns of %q, and stale is %v", s.Warnings, s.Stale)
 		}
 		r.Resume("peer2", "peer3")
-		r.Verify("recovered").Fails("in snapshot " + string(first.Snapshot))
+		r.Verify("recovered").Fails("needs a chunk that cannot be read")
 
 		// The next backup sends the data again, which mends the first snapshot too.
 		r.Backup("recovered", "new", "1").Done()

@@ -137,7 +137,6 @@ func (b *backup) run(ctx context.Context) error {
 		switch err := b.pass(ctx); {
 		case errors.Is(err, catalogue.ErrChunksLost) && pass < maxPasses && b.options.Stream == nil:
 		case err != nil && len(b.entered) > 0:
-			// Ending it now could take the path's last snapshot, if retention has kept it in place of older ones.
 			return fmt.Errorf("%w; its snapshot %s is listed all the same, and VERIFY says whether it is whole", err, b.entered[len(b.entered)-1])
 		default:
 			return err
@@ -170,14 +169,20 @@ func (b *backup) pass(ctx context.Context) error {
 	}
 	snap.Root, snap.Degree, snap.Files, snap.Bytes = summary.Root, b.degree, summary.Files, summary.Bytes
 	snap.Skipped, snap.Unseen = summary.ProblemCount, unseen(b.options.Path, summary)
-	receipt, err := a.catalogue.Commit(ctx, catalogue.Commit{Parity: b.degree.Parity, Needed: chunks, Snapshot: &snap, Replaces: b.entered})
-	if receipt.Entered {
-		b.entered = []graph.SnapshotID{snap.ID}
-	}
+	receipt, err := a.catalogue.Commit(ctx, catalogue.Commit{Parity: b.degree.Parity, Needed: chunks, Snapshot: &snap})
 	if err != nil {
+		if receipt.Entered {
+			b.entered = append(b.entered, snap.ID)
+		}
 		return err
 	}
 	b.report(snap, summary, chunks, receipt, packer.Full.Load())
+	// Retention may have kept an earlier pass in place of older snapshots, so it ends only once this one is sure to stay.
+	if len(b.entered) > 0 && receipt.Unconfirmed == nil {
+		if err := a.catalogue.Forget(ctx, b.entered); err != nil {
+			b.result.Notices = append(b.result.Notices, fmt.Sprintf("an earlier attempt may still be listed as a snapshot: %v", err))
+		}
+	}
 	if snap.Bytes == 0 && (len(b.options.Excludes) > 0 || slices.ContainsFunc(before.snapshots, hasData)) {
 		b.result.Notices = append(b.result.Notices, "this snapshot has no data: is a disk not mounted, or is everything excluded?")
 	}

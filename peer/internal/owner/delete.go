@@ -18,6 +18,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/owner/prune"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/owner/retention"
+	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
 
@@ -67,12 +68,12 @@ func (d *Deleter) delete(ctx context.Context, req client.DeleteRequest) (result 
 	if err := d.checkGaps(req.AcceptGap, &result); err != nil {
 		return result, err
 	}
-	toDelete, err := d.choose(req, &result)
+	h, toDelete, err := d.choose(req, &result)
 	if err != nil {
 		return result, err
 	}
 	if req.Keep != nil && len(toDelete) > 0 {
-		if err := d.checkNewestKept(ctx, d.paths.history(filepath.Clean(string(req.Path))), toDelete); err != nil {
+		if err := d.checkKept(ctx, h, toDelete, reading); err != nil {
 			return result, err
 		}
 	}
@@ -153,8 +154,8 @@ func (d *Deleter) nothingToDelete(path client.Path, reading catalogue.Reading) e
 }
 
 // choose sorts the path's snapshots into the result's Deleted and Kept.
-func (d *Deleter) choose(req client.DeleteRequest, result *client.DeleteResult) (toDelete []graph.SnapshotID, err error) {
-	h := d.paths.history(filepath.Clean(string(req.Path)))
+func (d *Deleter) choose(req client.DeleteRequest, result *client.DeleteResult) (h history, toDelete []graph.SnapshotID, err error) {
+	h = d.paths.history(filepath.Clean(string(req.Path)))
 	keep := make([]bool, len(h.snapshots))
 	switch {
 	case req.Keep != nil:
@@ -162,10 +163,10 @@ func (d *Deleter) choose(req client.DeleteRequest, result *client.DeleteResult) 
 	case req.Snapshot != "":
 		named, err := reader.ByID(readable(d.catalogue.Snapshots()), req.Snapshot)
 		if err != nil {
-			return nil, err
+			return h, nil, err
 		}
 		if req.Path != "" && string(named.Path) != h.path {
-			return nil, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("snapshot %s is of %s, not of %s", named.ID, named.Path, req.Path)}
+			return h, nil, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("snapshot %s is of %s, not of %s", named.ID, named.Path, req.Path)}
 		}
 		h, keep = d.paths.history(string(named.Path)), nil
 		for _, s := range h.snapshots {
@@ -179,33 +180,56 @@ func (d *Deleter) choose(req client.DeleteRequest, result *client.DeleteResult) 
 			result.Deleted, toDelete = append(result.Deleted, publicSnapshot(s)), append(toDelete, s.ID)
 		}
 	}
-	return toDelete, nil
+	return h, toDelete, nil
 }
 
-// checkNewestKept fails unless the newest snapshot that stays, with data if any has, can be restored now.
-func (d *Deleter) checkNewestKept(ctx context.Context, h history, toDelete []graph.SnapshotID) error {
+// checkKept fails unless the snapshots that take the place of the deleted ones are sure to stay restorable. These are
+// the newest that stays, with data if any has, and the newest of each branch.
+func (d *Deleter) checkKept(ctx context.Context, h history, toDelete []graph.SnapshotID, reading catalogue.Reading) error {
 	left := slices.DeleteFunc(slices.Clone(h.snapshots), func(s graph.Snapshot) bool { return slices.Contains(toDelete, s.ID) })
-	if slices.ContainsFunc(left, hasData) {
-		left = slices.DeleteFunc(left, func(s graph.Snapshot) bool { return !hasData(s) })
+	newest := left[len(left)-1].ID
+	for _, s := range left {
+		if hasData(s) {
+			newest = s.ID
+		}
 	}
-	newest := left[len(left)-1:]
 	if err := d.repo.Load(ctx); err != nil {
 		return err
 	}
 	if err := d.repo.AskHolders(ctx, d.repo.Doubtful(), nil); err != nil {
 		return err
 	}
-	doubtful := func(c state.OwnChunk) bool { return unrestorable(c) || !d.repo.Usable(c) }
-	// Asking the holders may show chunks to be lost. A second marker then picks their duplicates.
-	for range 2 {
-		serials, unreadable := d.pruner.NewMarker().Add(ctx, h.file, newest)
-		chunks := d.repo.Chunks(serials)
-		if err := d.repo.AskHolders(ctx, chunks, nil); err != nil || unreadable == nil && !slices.ContainsFunc(chunks, doubtful) {
+	for _, s := range slices.DeleteFunc(left, func(s graph.Snapshot) bool { return s.ID != newest && !s.Fork }) {
+		chunks, restorable, err := d.restorable(ctx, h.file, s)
+		if err != nil {
 			return err
 		}
+		doubt := "cannot be restored in full now"
+		switch verdict := d.catalogue.Judge(reading, s.ID, repository.IDs(chunks)); {
+		case !restorable:
+		case verdict == graph.Confirmed:
+			continue
+		case verdict == graph.Resend:
+			doubt = "needs data that another deletion has dropped"
+		default:
+			doubt = "too few peers that keep the catalogue can vouch for now"
+		}
+		return &client.Error{
+			Message: fmt.Sprintf("the rules would keep snapshot %s, which %s, and delete older ones that may be whole", s.ID, doubt),
+			Hint:    "start the peers that are off or BACKUP again, and then repeat this",
+		}
 	}
-	return &client.Error{
-		Message: fmt.Sprintf("the rules would keep snapshot %s, which cannot be restored in full now, and delete older ones that may be", newest[0].ID),
-		Hint:    "start the peers that are off or BACKUP again, and then repeat this",
+	return nil
+}
+
+// restorable gives the chunks that a snapshot needs, and reports whether their holders have them now.
+func (d *Deleter) restorable(ctx context.Context, file protocol.FileID, s graph.Snapshot) (chunks []state.OwnChunk, whole bool, err error) {
+	// Asking the holders may show chunks to be lost. A second marker then picks their duplicates.
+	for try := 0; try < 2 && !whole && err == nil; try++ {
+		serials, unreadable := d.pruner.NewMarker().Add(ctx, file, []graph.Snapshot{s})
+		chunks = d.repo.Chunks(serials)
+		err = d.repo.AskHolders(ctx, chunks, nil)
+		whole = unreadable == nil && len(chunks) == len(serials) && !slices.ContainsFunc(chunks, unrestorable)
 	}
+	return chunks, whole, err
 }

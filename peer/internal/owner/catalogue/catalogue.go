@@ -137,6 +137,8 @@ func (c *Catalogue) superseded() bool {
 type Reading struct {
 	// Unheard names the members that did not answer, unless enough did to know every acknowledged snapshot.
 	Unheard []string
+	// at is the mark up to which the witnesses were given the entries.
+	at graph.Mark
 }
 
 // Refresh brings the local copy and the witnesses up to date with each other. The reading is valid with an error too.

@@ -110,6 +110,41 @@ func TestWitnessThatStoresNothingIsReadButDoesNotCount(t *testing.T) {
 	})
 }
 
+func TestEntriesThatOutliveALostPartOfTheirCheckpointAreKept(t *testing.T) {
+	partring.Run(t, 3, func(t *testing.T, r *partring.Ring) {
+		db := r.NewDB()
+		c, _ := r.OwnerOn(db)
+		const snapshots = 40
+		for i := range snapshots {
+			commit(t, c, db, fmt.Sprintf("/%4000d", i))
+		}
+		covered, err := rig.CatalogueRecords(r.Members[1].DB.Records())
+		check(t, errors.Join(err, c.Maintain(t.Context())))
+		var part protocol.Record
+		check(t, db.Shelf("entries").Each(func(_, value []byte) error {
+			if part.Name != nil {
+				return nil
+			}
+			return part.UnmarshalBinary(value)
+		}))
+		for _, m := range r.Members {
+			check(t, m.DB.Records().Remove(protocol.Stamp{Slot: part.Slot(), Sum: part.Sum()}))
+		}
+
+		c, _ = r.OwnerOn(r.NewDB())
+		_, err = c.Refresh(t.Context())
+		if check(t, errors.Join(err, c.AcceptGap(t.Context()))); len(c.Snapshots()) == snapshots {
+			t.Fatal("the lost part had no snapshot")
+		}
+		_, err = r.Members[1].DB.Records().Merge(covered...)
+		check(t, errors.Join(err, c.Maintain(t.Context())))
+		c, _ = r.OwnerOn(r.NewDB())
+		if _, err := c.Refresh(t.Context()); err != nil || len(c.Snapshots()) != snapshots {
+			t.Errorf("%d snapshots are left: %v", len(c.Snapshots()), err)
+		}
+	})
+}
+
 func TestCheckpointOfManyPartsReplacesTheEntries(t *testing.T) {
 	partring.Run(t, 3, func(t *testing.T, r *partring.Ring) {
 		db := r.NewDB()

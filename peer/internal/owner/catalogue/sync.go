@@ -235,9 +235,9 @@ func (s *synchronisation) conclude(unprobed error) error {
 
 func (s *synchronisation) reading() Reading {
 	if s.reached(graph.DropSet, s.read) {
-		return Reading{}
+		return Reading{at: s.want}
 	}
-	return Reading{Unheard: s.c.awaited(s.read)}
+	return Reading{Unheard: s.c.awaited(s.read), at: s.want}
 }
 
 // refusal gives the reason for which some member answered but did not take the entries, if any did.

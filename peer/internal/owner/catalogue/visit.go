@@ -86,8 +86,8 @@ func (v *visit) run(ctx context.Context) error {
 	if !v.read {
 		return refused
 	}
-	if !fenced && view(c.local, needsFence) {
-		v.at = began // the log came to light during this visit, which has not read it
+	if view(c.local, needsFence) {
+		v.at = began // a later mark would claim that the log was read after what has been learnt since
 	}
 	v.read = false
 	if err := c.cfg.Replica.CompareRoster(ctx, v.member.Peer); err != nil {

@@ -56,8 +56,6 @@ type Commit struct {
 	// Needed are all the chunks that it relies on.
 	Needed   []state.OwnChunk
 	Snapshot *graph.Snapshot
-	// Replaces are the snapshots of earlier passes of the same backup.
-	Replaces []graph.SnapshotID
 }
 
 // Receipt says how far a Commit has come.
@@ -79,7 +77,7 @@ func (c *Catalogue) Commit(ctx context.Context, commit Commit) (r Receipt, err e
 	if err != nil {
 		return r, err
 	}
-	facts, ids := graph.Entry{Forgotten: commit.Replaces}, make([]chord.ID, len(commit.Needed))
+	facts, ids := graph.Entry{}, make([]chord.ID, len(commit.Needed))
 	if commit.Snapshot != nil {
 		facts.Snapshots = []graph.Snapshot{*commit.Snapshot}
 		facts.Snapshots[0].Unconfirmed = !s.reached(graph.BackupSet, s.current)
@@ -112,6 +110,13 @@ func (c *Catalogue) Commit(ctx context.Context, commit Commit) (r Receipt, err e
 		r.Unconfirmed = s.short()
 	}
 	return r, nil
+}
+
+// Judge says whether the reading has shown the snapshot, which needs the chunks, to be safe from drops. It has not if
+// the snapshot was entered since.
+func (c *Catalogue) Judge(reading Reading, id graph.SnapshotID, chunks []chord.ID) graph.Verdict {
+	ring := c.ring()
+	return view(c.local, func(g *graph.Graph) graph.Verdict { return g.Judge(max(reading.at, g.Learnt(id)), chunks, ring) })
 }
 
 // publish synchronises, and counts the other members that then have all entries. It fails if none has.

@@ -23,8 +23,8 @@ func (g *Graph) CheckpointDue() bool {
 	var count, loose, base int
 	for id, e := range g.stored {
 		switch {
-		case g.covered.has(id):
-		case e.checkpoint:
+		case g.Covered(id):
+		case e.checkpoint && !g.covered.has(id):
 			base += e.weight
 		default:
 			count, loose = count+1, loose+e.weight
@@ -62,9 +62,12 @@ func (g *Graph) Checkpoint(listed []Chunk) Entry {
 	return e
 }
 
-// Covered reports whether the entry's facts are in a checkpoint of which no part is missing. A witness that is given
-// the checkpoint need not be given that entry.
-func (g *Graph) Covered(id EntryID) bool { return g.covered.has(id) && len(g.missing) == 0 }
+// Covered reports whether a stored entry's facts are in a checkpoint of which no part is missing. A witness that is given
+// the checkpoint need not be given that entry. A waived entry may have been such a part, so after a waiver only this
+// writer's own checkpoint is known to have what it had stored.
+func (g *Graph) Covered(id EntryID) bool {
+	return g.covered.has(id) && len(g.missing) == 0 && (len(g.waived) == 0 || g.stored[id].at < g.lastCheckpoint)
+}
 
 // Obsolete lists the stored entries that the witnesses heard since End may remove.
 func (g *Graph) Obsolete(ring Ring) []EntryID {

@@ -6,7 +6,7 @@ import "maps"
 func (g *Graph) Clone() *Graph {
 	// The fields are not named, so that a new one cannot be left out.
 	return &Graph{
-		g.end, g.lastLearnt, g.lastRival, g.lastRetired,
+		g.end, g.lastLearnt, g.lastRival, g.lastRetired, g.lastCheckpoint,
 		maps.Clone(g.stored), maps.Clone(g.heads), maps.Clone(g.named), maps.Clone(g.missing), maps.Clone(g.covered), maps.Clone(g.waived),
 		maps.Clone(g.snapshots), maps.Clone(g.follows), maps.Clone(g.forgotten), maps.Clone(g.damaged), g.list,
 		maps.Clone(g.dropped), maps.Clone(g.freed),

@@ -38,6 +38,7 @@ func sorted[K ~[8]byte, V any](m map[K]V) []K {
 type stored struct {
 	weight     int
 	checkpoint bool
+	at         Mark
 }
 
 // Graph sums up the entries that one writer knows, but for the chunks that they list, which the owner's index has. It
@@ -46,8 +47,8 @@ type Graph struct {
 	end Mark
 	// lastLearnt is the mark of the last entry of another writer, and lastRival that of the last one with a new drop.
 	lastLearnt, lastRival Mark
-	// lastRetired is the mark at which a group was last retired.
-	lastRetired Mark
+	// lastRetired is the mark at which a group was last retired, and lastCheckpoint that of this writer's last checkpoint.
+	lastRetired, lastCheckpoint Mark
 
 	stored map[EntryID]stored
 	// named has the entries that another names as a parent. missing are those of them that are a gap.
@@ -94,6 +95,8 @@ func (g *Graph) Add(at Mark, e Entry, own bool) {
 	g.end = at
 	if !own {
 		g.lastLearnt = at
+	} else if e.Checkpoint && len(e.Covers) > 0 {
+		g.lastCheckpoint = at
 	}
 	g.link(e)
 	g.addSnapshots(at, e)
@@ -107,7 +110,7 @@ func (g *Graph) Add(at Mark, e Entry, own bool) {
 }
 
 func (g *Graph) link(e Entry) {
-	g.stored[e.ID] = stored{weight(e), e.Checkpoint}
+	g.stored[e.ID] = stored{weight(e), e.Checkpoint, g.end}
 	delete(g.missing, e.ID)
 	if !g.named.has(e.ID) && !g.covered.has(e.ID) {
 		g.heads.add(e.ID)

@@ -118,3 +118,6 @@ func (g *Graph) Begin(path []byte, now int64) Snapshot {
 
 // Damaged reports whether the user has accepted that the snapshot needs pieces that no chunk has.
 func (g *Graph) Damaged(id SnapshotID) bool { return g.damaged.has(id) }
+
+// Learnt gives the mark at which a snapshot became known.
+func (g *Graph) Learnt(id SnapshotID) Mark { return g.snapshots[id].at }
