@@ -263,11 +263,12 @@ func (c *Catalogue) fence() (rec protocol.Record, err error) {
 // fence is still read, and refused says why.
 func (v *visit) readLog(ctx context.Context) (refused, err error) {
 	c := v.c
-	// A peer that was replaced must not fence out the one that took its place, which may run the first release.
+	// A peer that was replaced must not fence out the one that took its place, which may run the first release. Only
+	// another member's roster can show that, so the peer leaves no fence on its own replica, which would pass it on.
 	if err := c.cfg.Replica.CompareRoster(ctx, v.member.Peer); err != nil {
 		return nil, err
 	}
-	if v.readOnly = c.superseded(); !v.readOnly {
+	if v.readOnly = c.superseded(); !v.readOnly && v.member.Member != c.cfg.Self.Member {
 		rec, err := c.fence()
 		if err != nil {
 			return nil, localError{err}
