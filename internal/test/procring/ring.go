@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
@@ -29,6 +30,10 @@ type Ring struct {
 	t      testing.TB
 	binary string
 	last   []func() error
+
+	mu sync.Mutex // guards binaryOf
+	// binaryOf has the peers for which Use has named a binary.
+	binaryOf map[string]string
 }
 
 // New returns a home without peers.
@@ -40,7 +45,7 @@ func New(t testing.TB) *Ring {
 // NewOf is New for a binary from Build.
 func NewOf(t testing.TB, binary string) *Ring {
 	t.Helper()
-	r := &Ring{t: t, binary: binary}
+	r := &Ring{t: t, binary: binary, binaryOf: map[string]string{}}
 	r.Ring = rig.New(t, func(name string) (client.State, error) { return r.Client(name).State(t.Context()) })
 	t.Cleanup(r.close)
 	return r
@@ -96,9 +101,25 @@ type Result struct {
 	Code           int
 }
 
+// Use has the binary run every later command that begins with the peer's name, START included.
+func (r *Ring) Use(name, binary string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.binaryOf[name] = binary
+}
+
+func (r *Ring) binaryFor(args []string) string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(args) > 0 && r.binaryOf[args[0]] != "" {
+		return r.binaryOf[args[0]]
+	}
+	return r.binary
+}
+
 // Command prepares a run of testapp in the ring's home.
 func (r *Ring) Command(ctx context.Context, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, r.binary, args...)
+	cmd := exec.CommandContext(ctx, r.binaryFor(args), args...)
 	cmd.Dir = r.Work
 	cmd.Env = append(os.Environ(), "RINGVAULT_HOME="+r.Home, "GORACE=atexit_sleep_ms=0 log_path="+filepath.Join(r.Home, ".race"))
 	return cmd
@@ -169,6 +190,15 @@ func (r *Ring) Adopt(name string) client.Status {
 	}
 	r.Peers[name] = status
 	return status
+}
+
+// Stop shuts peers down in order, and returns when their processes have gone.
+func (r *Ring) Stop(names ...string) {
+	r.t.Helper()
+	for _, name := range names {
+		r.Must(name, "STOP")
+		delete(r.Peers, name)
+	}
 }
 
 // Kill ends peers with SIGKILL, all before it waits for any.
