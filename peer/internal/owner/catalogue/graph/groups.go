@@ -112,7 +112,14 @@ func (g *Graph) mayRetire(old []EntryID, next activeGroup, ring Ring) bool {
 // readOut reports whether all that can still be learnt from a group has been, by visits since the mark.
 func (g *Graph) readOut(group activeGroup, at Mark, ring Ring) bool {
 	if group.ID == legacyGroup {
-		return len(g.Since(at).silent(ring.Holders)) == 0
+		// A holder that returns may cause a new proposal, for which those that have gone off since need not answer again.
+		// A writer that has seen an earlier proposal uses that group too, and is carried over when that group is retired.
+		for id, proposed := range g.groups {
+			if id != legacyGroup {
+				at = min(at, proposed.at)
+			}
+		}
+		return len(g.Since(max(at, group.at)).silent(ring.Holders)) == 0
 	}
 	if g.reachedIn(group, DropSet, g.Since(at), ring) {
 		return true
