@@ -12,11 +12,11 @@ import (
 	"github.com/ringvault/ringvault/client"
 )
 
-// upgradeWithHoldersOff makes backups in a ring of the first release, stops some holders, and upgrades the owner. Three
-// holders or more stay, which is enough for the degree.
+// upgradeWithHoldersOff makes backups in a ring of the first release, stops some holders, and upgrades the owner. With
+// six holders, the first group of witnesses leaves out up to two that are off, so each one's return changes the group.
 func upgradeWithHoldersOff(t *testing.T, off ...string) *ring {
 	t.Helper()
-	r := oldRing(t, 5)
+	r := oldRing(t, 6)
 	r.backUpChanged("kept", "3")
 	r.backUpChanged("deleted", "3")
 	r.Stop(off...)
