@@ -60,9 +60,11 @@ func (c *Catalogue) synchronise(ctx context.Context, g goal) (*synchronisation, 
 			if err != nil {
 				return s, err
 			}
-			if s.want = max(s.want, at); at == 0 {
+			// Another synchronisation of this peer may have proposed the group, which this one must then take to the members too.
+			if at = max(at, view(c.local, (*graph.Graph).Proposed)); at <= s.want {
 				break
 			}
+			s.want = at
 		} else if err := s.round(ctx, due); err != nil {
 			return s, err
 		}

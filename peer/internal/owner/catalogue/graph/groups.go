@@ -96,6 +96,14 @@ func (g *Graph) Regroup(ring Ring, random io.Reader) (facts Entry, due bool, err
 	return Entry{Groups: []Group{{ID: id, Ring: ring.ID, Witnesses: wanted, Replaces: active, Former: len(ring.Former)}}}, err == nil, err
 }
 
+// Proposed gives the mark of the latest group that is in force, or 0.
+func (g *Graph) Proposed() (at Mark) {
+	for _, group := range g.groups {
+		at = max(at, group.at)
+	}
+	return at
+}
+
 // Settled reports whether at most one group is in force.
 func (g *Graph) Settled() bool { return len(g.groups) <= 1 }
 
