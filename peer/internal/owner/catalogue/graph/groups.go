@@ -123,7 +123,7 @@ func (g *Graph) readOut(group activeGroup, at Mark, ring Ring) bool {
 		// A holder that returns may cause a new proposal, for which those that have gone off since need not answer again.
 		// A writer that has seen an earlier proposal uses that group too, and is carried over when that group is retired.
 		for id, proposed := range g.groups {
-			if id != legacyGroup {
+			if id != legacyGroup && proposed.current(ring) {
 				at = min(at, proposed.at)
 			}
 		}
