@@ -87,6 +87,18 @@ func recordRing(t *testing.T, archive string) {
 	backUp(r, "peer1", r.Write("shards", rig.Random(91, 20_000)), "4+2")
 	backUp(r, "peer1", r.Write("deleted", rig.Random(92, 1000)), "3")
 	r.Must("peer1", "DELETE", "deleted")
+	// These many entries make a checkpoint, and the loss of a witness's records changes the group.
+	for range 8 {
+		backUp(r, "peer1", "deleted", "3")
+		r.Must("peer1", "DELETE", "deleted")
+	}
+	r.Kill("peer7")
+	if err := os.Remove(filepath.Join(r.Dir("peer7"), "state.db")); err != nil {
+		t.Fatal(err)
+	}
+	r.Start("peer7", "--listen", "127.0.0.9:0")
+	r.AwaitWhole()
+	r.Must("peer1", "SNAPSHOTS")
 	r.Must("peer2", "PUT", "key", "value")
 	r.Must("peer2", "SCHEDULE", "add", "0 0 29 2 *", tree, "2")
 	kit := r.Must("peer1", "KIT")

@@ -56,12 +56,12 @@ func (c *Catalogue) synchronise(ctx context.Context, g goal) (*synchronisation, 
 		s.want = max(s.want, view(c.local, func(*graph.Graph) graph.Mark { return c.local.learnt }))
 		due := s.due()
 		if len(due) == 0 {
-			at, err := s.regroup(unprobed)
+			at, err := s.regroup(unprobed == nil)
 			if err != nil {
 				return s, err
 			}
-			// Another synchronisation of this peer may have proposed the group, which this one must then take to the members too.
-			if at = max(at, view(c.local, (*graph.Graph).Proposed)); at <= s.want {
+			// Another synchronisation of this peer may have changed the groups, and the members must then be visited again.
+			if at = max(at, view(c.local, (*graph.Graph).Regrouped)); at <= s.want {
 				break
 			}
 			s.want = at
@@ -197,14 +197,15 @@ func (c *Catalogue) record(visits []*visit) error {
 	return failed
 }
 
-// regroup takes the next step towards a group of witnesses that fits the ring, and gives its mark, or 0.
-func (s *synchronisation) regroup(unprobed error) (graph.Mark, error) {
+// regroup takes the next step towards a group of witnesses that fits the ring, and gives its mark, or 0. It begins
+// a first group only if the ring was probed for a log of the first release.
+func (s *synchronisation) regroup(probed bool) (graph.Mark, error) {
 	if s.c.superseded() || s.count(s.current) == 0 {
 		return 0, nil
 	}
 	ring := s.c.ring()
 	return s.c.local.append(0, func(g *graph.Graph) (graph.Entry, bool, error) {
-		if !g.HasGroup() && (!s.goal.found || unprobed != nil) {
+		if !g.HasGroup() && (!s.goal.found || !probed) {
 			return graph.Entry{}, false, nil
 		}
 		return g.Regroup(ring, rand.Reader)

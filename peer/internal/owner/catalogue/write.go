@@ -99,11 +99,16 @@ func (c *Catalogue) Commit(ctx context.Context, commit Commit) (r Receipt, err e
 		return r, err
 	}
 	r.Entered = true
-	if s, r.Replicas, err = c.publish(ctx, g); err != nil {
+	var verdict graph.Verdict
+	s, r.Replicas, err = c.publishUntil(ctx, g, func() bool {
+		ring := c.ring()
+		verdict = view(c.local, func(g *graph.Graph) graph.Verdict { return g.Judge(at, ids, ring) })
+		return verdict != graph.Unconfirmed
+	})
+	if err != nil {
 		return r, err
 	}
-	ring := c.ring()
-	switch view(c.local, func(g *graph.Graph) graph.Verdict { return g.Judge(at, ids, ring) }) {
+	switch verdict {
 	case graph.Resend:
 		return r, ErrChunksLost
 	case graph.Unconfirmed:
@@ -131,6 +136,16 @@ func (c *Catalogue) publish(ctx context.Context, g goal) (s *synchronisation, re
 		return s, 0, fmt.Errorf("cannot write the catalogue: %w", err)
 	}
 	return s, replicas, nil
+}
+
+// publishUntil is publish, repeated if its outcome is not enough because another job has just changed the witnesses.
+func (c *Catalogue) publishUntil(ctx context.Context, g goal, enough func() bool) (s *synchronisation, replicas int, err error) {
+	for range maxRounds {
+		if s, replicas, err = c.publish(ctx, g); err != nil || enough() || view(c.local, (*graph.Graph).Regrouped) <= s.want {
+			break
+		}
+	}
+	return s, replicas, err
 }
 
 // write appends facts, and fails unless another member has them.
@@ -205,15 +220,15 @@ func (c *Catalogue) Drop(ctx context.Context, basis graph.Mark, ids []chord.ID) 
 	if err != nil {
 		return graph.Review{}, err
 	}
-	s, _, err := c.publish(ctx, goal{set: graph.DropSet})
-	if err != nil {
-		return graph.Review{}, err
-	}
-	review := c.Review(basis, ids)
-	if !review.Met {
+	var review graph.Review
+	s, _, err := c.publishUntil(ctx, goal{set: graph.DropSet}, func() bool {
+		review = c.Review(basis, ids)
+		return review.Met
+	})
+	if err == nil && !review.Met {
 		return review, s.short()
 	}
-	return review, nil
+	return review, err
 }
 
 // Free notes that chunks have their tombstones, and removes them from the index.

@@ -96,8 +96,9 @@ func (g *Graph) Regroup(ring Ring, random io.Reader) (facts Entry, due bool, err
 	return Entry{Groups: []Group{{ID: id, Ring: ring.ID, Witnesses: wanted, Replaces: active, Former: len(ring.Former)}}}, err == nil, err
 }
 
-// Proposed gives the mark of the latest group that is in force, or 0.
-func (g *Graph) Proposed() (at Mark) {
+// Regrouped gives the mark of the last change to the groups. Visits from before it may not count.
+func (g *Graph) Regrouped() Mark {
+	at := g.lastRetired
 	for _, group := range g.groups {
 		at = max(at, group.at)
 	}

@@ -114,11 +114,7 @@ func (g *Graph) Upgraded() bool { return g.retired.has(legacyGroup) }
 // NeedsFence reports whether a visit to the witness that begins now must leave the fence and read the log. The log
 // is read again after each proposal, since the witness may have been handed the entries of a member that has left.
 func (g *Graph) NeedsFence(w Witness) bool {
-	var proposed Mark
-	for _, group := range g.groups {
-		proposed = max(proposed, group.at)
-	}
-	return g.Upgrading() && (g.heard[w] < proposed || len(g.missing) > 0)
+	return g.Upgrading() && (g.heard[w] < g.Regrouped() || len(g.missing) > 0)
 }
 
 // reachedLegacy reports whether a backup is safe from the first release's drops. That takes the fence on all holders but
