@@ -15,6 +15,8 @@ type attendance struct {
 	// Heard is empty unless the witnesses are being changed.
 	Heard  []heard   `cbor:"1,keyasint,omitempty"`
 	Silent []silence `cbor:"2,keyasint,omitempty"`
+	// Confirmed is localCopy.confirmed.
+	Confirmed graph.Mark `cbor:"3,keyasint,omitempty"`
 }
 
 // heard is one element of Graph.Visits.
@@ -63,6 +65,7 @@ func (l *localCopy) saveVisits() error {
 		for member, since := range l.silentSince {
 			a.Silent = append(a.Silent, silence{Member: member, Since: since})
 		}
+		a.Confirmed = l.confirmed
 		return a
 	})
 	slices.SortFunc(a.Heard, func(a, b heard) int { return compareWitnesses(a.Witness, b.Witness) })
@@ -75,6 +78,7 @@ func (l *localCopy) loadVisits() error {
 	for _, h := range a.Heard {
 		l.graph.Heard(h.Witness, h.At)
 	}
+	l.confirmed = min(a.Confirmed, l.graph.End())
 	for _, s := range a.Silent {
 		l.silentSince[s.Member] = s.Since
 	}

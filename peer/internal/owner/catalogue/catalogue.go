@@ -116,8 +116,7 @@ type Condition struct {
 func (c *Catalogue) Condition() Condition {
 	t := c.local.trusted()
 	condition := Condition{Stale: t.Stale, Gaps: len(view(c.local, (*graph.Graph).Gaps)), Superseded: c.superseded()}
-	ring := c.ring()
-	condition.Unconfirmed = view(c.local, func(g *graph.Graph) bool { return g.Unconfirmed(ring) })
+	condition.Unconfirmed = view(c.local, func(g *graph.Graph) bool { return g.LastUnconfirmed() > c.local.confirmed })
 	if t.Partial {
 		c.mu.Lock()
 		defer c.mu.Unlock()

@@ -58,6 +58,8 @@ type localCopy struct {
 	// origins has the chunks that are not the member's own, since the index does not say.
 	origins     map[chord.ID]graph.Origin
 	silentSince map[protocol.MemberID]int64
+	// confirmed is the mark up to which the snapshots that were entered as unconfirmed have met a backup set.
+	confirmed graph.Mark
 }
 
 // view calls f with the graph locked.

@@ -178,6 +178,7 @@ func (c *Catalogue) record(visits []*visit) error {
 	if err := c.importLog(); err != nil {
 		return err
 	}
+	ring := c.ring()
 	c.local.mu.Lock()
 	defer c.local.mu.Unlock()
 	var failed error
@@ -193,6 +194,10 @@ func (c *Catalogue) record(visits []*visit) error {
 		if !v.readOnly && w.Member != c.cfg.Self.Member {
 			c.local.graph.Heard(w, v.at)
 		}
+	}
+	g := c.local.graph
+	if last := g.LastUnconfirmed(); last > c.local.confirmed && g.Reached(graph.BackupSet, g.Since(last), ring) {
+		c.local.confirmed = last
 	}
 	return failed
 }

@@ -91,15 +91,15 @@ func (g *Graph) Judge(at Mark, chunks []chord.ID, ring Ring) Verdict {
 	return Confirmed
 }
 
-// Unconfirmed reports whether a snapshot that was entered without a backup set has still not met one.
-func (g *Graph) Unconfirmed(ring Ring) bool {
-	var last Mark
+// LastUnconfirmed gives the mark of the last snapshot that was entered without a backup set, or 0. It is confirmed
+// for good once such a set has been heard since.
+func (g *Graph) LastUnconfirmed() (last Mark) {
 	for _, s := range g.snapshots {
 		if s.Unconfirmed {
 			last = max(last, s.at)
 		}
 	}
-	return last > 0 && !g.Reached(BackupSet, g.Since(last), ring)
+	return last
 }
 
 // Review is what has become known since a prune listed the snapshots.
