@@ -34,6 +34,14 @@ func Race() bool {
 	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
+// SkipUnderRace skips a long test that has one goroutine, which the race detector would only slow down.
+func SkipUnderRace(t testing.TB) {
+	t.Helper()
+	if Race() {
+		t.Skip("the test has one goroutine")
+	}
+}
+
 // Binary builds testapp once, and gives its path.
 func Binary(t testing.TB) string {
 	t.Helper()

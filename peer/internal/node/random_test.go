@@ -83,10 +83,12 @@ func (h *history) step() {
 		jobs := []func(){h.backUp(h.pick(h.writers)), h.delete(h.pick(h.writers))}
 		jobs[0]()
 		jobs[1]()
-	case n < 82:
-		h.switchHolders()
+	case n < 77:
+		h.leaveUp(h.someHolders())
+	case n < 84:
+		h.changeWriters(h.someHolders())
 	case n < 94:
-		h.changeWriters()
+		h.hideABackup()
 	default:
 		h.changeHolders()
 	}
@@ -113,8 +115,13 @@ func (h *history) backUp(writer string) (wait func()) {
 
 // delete starts a deletion after a short while, and gives the function that waits for it.
 func (h *history) delete(writer string) (wait func()) {
-	req := client.DeleteRequest{Selection: client.Selection{Path: h.r.Path(h.pick([]string{"a", "b"}))}}
-	if last := h.random.IntN(4); last > 0 {
+	return h.thin(writer, h.pick([]string{"a", "b"}), h.random.IntN(4))
+}
+
+// thin is delete, of all but the last snapshots of a path.
+func (h *history) thin(writer, path string, last int) (wait func()) {
+	req := client.DeleteRequest{Selection: client.Selection{Path: h.r.Path(path)}}
+	if last > 0 {
 		req.Keep = &client.Retention{Last: last}
 	}
 	delay, done := time.Duration(h.random.IntN(40))*time.Millisecond, make(chan memring.Result[client.DeleteResult])
@@ -131,13 +138,33 @@ func (h *history) delete(writer string) (wait func()) {
 	}
 }
 
-// switchHolders leaves between two and all holders up. Those that go off do so first, so that they pass nothing on.
-func (h *history) switchHolders() {
+func (h *history) shuffledHolders() []string {
 	order := slices.Clone(h.holders)
 	h.random.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
-	h.leaveUp(order[:2+h.random.IntN(len(order)-1)])
+	return order
 }
 
+// someHolders picks between two and all holders.
+func (h *history) someHolders() []string {
+	return h.shuffledHolders()[:2+h.random.IntN(len(h.holders)-1)]
+}
+
+// hideABackup backs up among two holders, and then has a writer that may not know of it delete all that it knows among
+// the others. Single steps seldom come in that order.
+func (h *history) hideABackup() {
+	order := h.shuffledHolders()
+	h.leaveUp(order[:2])
+	h.backUp(h.writers[0])()
+	h.changeWriters(order[2:])
+	for _, path := range []string{"a", "b"} {
+		h.thin(h.writers[len(h.writers)-1], path, 0)()
+	}
+	h.leaveUp(order)
+	time.Sleep(20 * time.Second)
+	h.verify(h.writers[0])
+}
+
+// leaveUp first stops the holders that are to be off, so that they pass nothing on.
 func (h *history) leaveUp(up []string) {
 	h.t.Log("up are", up)
 	running := func(name string) bool { return h.r.Peer(name).Name != "" }
@@ -145,7 +172,8 @@ func (h *history) leaveUp(up []string) {
 	h.r.Resume(slices.DeleteFunc(slices.Clone(up), running)...)
 }
 
-func (h *history) changeWriters() {
+// changeWriters also switches the holders while no writer runs.
+func (h *history) changeWriters(up []string) {
 	r, first := h.r, h.writers[0]
 	r.Kill(h.writers...)
 	h.writers = h.writers[:1]
@@ -163,7 +191,7 @@ func (h *history) changeWriters() {
 	default:
 		h.image = new(r.Image(first))
 	}
-	h.switchHolders()
+	h.leaveUp(up)
 	r.Resume(slices.DeleteFunc(slices.Clone(h.writers), func(name string) bool { return r.Peer(name).Name != "" })...)
 	h.t.Log("the writers are", h.writers)
 }
@@ -204,23 +232,7 @@ func (h *history) check() {
 	time.Sleep(time.Minute)
 	r.Kill(h.writers...)
 	r.Start("judge", memring.Recover(h.kit), memring.ClientOnly)
-	listed, newest := map[client.SnapshotID]bool{}, map[client.Path]client.Snapshot{}
-	for _, s := range r.Snapshots("judge").Done().Snapshots {
-		if listed[s.ID], newest[s.Path] = true, s; h.deleted[s.ID] {
-			t.Errorf("snapshot %s has come back", s.ID)
-		}
-	}
-	for id, m := range h.acknowledged {
-		if h.deleted[id] {
-			continue
-		}
-		for i, seed := range m.files {
-			r.Restores("judge", fmt.Sprint(m.path, "/", i), rig.Random(seed, randomFileSize), id)
-		}
-		if last, known := h.acknowledged[newest[r.Path(m.path)].ID]; known && last.number < m.number {
-			t.Errorf("backup %d counts as newer than backup %d", last.number, m.number)
-		}
-	}
+	newest := h.verify("judge")
 	chunks := r.Parts("judge").DB.Index().All()
 	// The first of these may be refused its space by a snapshot that was never acknowledged.
 	for path := range newest {
@@ -238,4 +250,27 @@ func (h *history) check() {
 		}
 		return nil
 	})
+}
+
+// verify checks the promises while all holders are up, and gives the newest snapshot of each path.
+func (h *history) verify(reader string) map[client.Path]client.Snapshot {
+	t, r := h.t, h.r
+	newest := map[client.Path]client.Snapshot{}
+	for _, s := range r.Snapshots(reader).Done().Snapshots {
+		if newest[s.Path] = s; h.deleted[s.ID] {
+			t.Errorf("snapshot %s has come back", s.ID)
+		}
+	}
+	for id, m := range h.acknowledged {
+		if h.deleted[id] {
+			continue
+		}
+		for i, seed := range m.files {
+			r.Restores(reader, fmt.Sprint(m.path, "/", i), rig.Random(seed, randomFileSize), id)
+		}
+		if last, known := h.acknowledged[newest[r.Path(m.path)].ID]; known && last.number < m.number {
+			t.Errorf("backup %d counts as newer than backup %d", last.number, m.number)
+		}
+	}
+	return newest
 }

@@ -76,15 +76,8 @@ func (u *universe) story(from, to world) (words string) {
 	return words
 }
 
-func skipUnderRace(t *testing.T) {
-	t.Helper()
-	if procring.Race() {
-		t.Skip("the search has one goroutine, so the race detector would only slow it down")
-	}
-}
-
 func TestLimits(t *testing.T) {
-	skipUnderRace(t)
+	procring.SkipUnderRace(t)
 	for _, limit := range limits {
 		t.Run(limit.name, func(t *testing.T) {
 			f := search(limit.scenario, *maxStates)
@@ -96,7 +89,7 @@ func TestLimits(t *testing.T) {
 }
 
 func TestSearch(t *testing.T) {
-	skipUnderRace(t)
+	procring.SkipUnderRace(t)
 	scenarios := quickScenarios
 	if *deep {
 		scenarios = slices.Concat(scenarios, deepScenarios)
@@ -146,7 +139,7 @@ func (u *universe) walk(random *rand.Rand, length int) (f finding) {
 }
 
 func TestRandomHistories(t *testing.T) {
-	skipUnderRace(t)
+	procring.SkipUnderRace(t)
 	for _, s := range largeScenarios {
 		t.Run(s.name, func(t *testing.T) {
 			states := 0

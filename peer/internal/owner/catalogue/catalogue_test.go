@@ -34,6 +34,18 @@ func commit(t *testing.T, c *catalogue.Catalogue, db *state.DB, path string) sta
 	return chunk
 }
 
+const snapshots = 40
+
+// withLongPaths gives a catalogue that is due for a checkpoint of three parts.
+func withLongPaths(t *testing.T, r *partring.Ring) (*catalogue.Catalogue, *state.DB) {
+	db := r.NewDB()
+	c, _ := r.OwnerOn(db)
+	for i := range snapshots {
+		commit(t, c, db, fmt.Sprintf("/%4000d", i))
+	}
+	return c, db
+}
+
 func lastEntry(t *testing.T, db *state.DB) (last []byte) {
 	check(t, db.Shelf("entries").Each(func(key, _ []byte) error {
 		last = key
@@ -112,12 +124,7 @@ func TestWitnessThatStoresNothingIsReadButDoesNotCount(t *testing.T) {
 
 func TestEntriesThatOutliveALostPartOfTheirCheckpointAreKept(t *testing.T) {
 	partring.Run(t, 3, func(t *testing.T, r *partring.Ring) {
-		db := r.NewDB()
-		c, _ := r.OwnerOn(db)
-		const snapshots = 40
-		for i := range snapshots {
-			commit(t, c, db, fmt.Sprintf("/%4000d", i))
-		}
+		c, db := withLongPaths(t, r)
 		covered, err := rig.CatalogueRecords(r.Members[1].DB.Records())
 		check(t, errors.Join(err, c.Maintain(t.Context())))
 		var part protocol.Record
@@ -147,12 +154,7 @@ func TestEntriesThatOutliveALostPartOfTheirCheckpointAreKept(t *testing.T) {
 
 func TestCheckpointOfManyPartsReplacesTheEntries(t *testing.T) {
 	partring.Run(t, 3, func(t *testing.T, r *partring.Ring) {
-		db := r.NewDB()
-		c, _ := r.OwnerOn(db)
-		const snapshots = 40
-		for i := range snapshots {
-			commit(t, c, db, fmt.Sprintf("/%4000d", i))
-		}
+		c, db := withLongPaths(t, r)
 		check(t, c.Maintain(t.Context()))
 		for _, m := range r.Members {
 			// Three parts have the paths, and one record is the fence.

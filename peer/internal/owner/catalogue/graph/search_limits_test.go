@@ -3,6 +3,8 @@ package graph_test
 import (
 	"strings"
 	"testing"
+
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 // limit is a condition under which the rules are known not to keep a promise. The search takes every step under it too,
@@ -47,7 +49,7 @@ const (
 // which must break none.
 func expectFault(t *testing.T, sc scenario, fault string) {
 	t.Helper()
-	skipUnderRace(t)
+	procring.SkipUnderRace(t)
 	o := explore(sc)
 	if !strings.HasPrefix(o.fault, fault) {
 		t.Fatalf("the search should find the fault %s, but gives %v", fault, o)

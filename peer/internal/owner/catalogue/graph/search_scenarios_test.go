@@ -4,6 +4,8 @@ import (
 	"flag"
 	"runtime/debug"
 	"testing"
+
+	"github.com/ringvault/ringvault/internal/test/procring"
 )
 
 var (
@@ -118,7 +120,7 @@ var deepScenarios = []scenario{
 }
 
 func searchAll(t *testing.T, scenarios []scenario) {
-	skipUnderRace(t)
+	procring.SkipUnderRace(t)
 	// The search makes much garbage and keeps little.
 	defer debug.SetGCPercent(debug.SetGCPercent(300))
 	for _, sc := range scenarios {
@@ -144,7 +146,7 @@ func TestDeepSearch(t *testing.T) {
 }
 
 func TestRandomHistories(t *testing.T) {
-	skipUnderRace(t)
+	procring.SkipUnderRace(t)
 	jobs := budget{backUp: 3, deleteSome: 3, wholeBackup: 2, wholeDelete: 2, checkpoint: 2, syncOnly: 3, beginVisit: 2, breakOff: 3, gossip: 2, gossipOne: 2, gossipRoster: 2, crash: 1, faults: 6}
 	members := budget{join: 2, leave: 2, revoke: 1, wipeHolder: 2, deemAway: 2, handOver: 2}
 	for _, sc := range []scenario{
