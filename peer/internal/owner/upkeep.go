@@ -60,15 +60,16 @@ func (u upkeep) load(ctx context.Context) error {
 // resume finishes deletions that were broken off.
 func (u upkeep) resume(ctx context.Context) {
 	t := u.timing
-	for pause := t.Round; ctx.Err() == nil; {
+	for pause, said := t.Round, ""; ctx.Err() == nil; {
 		pending, ring, members := u.deleter.pending.changed.Next(), u.table.Changed(), u.roster.Changed()
 		err := u.deleter.finishPending(ctx)
 		if err == nil || ctx.Err() != nil {
-			pause = t.Round
+			pause, said = t.Round, ""
 			timing.Pause(ctx, t.Rebalance, pending)
 			continue
 		}
-		if pause == t.Round || pause == t.Rebalance {
+		if err.Error() != said || pause == t.Rebalance {
+			said = err.Error()
 			u.log.Warn("cannot delete the chunks that no snapshot needs; it will be tried again", "cause", err)
 		}
 		// Most failures last until a peer returns or is revoked, so a change of the ring or roster ends the pause.
