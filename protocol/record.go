@@ -27,12 +27,12 @@ type Kind uint8
 const (
 	// KindTombstone deletes the author's chunk whose ID is Name.
 	KindTombstone Kind = iota + 1
-	// KindCatalogue is one sealed entry of the author's catalogue. Name is its
-	// number, then the writer's epoch, as 8 bytes each.
+	// KindCatalogue is one sealed entry of the author's catalogue. Name is 8 zeros and
+	// the entry's ID. In format 1 it is the entry's number and its writer's epoch.
 	KindCatalogue
-	// KindWriter names the peer that may write for the author. Version is its epoch.
+	// KindWriter names, in format 1, the peer that may write for the author. Version is its epoch.
 	KindWriter
-	// KindHead has the highest number in the author's catalogue as its Version.
+	// KindHead has, in format 1, the highest number in the author's catalogue as its Version.
 	KindHead
 	// KindPair is an entry of the key/value store that all members share.
 	KindPair
@@ -122,7 +122,7 @@ func (r Record) Slot() Slot {
 	case KindTombstone:
 		copy(s.Key[:], r.Name)
 	case KindCatalogue:
-		// Entries of one number share a key, so that a reader finds those of every epoch.
+		// Entries whose names begin alike share a key, so that a reader finds them without knowing the rest.
 		s.Key = hashOf([]byte{byte(KindCatalogue)}, author[:], r.Name[:min(8, len(r.Name))])
 	case KindWriter, KindHead:
 		s.Key = hashOf([]byte{byte(KindWriter)}, author[:])
