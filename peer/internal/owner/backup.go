@@ -183,7 +183,7 @@ func (b *backup) pass(ctx context.Context) error {
 			b.result.Notices = append(b.result.Notices, fmt.Sprintf("an earlier attempt may still be listed as a snapshot: %v", err))
 		}
 	}
-	if snap.Bytes == 0 && (len(b.options.Excludes) > 0 || slices.ContainsFunc(before.snapshots, hasData)) {
+	if snap.Bytes == 0 && (len(b.options.Excludes) > 0 || slices.ContainsFunc(before.snapshots, graph.Snapshot.HasData)) {
 		b.result.Notices = append(b.result.Notices, "this snapshot has no data: is a disk not mounted, or is everything excluded?")
 	}
 	if err := b.recordUsage(ctx, before, snap, chunks); err != nil {

@@ -189,7 +189,7 @@ func (d *Deleter) checkKept(ctx context.Context, h history, toDelete []graph.Sna
 	left := slices.DeleteFunc(slices.Clone(h.snapshots), func(s graph.Snapshot) bool { return slices.Contains(toDelete, s.ID) })
 	newest := left[len(left)-1].ID
 	for _, s := range left {
-		if hasData(s) {
+		if s.HasData() {
 			newest = s.ID
 		}
 	}

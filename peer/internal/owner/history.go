@@ -57,8 +57,6 @@ func (p paths) history(path string) history {
 	return history{path, p.fileID(path), slices.DeleteFunc(p.catalogue.Snapshots(), func(s graph.Snapshot) bool { return string(s.Path) != path })}
 }
 
-func hasData(s graph.Snapshot) bool { return s.Bytes > 0 }
-
 func publicSnapshot(s graph.Snapshot) client.Snapshot {
 	return client.Snapshot{
 		ID: client.SnapshotID(s.ID.String()), Path: client.Path(s.Path), Time: time.Unix(0, s.Started),

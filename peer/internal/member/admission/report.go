@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/plural"
 	"github.com/ringvault/ringvault/peer/internal/member/revocation"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
@@ -123,14 +124,8 @@ func (rv *Revoker) list(voters []revocation.Voter) string {
 	for _, v := range voters {
 		names = append(names, nameOf(rv.cfg.Roster, v.Member))
 	}
-	if slices.Sort(names); len(names) > maxNamed {
-		names = append(names[:maxNamed-1], fmt.Sprintf("%d others", len(names)-maxNamed+1))
-	}
-	last := len(names) - 1
-	if last == 0 {
-		return names[0]
-	}
-	return strings.Join(names[:last], ", ") + " and " + names[last]
+	slices.Sort(names)
+	return plural.List(names, maxNamed)
 }
 
 // explain turns a refusal of package revocation into an error for the user, and passes any other value on.

@@ -57,8 +57,8 @@ func (l *localCopy) saveVisits() error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
 	a := view(l, func(g *graph.Graph) (a attendance) {
-		for w, at := range g.Visits() {
-			if !g.Settled() {
+		if !g.Settled() {
+			for w, at := range g.Visits() {
 				a.Heard = append(a.Heard, heard{Witness: w, At: at})
 			}
 		}

@@ -33,8 +33,8 @@ var (
 )
 
 // fence gives an entry of the log that has a version which the first release refuses.
-func fence(keys *chunker.Keys, copies uint8) (protocol.Record, error) {
-	return sealPlain(keys, fenceName.Bytes(), copies, nil)
+func fence(keys *chunker.Keys) (protocol.Record, error) {
+	return sealPlain(keys, fenceName.Bytes(), 1, nil)
 }
 
 // legacyEntry is the stored form of an entry of the log.
@@ -256,7 +256,7 @@ func (c *Catalogue) fence() (rec protocol.Record, err error) {
 	if err != nil || rec.UnmarshalBinary(stored) == nil && rec.Verify() == nil {
 		return rec, err
 	}
-	return fence(c.cfg.Keys, 1)
+	return fence(c.cfg.Keys)
 }
 
 // readLog leaves the fence on the member, and then reads all that it has of the log. A member that cannot store the

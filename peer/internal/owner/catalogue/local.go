@@ -50,8 +50,6 @@ type localCopy struct {
 	mu     sync.Mutex // guards the fields below
 	graph  *graph.Graph
 	stored map[protocol.Slot]storedEntry
-	// learnt is the mark of the last entry that came from elsewhere.
-	learnt graph.Mark
 	// copies is the most that any entry asks for. A gap blocks deletion, so no entry is kept less safely than earlier ones.
 	copies uint8
 	trust  trust
@@ -234,7 +232,7 @@ func (l *localCopy) store(rec protocol.Record, e graph.Entry, own bool) (graph.M
 	at := l.end() + 1
 	if at == 1 {
 		// The first release must not run on this folder again, since it would not see these entries.
-		stop, err := fence(l.keys, 1)
+		stop, err := fence(l.keys)
 		if err == nil {
 			err = putRecord(l.legacy, stop.Name, stop)
 		}
@@ -278,9 +276,7 @@ func (l *localCopy) add(at graph.Mark, rec protocol.Record, e graph.Entry, own b
 		}
 	}
 	l.stored[rec.Slot()] = storedEntry{e.ID, at, protocol.Stamp{Slot: rec.Slot(), Sum: rec.Sum()}}
-	if l.copies = max(l.copies, rec.Copies); !own {
-		l.learnt = at
-	}
+	l.copies = max(l.copies, rec.Copies)
 }
 
 // read gives the record of a stored entry, and false if it has been removed.

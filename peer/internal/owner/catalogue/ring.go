@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strings"
 
+	"github.com/ringvault/ringvault/internal/plural"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
@@ -67,15 +67,7 @@ func (c *Catalogue) SilentHolders(ctx context.Context) (names []string) {
 }
 
 // Names puts the names of members into a sentence.
-func Names(names []string) string {
-	switch last := len(names) - 1; {
-	case last >= maxNamed:
-		return fmt.Sprintf("%s and %d more", strings.Join(names[:maxNamed-1], ", "), len(names)-maxNamed+1)
-	case last > 0:
-		return strings.Join(names[:last], ", ") + " and " + names[last]
-	}
-	return strings.Join(names, "")
-}
+func Names(names []string) string { return plural.List(names, maxNamed) }
 
 // ShortError says why a set of witnesses was not reached.
 type ShortError struct {

@@ -53,7 +53,7 @@ func (c *Catalogue) synchronise(ctx context.Context, g goal) (*synchronisation, 
 		return s, unprobed
 	}
 	for range maxRounds {
-		s.want = max(s.want, view(c.local, func(*graph.Graph) graph.Mark { return c.local.learnt }))
+		s.want = max(s.want, view(c.local, (*graph.Graph).LastLearnt))
 		due := s.due()
 		if len(due) == 0 {
 			at, err := s.regroup(unprobed == nil)

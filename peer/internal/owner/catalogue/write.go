@@ -150,7 +150,11 @@ func (c *Catalogue) publishUntil(ctx context.Context, g goal, enough func() bool
 
 // write appends facts, and fails unless another member has them.
 func (c *Catalogue) write(ctx context.Context, facts graph.Entry) error {
-	_, err := c.local.append(0, func(*graph.Graph) (graph.Entry, bool, error) { return facts, true, nil })
+	return c.writeComposed(ctx, func(*graph.Graph) (graph.Entry, bool, error) { return facts, true, nil })
+}
+
+func (c *Catalogue) writeComposed(ctx context.Context, compose composer) error {
+	_, err := c.local.append(0, compose)
 	if err == nil {
 		_, _, err = c.publish(ctx, goal{set: graph.DropSet})
 	}
@@ -164,13 +168,9 @@ func (c *Catalogue) Forget(ctx context.Context, ids []graph.SnapshotID) error {
 
 // AcceptGap gives up the entries that cannot be found. Should one turn up, it counts like any other.
 func (c *Catalogue) AcceptGap(ctx context.Context) error {
-	_, err := c.local.append(0, func(g *graph.Graph) (graph.Entry, bool, error) {
+	return c.writeComposed(ctx, func(g *graph.Graph) (graph.Entry, bool, error) {
 		return g.Checkpoint(c.local.listed()), len(g.Gaps()) > 0, nil
 	})
-	if err == nil {
-		_, _, err = c.publish(ctx, goal{set: graph.DropSet})
-	}
-	return err
 }
 
 // AcceptDamage notes that snapshots need pieces that no chunk has, so that they no longer keep space from being freed.

@@ -24,9 +24,9 @@ func Check(r client.Retention) error {
 // snapshots that have data, so that those of an empty mount point cannot push them out.
 func Keep(snapshots []graph.Snapshot, r client.Retention, zone *time.Location) []bool {
 	keep := byRules(snapshots, r, zone)
-	again := byRules(slices.DeleteFunc(slices.Clone(snapshots), func(s graph.Snapshot) bool { return !hasData(s) }), r, zone)
+	again := byRules(slices.DeleteFunc(slices.Clone(snapshots), func(s graph.Snapshot) bool { return !s.HasData() }), r, zone)
 	for i, s := range snapshots {
-		if hasData(s) {
+		if s.HasData() {
 			keep[i], again = keep[i] || again[0], again[1:]
 		}
 		// Nothing says which branch of a fork has the later content, so the newest of each stays.
@@ -69,5 +69,3 @@ func byRules(snapshots []graph.Snapshot, r client.Retention, zone *time.Location
 	}
 	return keep
 }
-
-func hasData(s graph.Snapshot) bool { return s.Bytes > 0 }

@@ -91,6 +91,9 @@ type Snapshot struct {
 	Fork bool `cbor:"-"`
 }
 
+// HasData reports whether the snapshot has any content, as that of a disk that was not mounted has not.
+func (s Snapshot) HasData() bool { return s.Bytes > 0 }
+
 // Origin is the key of the Adoption whose secret opens a chunk or snapshot. It is empty for the member's own.
 type Origin []byte
 

@@ -84,6 +84,9 @@ func New() *Graph {
 // End is the highest mark so far.
 func (g *Graph) End() Mark { return g.end }
 
+// LastLearnt is the mark of the last entry that this writer did not compose.
+func (g *Graph) LastLearnt() Mark { return g.lastLearnt }
+
 // Has reports whether the entry was added and not removed.
 func (g *Graph) Has(id EntryID) bool {
 	_, ok := g.stored[id]
