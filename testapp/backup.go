@@ -114,7 +114,7 @@ func (c *call) backupRequest(args []string) (req client.BackupRequest, err error
 		}
 		for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' }) {
 			if !utf8.ValidString(line) {
-				c.warn("note", fmt.Sprintf("the pattern %s in %s is not UTF-8, so it matches only names with the same bytes", line, file))
+				c.note(fmt.Sprintf("the pattern %s in %s is not UTF-8, so it matches only names with the same bytes", line, file))
 			}
 			req.Excludes = append(req.Excludes, client.Path(line))
 		}

@@ -59,9 +59,9 @@ func (c *call) ensureLocal() error {
 	}
 	ring, err := c.home.Ensure(c.ctx, c.name)
 	if err == nil && len(ring.Peers) > 0 {
-		c.warn("note", "started a ring of "+count(len(ring.Peers), "peer")+" in "+c.home.Dir+`; "testapp down" stops it`)
+		c.note("started a ring of " + count(len(ring.Peers), "peer") + " in " + c.home.Dir + `; "testapp down" stops it`)
 		for _, notice := range ring.Notices {
-			c.warn("note", notice)
+			c.note(notice)
 		}
 	}
 	return err
@@ -82,6 +82,9 @@ func callPeer[Result any](c *call, request func(*client.Client) (Result, error))
 // callPeerWithProgress makes a request under a progress bar.
 func callPeerWithProgress[Result any](c *call, label string, request func(*client.Client, func(client.Progress)) (Result, error)) (Result, error) {
 	return callPeer(c, func(peer *client.Client) (Result, error) {
+		if c.quiet {
+			label = ""
+		}
 		bar := &progressBar{out: c.stderr, label: label}
 		defer bar.close()
 		return request(peer, bar.update)

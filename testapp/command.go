@@ -24,7 +24,9 @@ type command struct {
 	details  string
 	examples []string
 	flags    []cli.Flag
-	run      func(*call) error
+	// query marks a command whose output is what the user asks for, so that --quiet leaves it.
+	query bool
+	run   func(*call) error
 }
 
 type group struct {
@@ -84,6 +86,8 @@ func commonFlags() []cli.Flag {
 	return []cli.Flag{
 		&cli.StringFlag{Name: "home", Usage: "the `DIR` in which peers live (default: $" + home.Variable + ", or else the user's data directory)"},
 		&cli.BoolFlag{Name: "json", Usage: "print one JSON object"},
+		&cli.BoolFlag{Name: "yes", Usage: "ask no question, and go on"},
+		&cli.BoolFlag{Name: "quiet", Usage: "print nothing if all goes well, unless the output is what was asked for"},
 		&cli.BoolFlag{Name: "local", Usage: "first run \"up\", unless the peer is running"},
 		&cli.BoolFlag{Name: "help", Usage: "show help; -h does too"},
 		&cli.BoolFlag{Name: "version", Usage: "show the version"},
@@ -119,6 +123,7 @@ func (c *call) dispatch(ctx context.Context, args []string) error {
 	if err := c.parseFlags(line); err != nil {
 		return err
 	}
+	c.quiet, c.query = c.flags.Bool("quiet"), c.command.query
 	if err := c.checkArgs(c.command.args, c.args); err != nil {
 		return err
 	}

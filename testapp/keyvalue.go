@@ -34,7 +34,7 @@ func putVerb() command {
 
 func getVerb() command {
 	return command{
-		name: "GET", args: "KEY", about: "print a value",
+		name: "GET", query: true, args: "KEY", about: "print a value",
 		details:  "Prints the value and a newline, or exits 1 if the key has none.",
 		examples: []string{"peer2 GET greeting"},
 		run: func(c *call) error {
@@ -110,6 +110,6 @@ func runPutRandom(c *call) error {
 		for _, key := range result.Keys {
 			c.line("%s", key)
 		}
-		c.warn("note", "stored "+count(len(result.Keys), "pair")+", each on at least "+count(result.Copies, "peer"))
+		c.note("stored " + count(len(result.Keys), "pair") + ", each on at least " + count(result.Copies, "peer"))
 	})
 }

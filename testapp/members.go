@@ -14,7 +14,7 @@ import (
 
 func inviteVerb() command {
 	return command{
-		name: "INVITE", about: "print a ticket that lets one newcomer in",
+		name: "INVITE", query: true, about: "print a ticket that lets one newcomer in",
 		details:  "The ticket is alone on standard output. It works once, while this peer is running.",
 		examples: []string{"nas INVITE > ticket.txt", "nas INVITE --admin --valid-for 7d"},
 		flags: []cli.Flag{
@@ -41,7 +41,7 @@ func runInvite(c *call) (err error) {
 	}
 	return c.show(result, result.Outcome, func() {
 		c.line("%s", result.Ticket)
-		c.warn("note", "until "+formatTime(result.Expires)+", one newcomer can run: testapp NAME START --join TICKET")
+		c.note("until " + formatTime(result.Expires) + ", one newcomer can run: testapp NAME START --join TICKET")
 	})
 }
 
@@ -81,25 +81,14 @@ func (c *call) ticket(arg string) (string, error) {
 	return c.home.ReadTicket(arg)
 }
 
-// readStdin reads a ticket or a kit. It reads in a goroutine, so that Ctrl-C can end the wait.
+// readStdin reads a ticket or a kit.
 func (c *call) readStdin(what string) (string, error) {
 	if err := c.needStdin(); err != nil {
 		return "", err
 	}
-	var text string
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		text, err = textfile.ReadFrom(c.stdin, local.MaxCode)
-		done <- err
-	}()
-	select {
-	case <-c.ctx.Done():
-		return "", c.ctx.Err()
-	case err := <-done:
-		if err != nil {
-			return "", fmt.Errorf("cannot read the %s from standard input: %w", what, err)
-		}
+	text, err := untilDone(c, func() (string, error) { return textfile.ReadFrom(c.stdin, local.MaxCode) })
+	if err != nil {
+		return "", fmt.Errorf("cannot read the %s from standard input: %w", what, err)
 	}
 	if text = strings.TrimSpace(text); text == "" {
 		return "", fmt.Errorf("standard input is empty: it holds no %s", what)
@@ -109,7 +98,7 @@ func (c *call) readStdin(what string) (string, error) {
 
 func membersVerb() command {
 	return command{
-		name: "MEMBERS", about: "list the members of the ring",
+		name: "MEMBERS", query: true, about: "list the members of the ring",
 		examples: []string{"peer1 MEMBERS"},
 		run: func(c *call) error {
 			result, err := callPeer(c, func(peer *client.Client) (client.MembersResult, error) { return peer.Members(c.ctx) })
@@ -136,50 +125,9 @@ func (p *printer) memberTable(members []client.Member) {
 	p.table("", rows)
 }
 
-func revokeVerb() command {
-	return command{
-		name: "REVOKE", args: "MEMBER", about: "shut a member out for good",
-		details: `MEMBER is a name, or the start of an ID, from MEMBERS. Only an admin can revoke.
-What the member held is repaired on other peers.
-Its own backups can never be restored afterwards, not even with its kit. If they are
-still wanted, recover and restore them first.
-
-More than half of the holders must answer, and all of them if MEMBER is an admin,
-except those that you are revoking too. Until then REVOKE exits 3, MEMBER stays in
-the ring, and this peer finishes the revocation by itself.
-
---force is for a stolen machine, or a ring of which half is gone for good. If MEMBER
-is an admin, it may shut out members that MEMBER has admitted unknown to this peer,
-and MEMBER may revoke you in turn on peers that have not heard of it.`,
-		examples: []string{"nas REVOKE laptop", "nas REVOKE laptop --force"},
-		flags:    []cli.Flag{&cli.BoolFlag{Name: "force", Usage: "take effect at once, without waiting for other peers"}},
-		run: func(c *call) error {
-			if c.args[0] == "" {
-				return c.usageError("the member's name is empty")
-			}
-			result, err := callPeer(c, func(peer *client.Client) (client.RevokeResult, error) {
-				if c.flags.Bool("force") {
-					return peer.ForceRevoke(c.ctx, c.args[0])
-				}
-				return peer.Revoke(c.ctx, c.args[0])
-			})
-			if err != nil {
-				return err
-			}
-			return c.show(result, result.Outcome, func() {
-				if m := result.Member; m.Status == "revoked" {
-					c.line("Revoked %s (%s)", m.Name, m.ID.Short())
-				} else {
-					c.line("%s (%s) is still a member", m.Name, m.ID.Short())
-				}
-			})
-		},
-	}
-}
-
 func kitVerb() command {
 	return command{
-		name: "KIT", about: "print the recovery kit, to keep elsewhere",
+		name: "KIT", query: true, about: "print the recovery kit, to keep elsewhere",
 		details: `With the kit and one reachable peer, START --recover gets every backup back on a
 blank machine. Without the kit, the backups are lost with this machine. Whoever
 has the kit can read them.`,

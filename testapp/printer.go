@@ -23,6 +23,8 @@ type printer struct {
 	out      *bufio.Writer
 	messages io.Writer
 	json     bool
+	// quiet leaves out notes and progress, and the text of a result that is done in full, unless query is set.
+	quiet, query bool
 	// jsonStarted is set once the one JSON object has been begun.
 	jsonStarted bool
 }
@@ -39,6 +41,12 @@ func (p *printer) text(text string) {
 }
 
 func (p *printer) warn(kind, message string) { p.warnText(kind + ": " + escape(message) + "\n") }
+
+func (p *printer) note(message string) {
+	if !p.quiet {
+		p.warn("note", message)
+	}
+}
 
 func (p *printer) warnText(text string) {
 	_ = p.out.Flush()                       // keeps the order on a terminal; the last Flush reports it
@@ -73,13 +81,18 @@ func (p *printer) printJSON(value any) error {
 // show prints a result, as JSON or else by calling printText, and then the notices and omissions of
 // its outcome. It returns exitPartial if anything is missing.
 func (p *printer) show(result any, outcome client.Outcome, printText func()) error {
-	if !p.json {
+	if len(outcome.Missing) > 0 {
+		p.quiet = false
+	}
+	if p.json {
+		if err := p.printJSON(result); err != nil {
+			return err
+		}
+	} else if !p.quiet || p.query {
 		printText()
-	} else if err := p.printJSON(result); err != nil {
-		return err
 	}
 	for _, notice := range outcome.Notices {
-		p.warn("note", notice)
+		p.note(notice)
 	}
 	for _, missing := range outcome.Missing {
 		p.warn("incomplete", missing)

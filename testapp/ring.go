@@ -12,7 +12,7 @@ import (
 
 func lookupVerb() command {
 	return command{
-		name: "LOOKUP", args: "KEY", about: "find a key's responsible peer, and the route to it",
+		name: "LOOKUP", query: true, args: "KEY", about: "find a key's responsible peer, and the route to it",
 		details:  "A KEY of 64 hexadecimal digits is a place on the ring. Any other is hashed, as by PUT.",
 		examples: []string{"peer1 LOOKUP greeting", "peer1 LOOKUP greeting --iterative"},
 		flags:    []cli.Flag{&cli.BoolFlag{Name: "iterative", Usage: "have this peer contact each hop itself"}},
@@ -44,7 +44,7 @@ func peerRows(label string, peers []client.Peer) [][]string {
 
 func dumpVerb() command {
 	return command{
-		name: "DUMP", about: "show a peer's predecessor, successors, fingers and keys",
+		name: "DUMP", query: true, about: "show a peer's predecessor, successors, fingers and keys",
 		details:  "Fingers in a row that point to the same peer share a line.",
 		examples: []string{"peer1 DUMP", "peer1 DUMP --key greeting", "peer1 DUMP --all --json"},
 		flags: []cli.Flag{

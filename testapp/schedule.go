@@ -85,6 +85,7 @@ func listSchedules(c *call, args []string) error {
 	if err := c.checkArgs("", args); err != nil {
 		return err
 	}
+	c.query = true
 	schedules, err := callPeer(c, func(peer *client.Client) ([]client.Schedule, error) { return peer.Schedules(c.ctx) })
 	if err != nil {
 		return err

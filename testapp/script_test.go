@@ -3,12 +3,15 @@ package main
 import (
 	"context"
 	"errors"
+	"io"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strconv"
+	"strings"
 	"testing"
 
+	"github.com/creack/pty"
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/ringvault/ringvault/internal/home"
@@ -34,7 +37,7 @@ func runScripts(t *testing.T, dir string) {
 			})
 			return nil
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "capture": capture},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "capture": capture, "answers": answers},
 	})
 }
 
@@ -57,4 +60,22 @@ func capture(ts *testscript.TestScript, _ bool, args []string) {
 		ts.Fatalf("no match for %s", args[1])
 	}
 	ts.Setenv(args[0], match[1])
+}
+
+// answers TEXT CODE ARGS... runs testapp on a terminal on which the line TEXT is typed, and checks its exit code. All
+// that the terminal shows becomes the script's stdout.
+func answers(ts *testscript.TestScript, _ bool, args []string) {
+	cmd := exec.Command("testapp", args[2:]...)
+	cmd.Dir, cmd.Env = ts.MkAbs("."), []string{"PATH=" + ts.Getenv("PATH"), "TERM=dumb", "GORACE=" + ts.Getenv("GORACE"), home.Variable + "=" + ts.Getenv(home.Variable)}
+	tty, err := pty.Start(cmd)
+	ts.Check(err)
+	_, err = tty.WriteString(args[0] + "\n")
+	ts.Check(err)
+	screen, _ := io.ReadAll(tty) // it ends with an error when the command has closed the terminal
+	ts.Check(tty.Close())
+	_, err = io.WriteString(ts.Stdout(), strings.ReplaceAll(string(screen), "\r\n", "\n"))
+	ts.Check(err)
+	if err := cmd.Wait(); strconv.Itoa(cmd.ProcessState.ExitCode()) != args[1] {
+		ts.Fatalf("%v, want exit code %s", err, args[1])
+	}
 }

@@ -19,7 +19,7 @@ const churnStabilize = 30 * time.Second
 
 func simulateCommand() command {
 	return command{
-		name: "simulate", args: "NODES [BITS]", about: "run the ring's code on a simulated network",
+		name: "simulate", query: true, args: "NODES [BITS]", about: "run the ring's code on a simulated network",
 		details: `Forms a ring of NODES nodes with IDs of BITS bits (256 by default) by joins, and
 looks up keys in it. A lookup fails unless it ends at the key's true successor;
 failures are a result, and the exit code is still 0. Nodes are numbered from 1.

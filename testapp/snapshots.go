@@ -15,7 +15,7 @@ import (
 
 func snapshotsVerb() command {
 	return command{
-		name: "SNAPSHOTS", args: "[PATH]", about: "list snapshots, oldest first",
+		name: "SNAPSHOTS", query: true, args: "[PATH]", about: "list snapshots, oldest first",
 		examples: []string{"peer1 SNAPSHOTS", "peer1 SNAPSHOTS ~/photos --json"},
 		run: func(c *call) error {
 			path, err := c.optionalPath(0)
@@ -49,7 +49,7 @@ func (p *printer) snapshotTable(snapshots []client.Snapshot) {
 
 func lsVerb() command {
 	return command{
-		name: "LS", args: "PATH", about: "list what a snapshot has at PATH",
+		name: "LS", query: true, args: "PATH", about: "list what a snapshot has at PATH",
 		examples: []string{"peer1 LS ~/photos", "peer1 LS ~/photos/2024 --snapshot 3f2a --recursive"},
 		flags: []cli.Flag{
 			snapshotFlag("look into the snapshot `ID`, not the newest"),
@@ -90,7 +90,7 @@ func describeEntry(entry client.Entry) string {
 
 func diffVerb() command {
 	return command{
-		name: "DIFF", args: "ID ID", about: "list the changes from one snapshot to another",
+		name: "DIFF", query: true, args: "ID ID", about: "list the changes from one snapshot to another",
 		details:  `A path is "added", "removed", "modified", or changed only in its "metadata".`,
 		examples: []string{"peer1 DIFF 3f2a 91c0"},
 		run: func(c *call) error {

@@ -102,7 +102,7 @@ func runStart(c *call) error {
 
 func (c *call) showRunning(status client.Status, entry local.Entry) error {
 	if entry.Kit != "" {
-		c.warn("note", "this peer takes the member's backups over: an earlier peer of the member can no longer back up or delete")
+		c.note("this peer takes the member's backups over: an earlier peer of the member can no longer back up or delete")
 	}
 	err := c.show(status, fullOutcome, func() {
 		c.line("%s is running %s, with ID %s, as process %d", status.Name, describeAddress(status.Address), status.ID.Short(), status.PID)

@@ -66,7 +66,7 @@ func downCommand() command {
 
 func demoCommand() command {
 	return command{
-		name: "demo", args: "[PATH]", about: "watch a throw-away ring lose peers and heal",
+		name: "demo", query: true, args: "[PATH]", about: "watch a throw-away ring lose peers and heal",
 		details: `Backs up PATH, or else this program, kills two holders, restores, compares, and
 watches the repair with the owner off. It leaves nothing behind.`,
 		examples: []string{"demo", "demo ~/photos"},
