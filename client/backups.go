@@ -33,6 +33,8 @@ type BackupRequest struct {
 	// Excludes are the lines of a gitignore file.
 	Excludes      []Path `json:"excludes,omitempty"`
 	OneFileSystem bool   `json:"one_file_system,omitempty"`
+	// Note is shown with the snapshot. It has up to 1024 bytes.
+	Note Path `json:"note,omitempty"`
 }
 
 // BackupResult describes a new snapshot.
@@ -49,6 +51,10 @@ type BackupResult struct {
 	// Skipped names files that were left out or kept changing. A very long
 	// list is cut; Missing has the count.
 	Skipped []Problem `json:"skipped"`
+	// StoredAt lists the degrees of the snapshot's chunks. Data that the ring had already keeps its own.
+	StoredAt []Degree `json:"stored_at"`
+	// Unmounted lists where earlier backups of the path found a disk, and this one did not.
+	Unmounted []Path `json:"unmounted"`
 }
 
 // Selection picks something that was backed up.
@@ -80,14 +86,19 @@ type RestoreResult struct {
 }
 
 // Retention says which snapshots of a path to keep: those that any rule keeps.
-// Days, weeks and months are those of the peer's time zone that have a snapshot.
+// Hours, days, weeks, months and years are those of the peer's time zone that have a snapshot.
 type Retention struct {
 	Last    int `json:"last,omitempty"`
+	Hourly  int `json:"hourly,omitempty"`
 	Daily   int `json:"daily,omitempty"`
 	Weekly  int `json:"weekly,omitempty"`
 	Monthly int `json:"monthly,omitempty"`
+	Yearly  int `json:"yearly,omitempty"`
 	// Within keeps what is this close to the newest snapshot.
 	Within time.Duration `json:"within_ns,omitempty"`
+	// MaybeMonths says that Within was written with a bare "m", which means minutes but may have been meant as months.
+	// A schedule then deletes nothing if Within is shorter than the pause between its runs.
+	MaybeMonths bool `json:"maybe_months,omitempty"`
 }
 
 // DeleteRequest removes every snapshot of Path, or only Snapshot, or those that Keep does not keep.
@@ -98,6 +109,9 @@ type DeleteRequest struct {
 	// AcceptGap goes on although entries of the catalogue, or data that a snapshot needs, cannot be found. What only
 	// those entries need is then freed. With it, Path may be empty.
 	AcceptGap bool `json:"accept_gap,omitempty"`
+	// Only, unless nil, spares every snapshot that it does not list. With the Deleted of a dry run, it keeps the request
+	// from taking more than the user was shown.
+	Only *[]SnapshotID `json:"only,omitempty"`
 }
 
 // DeleteResult says what was deleted. After a dry run only the lists of snapshots are filled in.
@@ -128,6 +142,19 @@ type Snapshot struct {
 	Skipped int64 `json:"skipped_count"`
 	// Fork marks the newest snapshot of each branch, if backups of the path were made without knowing of each other.
 	Fork bool `json:"fork,omitempty"`
+	// Pinned spares it from every deletion.
+	Pinned bool `json:"pinned"`
+	Note   Path `json:"note,omitempty"`
+	// LastCopyOf is a path that it has and later backups did not see, if there is one. Retention rules then spare it.
+	LastCopyOf Path `json:"last_copy_of,omitempty"`
+	// Reason says why it stays or goes. Only a DeleteResult has it.
+	Reason string `json:"reason,omitempty"`
+}
+
+// PinResult describes a snapshot after it was pinned or unpinned.
+type PinResult struct {
+	Outcome
+	Snapshot Snapshot `json:"snapshot"`
 }
 
 // SnapshotsResult lists snapshots, oldest first.
@@ -196,7 +223,7 @@ type KitResult struct {
 
 // Schedule is a backup that the peer runs by itself.
 type Schedule struct {
-	// ID, Next and Last are set by the peer.
+	// ID, Next, Last, Paused, Warning and Notices are set by the peer.
 	ID int `json:"id"`
 	// Cron has five fields, or is a word such as "@daily". It is read in the peer's time zone.
 	Cron   string        `json:"cron"`
@@ -208,6 +235,12 @@ type Schedule struct {
 	Next      time.Time `json:"next"`
 	// Last is nil until the first run.
 	Last *ScheduleRun `json:"last"`
+	// Paused says that it does not run until it is resumed, as after a recovery. Next is then zero.
+	Paused bool `json:"paused"`
+	// Warning, unless empty, says why Keep is not applied.
+	Warning string `json:"warning,omitempty"`
+	// Notices are remarks on the request that added or resumed it.
+	Notices []string `json:"notices,omitempty"`
 }
 
 // ScheduleRun is how one run of a schedule went.

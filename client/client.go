@@ -113,6 +113,17 @@ func (c *Client) Delete(ctx context.Context, req DeleteRequest) (DeleteResult, e
 	return call[DeleteResult](ctx, c, "delete", req, streams{})
 }
 
+// Pin spares a snapshot from every deletion. id may be any unique prefix, or "latest".
+func (c *Client) Pin(ctx context.Context, id SnapshotID) (PinResult, error) {
+	return call[PinResult](ctx, c, "pin", id, streams{})
+}
+
+// Unpin undoes Pin. For a snapshot that is not pinned but has a LastCopyOf, it accepts that those paths are gone, and so
+// lets retention rules take it.
+func (c *Client) Unpin(ctx context.Context, id SnapshotID) (PinResult, error) {
+	return call[PinResult](ctx, c, "unpin", id, streams{})
+}
+
 // Snapshots lists the snapshots of path, or all if it is empty.
 func (c *Client) Snapshots(ctx context.Context, path Path) (SnapshotsResult, error) {
 	return call[SnapshotsResult](ctx, c, "snapshots", path, streams{})
@@ -195,6 +206,16 @@ func (c *Client) AddSchedule(ctx context.Context, schedule Schedule) (Schedule, 
 // Schedules lists the backups that the peer runs by itself.
 func (c *Client) Schedules(ctx context.Context) ([]Schedule, error) {
 	return call[[]Schedule](ctx, c, "schedule-list", none{}, streams{})
+}
+
+// PauseSchedule keeps a schedule from running until ResumeSchedule. Its rules still spare snapshots from other schedules.
+func (c *Client) PauseSchedule(ctx context.Context, id int) (Schedule, error) {
+	return call[Schedule](ctx, c, "schedule-pause", id, streams{})
+}
+
+// ResumeSchedule lets a paused schedule run again, at its next time.
+func (c *Client) ResumeSchedule(ctx context.Context, id int) (Schedule, error) {
+	return call[Schedule](ctx, c, "schedule-resume", id, streams{})
 }
 
 // RemoveSchedule ends a schedule. Its snapshots stay.

@@ -21,6 +21,7 @@ func walkFlags() []cli.Flag {
 		&cli.StringSliceFlag{Name: "exclude", KeepSpace: true, Usage: "leave out what matches `GLOB`, a line as in .gitignore; may be repeated"},
 		&cli.StringSliceFlag{Name: "exclude-file", KeepSpace: true, Usage: "read such lines from `FILE`; may be repeated"},
 		&cli.BoolFlag{Name: "one-file-system", Usage: "do not go into other file systems"},
+		&cli.StringFlag{Name: "note", Usage: "show `TEXT` with the snapshot"},
 	}
 }
 
@@ -74,7 +75,11 @@ func runBackup(c *call) error {
 		if len(result.Missing) > 0 {
 			c.line("Backed up %s in part, as snapshot %s", result.Path, result.Snapshot)
 		} else {
-			c.line("Backed up %s at degree %s, as snapshot %s", result.Path, result.Degree, result.Snapshot)
+			degree := result.Degree
+			if len(result.StoredAt) == 1 {
+				degree = result.StoredAt[0]
+			}
+			c.line("Backed up %s at degree %s, as snapshot %s", result.Path, degree, result.Snapshot)
 		}
 		c.line("%s, %s: %s read, %s new to the ring", count(result.Files, "file"), size(result.Bytes), size(result.BytesRead), size(result.BytesNew))
 	})
@@ -97,7 +102,7 @@ func mustExist(path client.Path) error {
 
 // backupRequest reads PATH [DEGREE] and the flags of walkFlags.
 func (c *call) backupRequest(args []string) (req client.BackupRequest, err error) {
-	req.OneFileSystem = c.flags.Bool("one-file-system")
+	req.OneFileSystem, req.Note = c.flags.Bool("one-file-system"), client.Path(c.flags.String("note"))
 	if req.Path, err = c.path(args[0]); err != nil {
 		return req, err
 	}

@@ -39,7 +39,7 @@ func groups() []group {
 	return []group{
 		{"Backups", []command{
 			backupVerb(), restoreVerb(), deleteVerb(), reclaimVerb(), stateVerb(), snapshotsVerb(),
-			lsVerb(), diffVerb(), verifyVerb(), scrubVerb(), kitVerb(), scheduleVerb(),
+			pinVerb(), unpinVerb(), lsVerb(), diffVerb(), verifyVerb(), scrubVerb(), kitVerb(), scheduleVerb(),
 		}},
 		{"Peers", []command{
 			upCommand(), downCommand(), demoCommand(), startVerb(), stopVerb(), leaveVerb(),
@@ -124,6 +124,7 @@ func (c *call) dispatch(ctx context.Context, args []string) error {
 		return err
 	}
 	c.quiet, c.query = c.flags.Bool("quiet"), c.command.query
+	c.noteRepeats(line)
 	if err := c.checkArgs(c.command.args, c.args); err != nil {
 		return err
 	}
@@ -182,6 +183,20 @@ func (c *call) checkFlags(line commandLine) error {
 		}
 	}
 	return nil
+}
+
+// noteRepeats says which value counts of a flag that takes one, and was given several.
+func (c *call) noteRepeats(line commandLine) {
+	known, first := append(commonFlags(), c.command.flags...), map[string]string{}
+	for _, given := range line.flags {
+		if _, isList := findFlag(known, given.name).(*cli.StringSliceFlag); isList {
+			continue
+		}
+		if earlier, seen := first[given.name]; seen && earlier != given.text {
+			c.note(fmt.Sprintf("--%s is given more than once, and the last counts", given.name))
+		}
+		first[given.name] = given.text
+	}
 }
 
 func (c *call) parseFlags(line commandLine) error {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,16 +17,19 @@ func scheduleVerb() command {
 		name: "SCHEDULE", args: "[ACTION...]", about: "have the peer run backups by itself",
 		details: `  SCHEDULE add CRON PATH [DEGREE]
   SCHEDULE list
+  SCHEDULE pause ID
+  SCHEDULE resume ID
   SCHEDULE remove ID
 
 CRON is one argument: five fields, or @hourly, @daily, @weekly, @monthly or
 "@every 6h", in the peer's time zone. A run that was missed happens when the peer
-returns. The --keep flags thin out the snapshots after each run. All flags are
-for "add".`,
+returns. The --keep flags thin out the snapshots after each run, but what another
+schedule of the path keeps, stays. All flags are for "add". Schedules are kept in
+the ring too, and come back paused after a recovery.`,
 		examples: []string{
 			"peer1 SCHEDULE add '30 2 * * *' ~/work 4+2 --keep-daily 14 --keep-monthly 12",
 			"peer1 SCHEDULE add @daily /etc --on-failure 'logger ringvault backup failed'",
-			"peer1 SCHEDULE remove 1",
+			"peer1 SCHEDULE resume 1",
 		},
 		flags: slices.Concat(walkFlags(), keepFlags(),
 			[]cli.Flag{&cli.StringFlag{Name: "on-failure", Usage: "run the shell `COMMAND` when a backup fails"}}),
@@ -46,13 +50,21 @@ func runSchedule(c *call) error {
 			return c.usageError("--%s is only for SCHEDULE add", name)
 		}
 	}
-	switch action {
-	case "list":
+	if action == "list" {
 		return listSchedules(c, args)
-	case "remove":
-		return removeSchedule(c, args)
 	}
-	return c.usageError("SCHEDULE takes add, list or remove, not %q", c.args[0])
+	run, known := map[string]func(*call, int) error{"pause": pauseSchedule, "resume": resumeSchedule, "remove": removeSchedule}[action]
+	if !known {
+		return c.usageError("SCHEDULE takes add, list, pause, resume or remove, not %q", c.args[0])
+	}
+	if err := c.checkArgs("ID", args); err != nil {
+		return err
+	}
+	id, err := strconv.Atoi(args[0])
+	if err != nil {
+		return c.usageError("%q is not the ID of a schedule, which is a number that SCHEDULE list shows", args[0])
+	}
+	return run(c, id)
 }
 
 func addSchedule(c *call, args []string) (err error) {
@@ -69,14 +81,18 @@ func addSchedule(c *call, args []string) (err error) {
 	if schedule.Backup, err = c.backupRequest(args[1:]); err != nil {
 		return err
 	}
-	if schedule.Keep, err = c.retention(); err != nil {
+	var doubt string
+	if schedule.Keep, doubt, err = c.retention(); err != nil {
+		return err
+	}
+	if err := c.confirmMinutes(doubt); err != nil {
 		return err
 	}
 	schedule, err = callPeer(c, func(peer *client.Client) (client.Schedule, error) { return peer.AddSchedule(c.ctx, schedule) })
 	if err != nil {
 		return err
 	}
-	return c.show(schedule, fullOutcome, func() {
+	return c.show(schedule, client.Outcome{Notices: schedule.Notices}, func() {
 		c.line("Added schedule %d for %s; its first run is at %s", schedule.ID, schedule.Backup.Path, formatTime(schedule.Next))
 	})
 }
@@ -93,18 +109,74 @@ func listSchedules(c *call, args []string) error {
 	return c.show(map[string][]client.Schedule{"schedules": schedules}, fullOutcome, func() { c.scheduleTable("", schedules) })
 }
 
-func removeSchedule(c *call, args []string) error {
-	if err := c.checkArgs("ID", args); err != nil {
+func pauseSchedule(c *call, id int) error {
+	s, err := callPeer(c, func(peer *client.Client) (client.Schedule, error) { return peer.PauseSchedule(c.ctx, id) })
+	if err != nil {
 		return err
 	}
-	id, err := strconv.Atoi(args[0])
+	return c.show(s, fullOutcome, func() { c.line("Paused schedule %d for %s", s.ID, s.Backup.Path) })
+}
+
+func resumeSchedule(c *call, id int) error {
+	s, err := callPeer(c, func(peer *client.Client) (client.Schedule, error) {
+		s, _, err := findSchedule(c, peer, id)
+		if err == nil && s.Paused {
+			err = c.confirm("Resume it?", describeCommands(s)...)
+		}
+		if err != nil {
+			return s, err
+		}
+		return peer.ResumeSchedule(c.ctx, id)
+	})
 	if err != nil {
-		return c.usageError("%q is not the ID of a schedule, which is a number that SCHEDULE list shows", args[0])
+		return err
 	}
-	if _, err := callPeer(c, func(peer *client.Client) (int, error) { return id, peer.RemoveSchedule(c.ctx, id) }); err != nil {
+	return c.show(s, client.Outcome{Notices: s.Notices}, func() {
+		c.line("Resumed schedule %d for %s; its next run is at %s", s.ID, s.Backup.Path, formatTime(s.Next))
+	})
+}
+
+func removeSchedule(c *call, id int) error {
+	_, err := callPeer(c, func(peer *client.Client) (int, error) {
+		_, others, err := findSchedule(c, peer, id)
+		if i := slices.IndexFunc(others, func(s client.Schedule) bool { return s.Keep != nil }); err == nil && i >= 0 {
+			err = c.confirm("Remove it?", fmt.Sprintf("without schedule %d, the rules of schedule %d may delete snapshots of %s that it has kept", id, others[i].ID, others[i].Backup.Path))
+		}
+		if err != nil {
+			return id, err
+		}
+		return id, peer.RemoveSchedule(c.ctx, id)
+	})
+	if err != nil {
 		return err
 	}
 	return c.show(map[string]int{"removed": id}, fullOutcome, func() { c.line("Removed schedule %d; its snapshots stay", id) })
+}
+
+// findSchedule gives a schedule and the others of its path, or nothing if there is no such schedule.
+func findSchedule(c *call, peer *client.Client, id int) (s client.Schedule, others []client.Schedule, err error) {
+	all, err := peer.Schedules(c.ctx)
+	if i := slices.IndexFunc(all, func(s client.Schedule) bool { return s.ID == id }); i >= 0 {
+		s = all[i]
+		others = slices.DeleteFunc(all, func(other client.Schedule) bool { return other.ID == id || other.Backup.Path != s.Backup.Path })
+	}
+	return s, others, err
+}
+
+// describeCommands gives what a schedule does, as the commands that would do the same.
+func describeCommands(s client.Schedule) []string {
+	backup := fmt.Sprintf("schedule %d runs at %q: BACKUP %s %s", s.ID, s.Cron, s.Backup.Path, s.Backup.Degree)
+	if len(s.Backup.Excludes) > 0 {
+		backup += ", with " + count(len(s.Backup.Excludes), "exclude pattern")
+	}
+	commands := []string{backup}
+	if s.Keep != nil {
+		commands = append(commands, fmt.Sprintf("then: DELETE %s %s", s.Backup.Path, describeRules(*s.Keep)))
+	}
+	if s.OnFailure != "" {
+		commands = append(commands, "on failure, in the shell: "+s.OnFailure)
+	}
+	return commands
 }
 
 func (p *printer) scheduleTable(indent string, schedules []client.Schedule) {
@@ -114,10 +186,18 @@ func (p *printer) scheduleTable(indent string, schedules []client.Schedule) {
 	}
 	rows := [][]string{{"ID", "CRON", "PATH", "DEGREE", "NEXT", "LAST"}}
 	for _, s := range schedules {
-		degree := cmp.Or(s.Backup.Degree.String(), "3")
-		rows = append(rows, []string{strconv.Itoa(s.ID), s.Cron, string(s.Backup.Path), degree, formatTime(s.Next), describeRun(s.Last)})
+		degree, next := cmp.Or(s.Backup.Degree.String(), "3"), formatTime(s.Next)
+		if s.Paused {
+			next = "paused"
+		}
+		rows = append(rows, []string{strconv.Itoa(s.ID), s.Cron, string(s.Backup.Path), degree, next, describeRun(s.Last)})
 	}
 	p.table(indent, rows)
+	for _, s := range schedules {
+		if s.Warning != "" {
+			p.line("%sSchedule %d: %s", indent, s.ID, s.Warning)
+		}
+	}
 }
 
 func describeRun(run *client.ScheduleRun) string {

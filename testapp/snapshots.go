@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -36,13 +38,30 @@ func (p *printer) snapshotTable(snapshots []client.Snapshot) {
 		p.line("No snapshots")
 		return
 	}
-	rows := [][]string{{"SNAPSHOT", "TIME", "DEGREE", "FILES", "SIZE", "PATH"}}
+	p.snapshotColumns(snapshots, "NOTE", func(s client.Snapshot) string {
+		var remarks []string
+		if s.Pinned {
+			remarks = append(remarks, "[pinned]")
+		}
+		if s.LastCopyOf != "" {
+			remarks = append(remarks, "[last copy of "+string(s.LastCopyOf)+"]")
+		}
+		return strings.TrimSpace(strings.Join(append(remarks, string(s.Note)), " "))
+	})
+}
+
+// snapshotColumns lists snapshots, with a last column that is shown if any of them has something in it.
+func (p *printer) snapshotColumns(snapshots []client.Snapshot, head string, last func(client.Snapshot) string) {
+	if !slices.ContainsFunc(snapshots, func(s client.Snapshot) bool { return last(s) != "" }) {
+		head = ""
+	}
+	rows := [][]string{{"SNAPSHOT", "TIME", "DEGREE", "FILES", "SIZE", "PATH", head}}
 	for _, s := range snapshots {
 		files := humanize.Comma(s.Files)
 		if s.Skipped > 0 {
 			files += fmt.Sprintf(" (%d skipped)", s.Skipped)
 		}
-		rows = append(rows, []string{string(s.ID), formatTime(s.Time), s.Degree.String(), files, size(s.Bytes), string(s.Path)})
+		rows = append(rows, []string{string(s.ID), formatTime(s.Time), s.Degree.String(), files, size(s.Bytes), string(s.Path), last(s)})
 	}
 	p.table("", rows)
 }

@@ -1,6 +1,7 @@
 package filetree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"os"
@@ -20,13 +21,18 @@ const (
 	queueLength = 512
 )
 
-// job is an item on its way into the tree, or else a directory to close.
+// job is an item on its way into the tree, an omission or a mount point on its way to the observer, or a directory to
+// close.
 type job struct {
 	path  string
 	at    location
 	entry snapshot.Entry
 	// previous is the parent snapshot's entry, if the file is unchanged.
 	previous *snapshot.Entry
+	// omission is what the observer is told if the item is not stored. omitted says that there is no item.
+	omission Omission
+	omitted  bool
+	mount    bool
 	// done is nil if entry needs no more work. Otherwise the worker owns entry
 	// until it sends whether the item is to be stored.
 	done chan bool
@@ -39,13 +45,14 @@ type job struct {
 // last goroutine builds the tree in the order of the queue. The stages hand jobs over through
 // channels.
 type archiver struct {
-	tracker *tracker
-	reader  *reader
-	parent  *parent
-	volumes map[uint64]uint32
-	queue   chan *job
-	files   chan *job
-	work    chan *job
+	tracker  *tracker
+	reader   *reader
+	parent   *parent
+	observer Observer
+	volumes  map[uint64]uint32
+	queue    chan *job
+	files    chan *job
+	work     chan *job
 }
 
 // Archive stores a file, a directory tree or a stream in sink. Items beneath
@@ -70,8 +77,11 @@ func Archive(ctx context.Context, sink snapshot.Sink, o ArchiveOptions) (Summary
 			return Summary{}, err
 		}
 		a := archiver{
-			tracker: t, reader: r, parent: newParent(o, t), volumes: make(map[uint64]uint32),
+			tracker: t, reader: r, parent: newParent(o, t), observer: cmp.Or[Observer](o.Observer, noObserver{}), volumes: make(map[uint64]uint32),
 			queue: make(chan *job, queueLength), files: make(chan *job, queueLength), work: make(chan *job, queueLength),
+		}
+		for _, mount := range mountsAbove(s.root) {
+			a.observer.Mounted(mount)
 		}
 		stop := t.startProgress(ctx, o.Progress, s.measure)
 		// There are two more readers than Put slots, so that some can wait for the disk while all
@@ -114,6 +124,10 @@ func (a *archiver) run(ctx context.Context, s *scope, workers int) (sum Summary,
 		defer close(a.files)
 		w := walker{scope: s, tracker: a.tracker}
 		w.visit = func(path string, at location, st status) error { return a.visit(running, path, at, st) }
+		w.omit = func(o Omission) error { return a.omit(running, o) }
+		w.listed = func(path string, st status, mount, empty bool) error {
+			return a.listed(running, path, st, mount, empty)
+		}
 		w.leave = func(d directory) {
 			if running.Err() != nil || send(running, a.queue, &job{leave: &d}) != nil {
 				unclosed = append(unclosed, d)
@@ -155,14 +169,13 @@ func (a *archiver) visit(ctx context.Context, path string, at location, st statu
 		if path == "" {
 			a.tracker.totalBytes.Store(e.Size)
 		}
-		j.done = make(chan bool, 1)
-		if err := send(ctx, a.files, j); err != nil {
-			return err
-		}
-		return send(ctx, a.queue, j)
+		return a.sendToCompare(ctx, j)
 	case snapshot.Symlink:
 		if e.Target, err = at.dir.readlink(at.name); err != nil {
-			return a.tracker.failItem(path, at, err)
+			if err := a.tracker.failItem(path, at, err); err != nil {
+				return err
+			}
+			return a.omit(ctx, Omission{Path: path})
 		}
 		if path == "" {
 			a.tracker.notice("%q is a symlink: only the link is stored, not what is at %q", at.path(), e.Target)
@@ -174,10 +187,40 @@ func (a *archiver) visit(ctx context.Context, path string, at location, st statu
 	return send(ctx, a.queue, j)
 }
 
+// sendToCompare queues a job that must first be compared with the parent.
+func (a *archiver) sendToCompare(ctx context.Context, j *job) error {
+	j.done = make(chan bool, 1)
+	if err := send(ctx, a.files, j); err != nil {
+		return err
+	}
+	return send(ctx, a.queue, j)
+}
+
+func (a *archiver) omit(ctx context.Context, o Omission) error {
+	return a.sendToCompare(ctx, &job{omission: o, omitted: true})
+}
+
+// listed looks for the signs of a disk that is mounted, or no longer is.
+func (a *archiver) listed(ctx context.Context, path string, st status, mount, empty bool) error {
+	switch {
+	case empty && a.parent.beganAfter(st.changed) && a.parent.started.Before(time.Now()):
+		return a.omit(ctx, Omission{Path: path, Contents: true, Unmounted: true})
+	case mount && !empty:
+		return send(ctx, a.queue, &job{path: path, mount: true})
+	}
+	return nil
+}
+
 func (a *archiver) compare(ctx context.Context) error {
 	defer close(a.work)
 	for j := range a.files {
-		j.previous = a.parent.unchanged(ctx, j.path, &j.entry)
+		if j.omitted {
+			j.omission.InParent = a.parent.has(ctx, j.omission)
+			j.done <- false
+			continue
+		}
+		j.omission.Path = j.path
+		j.previous, j.omission.InParent = a.parent.unchanged(ctx, j.path, &j.entry)
 		if err := send(ctx, a.work, j); err != nil {
 			return err
 		}
@@ -223,10 +266,15 @@ func (a *archiver) build(ctx context.Context, b *snapshot.Builder, sum *Summary)
 			closeDirectory(a.tracker, *j.leave)
 			continue
 		}
+		if j.mount {
+			a.observer.Mounted(j.path)
+			continue
+		}
 		if j.done != nil {
 			if stored, err := receive(ctx, j.done); err != nil {
 				return err
 			} else if !stored {
+				a.observer.Omitted(ctx, j.omission)
 				continue
 			}
 		}

@@ -226,9 +226,10 @@ func TestOneFileSystemKeepsOnlyTheMountPoint(t *testing.T) {
 	st, err := dir.stat(name)
 	f.must(err)
 	var got []string
-	w := walker{scope: &scope{oneFileSystem: true}, tracker: new(tracker), device: st.device + 1}
+	w := walker{scope: &scope{oneFileSystem: true}, tracker: new(tracker)}
 	w.visit = func(path string, _ location, _ status) error { got = append(got, path); return nil }
-	if f.must(w.item(t.Context(), "mount", location{dir: dir, name: name}, st)); !slices.Equal(got, []string{"mount"}) {
+	w.omit = func(o Omission) error { got = append(got, fmt.Sprint("omitted ", o.Path, " ", o.Contents)); return nil }
+	if f.must(w.item(t.Context(), "mount", location{dir: dir, name: name}, st, st.device+1)); !slices.Equal(got, []string{"mount", "omitted mount true"}) {
 		t.Errorf("visited %q", got)
 	}
 	sum, _ := f.archive(ArchiveOptions{OneFileSystem: true})

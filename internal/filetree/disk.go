@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"time"
 
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
@@ -19,6 +20,8 @@ type status struct {
 	entry  snapshot.Entry
 	device uint64
 	inode  uint64
+	// changed is a directory's change time, or zero.
+	changed time.Time
 	// sparse means that the file may have holes.
 	sparse bool
 }

@@ -69,7 +69,7 @@ func statusOf(st *unix.Stat_t) status {
 	*e = snapshot.Entry{Mode: snapshot.FileMode(mode), UID: st.Uid, GID: st.Gid, ModTime: time.Unix(st.Mtim.Unix())}
 	switch mode & unix.S_IFMT {
 	case unix.S_IFDIR:
-		e.Type = snapshot.Dir
+		e.Type, s.changed = snapshot.Dir, time.Unix(st.Ctim.Unix())
 		return s
 	case unix.S_IFREG:
 		e.Type, e.Size = snapshot.File, st.Size

@@ -32,6 +32,8 @@ type ArchiveOptions struct {
 	OneFileSystem bool
 	// LeaveOut are the homes of peers. Each is left out with a notice.
 	LeaveOut []string
+	// Observer may be nil. It is not used for a stream.
+	Observer Observer
 	// Progress, unless nil, is called some times a second and at the end, never
 	// twice at once.
 	Progress func(Progress)

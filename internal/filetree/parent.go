@@ -25,7 +25,8 @@ type parent struct {
 	tracker *tracker
 	// cursor is nil if there is nothing (more) to compare with.
 	cursor *snapshot.Cursor
-	warned bool
+	// damaged says that some of the tree could not be read.
+	damaged bool
 }
 
 func newParent(o ArchiveOptions, t *tracker) *parent {
@@ -35,34 +36,50 @@ func newParent(o ArchiveOptions, t *tracker) *parent {
 	return &parent{tree: *o.Parent, started: o.ParentStarted, tracker: t, cursor: o.Parent.Cursor("")}
 }
 
-// unchanged gives the parent's entry, if the file is surely as it was then. It
-// is called by one goroutine, in the order of the paths.
-func (p *parent) unchanged(ctx context.Context, path string, now *snapshot.Entry) *snapshot.Entry {
-	for p.cursor != nil {
+// unchanged gives the parent's entry, if the file is surely as it was then. had says that the parent has something at
+// the path, or may have. One goroutine calls unchanged and has, in the order of the paths.
+func (p *parent) unchanged(ctx context.Context, path string, now *snapshot.Entry) (same *snapshot.Entry, had bool) {
+	had = p.search(func() (bool, error) {
 		then, found, err := p.cursor.Find(ctx, path)
-		if err == nil {
-			if found && unchanged(&then, now) && p.trustsChangeTime(then.Origin) {
-				return &then
-			}
-			return nil
+		if o := then.Origin; found && unchanged(&then, now) && p.beganAfter(time.Unix(o.ChangeSecond, int64(o.ChangeNano))) {
+			same = &then
 		}
-		if !p.warned {
-			p.warned = true
+		return found, err
+	})
+	return same, had
+}
+
+// has reports whether the parent has what was omitted, or may have.
+func (p *parent) has(ctx context.Context, o Omission) bool {
+	return p.search(func() (bool, error) { return o.In(ctx, p.cursor) })
+}
+
+// search repeats find until it has passed the parts of the tree that cannot be read. Once it has met such a part, it
+// can no longer say that the parent lacks something.
+func (p *parent) search(find func() (bool, error)) bool {
+	for p.cursor != nil {
+		found, err := find()
+		if err == nil {
+			return found || p.damaged
+		}
+		if !p.damaged {
+			p.damaged = true
 			p.tracker.notice("reading files again, because the previous snapshot cannot be read in full: %v", err)
 		}
 		if _, partly := errors.AsType[*snapshot.LostError](err); !partly {
 			p.cursor = nil
 		}
 	}
-	return nil
+	return p.damaged
 }
 
-func (p *parent) trustsChangeTime(o snapshot.Origin) bool {
+// beganAfter reports whether the parent's backup surely began after a change time.
+func (p *parent) beganAfter(changed time.Time) bool {
 	tick := fineTick
-	if o.ChangeNano == 0 {
+	if changed.Nanosecond() == 0 {
 		tick = coarseTick
 	}
-	return o.ChangeSecond != 0 && time.Unix(o.ChangeSecond, int64(o.ChangeNano)).Add(tick).Before(p.started)
+	return changed.Unix() != 0 && !changed.IsZero() && changed.Add(tick).Before(p.started)
 }
 
 // reuse says whether sink still has all of a file. It is safe for concurrent use.

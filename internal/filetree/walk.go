@@ -77,9 +77,12 @@ type walker struct {
 	visit func(path string, at location, st status) error
 	// leave must close the directory, once the items in it are dealt with.
 	leave func(directory)
+	// omit is given each item that is not stored, and each directory whose items are not.
+	omit func(Omission) error
+	// listed is given each directory that was opened, after visit, with whether it is a mount point and is empty.
+	listed func(path string, st status, mount, empty bool) error
 
-	device uint64
-	names  []string
+	names []string
 }
 
 func (w *walker) walk(ctx context.Context) error {
@@ -93,8 +96,7 @@ func (w *walker) walk(ctx context.Context) error {
 	case w.isHome(at, st):
 		err = errors.New("it is the peers' own home")
 	default:
-		w.device = st.device
-		return w.item(ctx, "", at, st)
+		return w.item(ctx, "", at, st, st.device)
 	}
 	return w.tracker.failItem("", at, err)
 }
@@ -111,23 +113,35 @@ func (t *tracker) failItem(path string, at location, err error) error {
 	return nil
 }
 
-func (w *walker) item(ctx context.Context, path string, at location, st status) error {
+// fail is failItem for an item that is not stored.
+func (w *walker) fail(path string, at location, err error) error {
+	if err := w.tracker.failItem(path, at, err); err != nil {
+		return err
+	}
+	return w.omit(Omission{Path: path})
+}
+
+// item visits an item of a directory on the device above, and all that is beneath it.
+func (w *walker) item(ctx context.Context, path string, at location, st status, above uint64) error {
 	if st.entry.Type != snapshot.Dir {
 		return w.visit(path, at, st)
 	}
-	if w.oneFileSystem && st.device != w.device {
+	if w.oneFileSystem && st.device != above {
 		w.tracker.notice("left out what is in %q: it is another file system", at.path())
-		return w.visit(path, at, st)
+		if err := w.visit(path, at, st); err != nil {
+			return err
+		}
+		return w.omit(Omission{Path: path, Contents: true})
 	}
 	dir, err := at.dir.openDir(at.name)
 	if err != nil {
 		// The directory is left out, because stored without its items it would look empty.
-		return w.tracker.failItem(path, at, err)
+		return w.fail(path, at, err)
 	}
 	defer w.leave(dir)
-	names, err := dir.names()
-	if err != nil {
-		if err := w.tracker.failItem(path, at, err); err != nil {
+	names, unlisted := dir.names()
+	if unlisted != nil {
+		if err := w.tracker.failItem(path, at, unlisted); err != nil {
 			return err
 		}
 	}
@@ -135,15 +149,26 @@ func (w *walker) item(ctx context.Context, path string, at location, st status) 
 	if err := w.visit(path, at, st); err != nil {
 		return err
 	}
+	if err = w.listed(path, st, st.device != above, len(names) == 0 && unlisted == nil); err == nil && unlisted != nil {
+		err = w.omit(Omission{Path: path, Contents: true})
+	}
+	if err != nil {
+		return err
+	}
 	// The root's own tag is ignored, because the user asked for that directory by name.
-	if path != "" && slices.Contains(names, cacheTagName) && hasCacheTag(dir) {
+	cache := path != "" && slices.Contains(names, cacheTagName) && hasCacheTag(dir)
+	if cache {
 		w.tracker.notice("left out what is in %q: its %s marks it as a cache", dir.path, cacheTagName)
-		names = []string{cacheTagName}
 	}
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
 		w.names = append(w.names, name)
-		if err := w.child(ctx, snapshot.Join(path, name), location{dir: dir, name: name}); err != nil {
+		if cache && name != cacheTagName {
+			err = w.omit(Omission{Path: snapshot.Join(path, name)})
+		} else {
+			err = w.child(ctx, snapshot.Join(path, name), location{dir: dir, name: name}, st.device)
+		}
+		if err != nil {
 			return err
 		}
 		w.names = w.names[:len(w.names)-1]
@@ -151,16 +176,16 @@ func (w *walker) item(ctx context.Context, path string, at location, st status) 
 	return nil
 }
 
-func (w *walker) child(ctx context.Context, path string, at location) error {
+func (w *walker) child(ctx context.Context, path string, at location, above uint64) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
 	st, err := at.dir.stat(at.name)
 	switch {
 	case w.excludes.match(w.names, err == nil && st.entry.Type == snapshot.Dir):
-		return nil
+		return w.omit(Omission{Path: path})
 	case err != nil:
-		return w.tracker.failItem(path, at, err)
+		return w.fail(path, at, err)
 	case len(path) > snapshot.MaxPath:
 		return w.tracker.failItem(path, at, fmt.Errorf("its path is longer than %d bytes", snapshot.MaxPath))
 	case st.entry.Type == 0:
@@ -168,9 +193,9 @@ func (w *walker) child(ctx context.Context, path string, at location) error {
 		return nil
 	case w.isHome(at, st):
 		w.tracker.notice("left out %q: it is the peers' own home", at.path())
-		return nil
+		return w.omit(Omission{Path: path})
 	}
-	return w.item(ctx, path, at, st)
+	return w.item(ctx, path, at, st, above)
 }
 
 // hasCacheTag reports whether dir is marked as a cache. A tag that cannot be read does not count,
@@ -192,6 +217,8 @@ func hasCacheTag(dir directory) bool {
 func (s *scope) measure(ctx context.Context) (total int64) {
 	w := walker{scope: s, tracker: new(tracker)}
 	w.leave = func(d directory) { closeDirectory(w.tracker, d) }
+	w.omit = func(Omission) error { return nil }
+	w.listed = func(string, status, bool, bool) error { return nil }
 	w.visit = func(_ string, _ location, st status) error {
 		total += st.entry.Size
 		return nil

@@ -59,6 +59,16 @@ func (c *Cursor) Find(ctx context.Context, path string) (Entry, bool, error) {
 	}
 }
 
+// HasBelow is Find for anything that lies beneath dir.
+func (c *Cursor) HasBelow(ctx context.Context, dir string) (bool, error) {
+	// No name has a zero byte, and so this path comes between dir and its first child.
+	if _, _, err := c.Find(ctx, Join(dir, "\x00")); err != nil || len(c.items) == 0 {
+		return false, err
+	}
+	_, below := Below(dir, c.items[0].path)
+	return below, nil
+}
+
 // atEnd reports whether err is the end of the tree. It does not unwrap err, because a failed fetch
 // may wrap an io.EOF from the network.
 func atEnd(err error) bool { return err == io.EOF } //nolint:errorlint // see above

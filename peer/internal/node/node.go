@@ -141,6 +141,9 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 	if err := n.enterRing(ctx, p, hints, portOf(socket)); err != nil {
 		return err
 	}
+	if err := p.mirror.Adopt(); err != nil {
+		n.log.Warn("cannot take the schedules from the ring", "cause", err)
+	}
 	p.start(work, n.settings.ClientOnly, &running)
 
 	ctx, end := context.WithCancelCause(ctx)
@@ -148,7 +151,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 	d := &daemon{node: n, Parts: p, end: end, changing: semaphore.NewWeighted(1)}
 	services := control.Services{
 		Daemon: d, Backups: p.owner,
-		Ring: ringService{p.authority, p.inspector, p.pairs, p.revoker}, Schedules: scheduleService{p.schedules, p.catalogue},
+		Ring: ringService{p.authority, p.inspector, p.pairs, p.revoker}, Schedules: scheduleService{p.mirror, p.catalogue, p.owner, n.cfg.Timing},
 	}.Tracked(&n.journal)
 	if page != nil {
 		d.serveWeb(work, page, &running)
@@ -158,7 +161,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 		return err
 	}
 	running.Go(func() {
-		schedule.Runner{Table: p.schedules, Backups: services.Backups, Reachable: p.reachable, Report: n.journal.Record, Log: n.log}.Run(work)
+		schedule.Runner{Table: p.schedules, Backups: p.owner, Reachable: p.reachable, Journal: &n.journal, Log: n.log}.Run(work)
 	})
 	running.Go(func() {
 		// The peer restarts when its storage fails. Announcing chunks that it cannot serve would prevent their repair.

@@ -56,6 +56,7 @@ type Parts struct {
 	catalogue    *catalogue.Catalogue
 	owner        owner.Owner
 	schedules    *schedule.Table
+	mirror       schedule.Mirror
 }
 
 // assemble builds the parts, which then own socket. With an error, it has closed socket and all that it opened.
@@ -155,15 +156,16 @@ func (n *node) assembleOwner(p *Parts, keys *chunker.Keys) (err error) {
 	p.owner = owner.New(owner.Config{
 		Keys: keys, DB: p.DB, Catalogue: p.catalogue, Repository: repo, Roster: p.roster, Records: p.records, Table: p.table, Transfer: p.transfer,
 		Home: filepath.Dir(n.cfg.Dir), KitPrinted: func() bool { return n.memory.Read().KitPrinted }, Revoked: p.registration.Revoked,
-		Report: n.journal.Record, Timing: n.cfg.Timing, Log: n.log,
+		Scheduled: p.schedules.Rules, Report: n.journal.Record, Timing: n.cfg.Timing, Log: n.log,
 	})
+	p.mirror = schedule.Mirror{Table: p.schedules, Catalogue: p.catalogue, Log: n.log}
 	return nil
 }
 
 // start begins the work that runs in the background once the peer is in its ring.
 func (p *Parts) start(ctx context.Context, clientOnly bool, running *sync.WaitGroup) {
 	p.table.Open()
-	loops := append(p.owner.Loops(), p.registration.Run, p.revoker.Run, p.replica.Run)
+	loops := append(p.owner.Loops(), p.mirror.Run, p.registration.Run, p.revoker.Run, p.replica.Run)
 	if !clientOnly {
 		loops = append(append(loops, p.directory.Run), p.holder.Loops()...)
 	}

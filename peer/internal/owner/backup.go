@@ -21,9 +21,11 @@ import (
 	"github.com/ringvault/ringvault/internal/plural"
 	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/internal/snapshot"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
+	"github.com/ringvault/ringvault/peer/internal/owner/retention"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
@@ -31,6 +33,7 @@ import (
 const (
 	// maxPasses bounds how often a backup goes over its files because chunks turned out lost.
 	maxPasses = 3
+	maxNote   = 1024
 )
 
 // Archiver serves BACKUP. A snapshot is entered in the catalogue only after holders have confirmed every chunk that it
@@ -39,6 +42,7 @@ type Archiver struct {
 	keys       *chunker.Keys
 	catalogue  *catalogue.Catalogue
 	repo       *repository.Repository
+	roster     *roster.Roster
 	index      *state.Index
 	paths      paths
 	usage      *chunkUsage
@@ -58,6 +62,9 @@ func CheckBackup(req client.BackupRequest) error {
 	if _, err := Degree(req.Degree); err != nil {
 		return err
 	}
+	if len(req.Note) > maxNote {
+		return &client.Error{Code: client.Usage, Message: fmt.Sprintf("the note has %d bytes, and the limit is %d", len(req.Note), maxNote)}
+	}
 	if err := filetree.CheckExcludes(excludes(req)); err != nil {
 		return &client.Error{Code: client.Usage, Message: err.Error()}
 	}
@@ -73,6 +80,15 @@ func excludes(req client.BackupRequest) (lines []string) {
 
 // Backup makes a snapshot of req.Path, or of stream if that is not nil.
 func (a *Archiver) Backup(ctx context.Context, req client.BackupRequest, stream io.Reader, progress func(client.Progress)) (client.BackupResult, error) {
+	return a.backup(ctx, req, 0, stream, progress)
+}
+
+// BackupFor makes a snapshot that is marked as the schedule's.
+func (a *Archiver) BackupFor(ctx context.Context, s client.Schedule, progress func(client.Progress)) (client.BackupResult, error) {
+	return a.backup(ctx, s.Backup, s.ID, nil, progress)
+}
+
+func (a *Archiver) backup(ctx context.Context, req client.BackupRequest, schedule int, stream io.Reader, progress func(client.Progress)) (client.BackupResult, error) {
 	if err := CheckBackup(req); err != nil {
 		return client.BackupResult{}, err
 	}
@@ -80,7 +96,7 @@ func (a *Archiver) Backup(ctx context.Context, req client.BackupRequest, stream 
 	if err != nil {
 		return client.BackupResult{}, err
 	}
-	b := backup{a: a, degree: degree, options: filetree.ArchiveOptions{
+	b := backup{a: a, degree: degree, note: string(req.Note), schedule: schedule, options: filetree.ArchiveOptions{
 		Keys: a.keys, Path: filepath.Clean(string(req.Path)), Stream: stream, Excludes: excludes(req),
 		OneFileSystem: req.OneFileSystem, LeaveOut: []string{a.home}, Progress: func(p filetree.Progress) { progress(client.Progress(p)) },
 	}}
@@ -94,10 +110,12 @@ func (a *Archiver) Backup(ctx context.Context, req client.BackupRequest, stream 
 }
 
 type backup struct {
-	a       *Archiver
-	degree  protocol.Degree
-	options filetree.ArchiveOptions
-	result  client.BackupResult
+	a        *Archiver
+	degree   protocol.Degree
+	note     string
+	schedule int
+	options  filetree.ArchiveOptions
+	result   client.BackupResult
 	// entered are the snapshots of passes that failed after their entries were written.
 	entered []graph.SnapshotID
 }
@@ -112,6 +130,9 @@ func (b *backup) run(ctx context.Context) error {
 	}
 	defer a.jobs.Release(1)
 	if err := a.catalogue.PrepareBackup(ctx); err != nil {
+		return err
+	}
+	if err := b.checkDegree(); err != nil {
 		return err
 	}
 	if err := a.repo.Load(ctx); err != nil {
@@ -152,7 +173,10 @@ func (b *backup) pass(ctx context.Context) error {
 		parent := before.newest()
 		b.options.Parent, b.options.ParentStarted = &snapshot.Tree{Source: a.repo.Pieces().NewSource(), Root: parent.Root}, time.Unix(0, parent.Started)
 	}
+	recorder := retention.NewRecorder(snap.ID, before.snapshots, searchTrees(a.repo.Pieces()))
+	b.options.Observer = recorder
 	packer := a.repo.NewPacker(ctx, before.file, b.degree)
+	packer.SpareFutileUploads()
 	defer packer.Close()
 	summary, err := filetree.Archive(ctx, packer, b.options)
 	if err != nil {
@@ -167,8 +191,12 @@ func (b *backup) pass(ctx context.Context) error {
 	if err := b.repairShort(ctx, chunks); err != nil {
 		return err
 	}
-	snap.Root, snap.Degree, snap.Files, snap.Bytes = summary.Root, b.degree, summary.Files, summary.Bytes
+	snap.Root, snap.Degree, snap.Files, snap.Bytes = summary.Root, storedDegree(b.degree, chunks), summary.Files, summary.Bytes
 	snap.Skipped, snap.Unseen = summary.ProblemCount, unseen(b.options.Path, summary)
+	snap.Margin, snap.Schedule, snap.Note = uint8(margin(chunks)), b.schedule, b.note
+	if b.options.Stream == nil {
+		snap.Missed, snap.Mounts = recorder.Finish()
+	}
 	receipt, err := a.catalogue.Commit(ctx, catalogue.Commit{Parity: b.degree.Parity, Needed: chunks, Snapshot: &snap})
 	if err != nil {
 		if receipt.Entered {
@@ -176,7 +204,8 @@ func (b *backup) pass(ctx context.Context) error {
 		}
 		return err
 	}
-	b.report(snap, summary, chunks, receipt, packer.Full.Load())
+	b.report(ctx, snap, summary, chunks, receipt, packer.Full.Load())
+	b.reportMissed(before, snap)
 	// Retention may have kept an earlier pass in place of older snapshots, so it ends only once this one is sure to stay.
 	if len(b.entered) > 0 && receipt.Unconfirmed == nil {
 		if err := a.catalogue.Forget(ctx, b.entered); err != nil {
@@ -190,22 +219,6 @@ func (b *backup) pass(ctx context.Context) error {
 		a.log.Warn("the snapshot is stored, but its list of chunks for STATE is not", "cause", err)
 	}
 	return nil
-}
-
-// unseen lists the paths that a backup skipped, relative to its own. It ends with an empty one if there are more.
-func unseen(root string, summary filetree.Summary) (paths [][]byte) {
-	size := 0
-	for _, p := range summary.Problems {
-		inside, _ := reader.Within(root, p.Path)
-		if size += len(inside); size > graph.MaxUnseen {
-			break
-		}
-		paths = append(paths, []byte(inside))
-	}
-	if int64(len(paths)) < summary.ProblemCount {
-		paths = append(paths, []byte{})
-	}
-	return paths
 }
 
 // repairShort has the chunks that are below the degree repaired, and updates their counts in chunks.
@@ -232,24 +245,14 @@ func (b *backup) repairShort(ctx context.Context, chunks []state.OwnChunk) error
 	return nil
 }
 
-func (b *backup) report(snap graph.Snapshot, summary filetree.Summary, chunks []state.OwnChunk, receipt catalogue.Receipt, full bool) {
+func (b *backup) report(ctx context.Context, snap graph.Snapshot, summary filetree.Summary, chunks []state.OwnChunk, receipt catalogue.Receipt, full bool) {
 	r := &b.result
 	r.Snapshot, r.Path, r.Degree = client.SnapshotID(snap.ID.String()), client.Path(snap.Path), publicDegree(b.degree)
 	r.Files, r.Bytes, r.Skipped, r.Notices = summary.Files, summary.Bytes, reader.Problems(summary.Problems), append(r.Notices, summary.Notices...)
 	if summary.ProblemCount > 0 {
 		r.Missing = append(r.Missing, plural.Of(summary.ProblemCount, "file was", "files were")+" skipped or kept changing")
 	}
-	short := slices.DeleteFunc(slices.Clone(chunks), func(c state.OwnChunk) bool { return repository.Meets(c, b.degree) })
-	switch {
-	case len(short) > 0:
-		weakest := slices.MinFunc(short, func(a, b state.OwnChunk) int { return spare(a) - spare(b) })
-		why := "too few other peers are up"
-		if full {
-			why += " and have room"
-		}
-		r.Missing = append(r.Missing, fmt.Sprintf("degree %s is not reached: %d of %d chunks are on as few as %s and can lose %s, because %s; the ring adds the rest when peers join or return",
-			b.degree, len(short), len(chunks), plural.Of(int(weakest.Perceived), "peer", "peers"), plural.Of(spare(weakest), "holder", "holders"), why))
-	case receipt.Replicas <= int(b.degree.Parity):
+	if reached := b.reportDegree(ctx, chunks, full); reached && receipt.Replicas <= int(b.degree.Parity) {
 		r.Missing = append(r.Missing, fmt.Sprintf("the snapshot's entry in the catalogue is on only %s; the ring adds the rest when peers return", plural.Of(receipt.Replicas, "other peer", "other peers")))
 	}
 	if receipt.Unconfirmed != nil {
@@ -258,9 +261,6 @@ func (b *backup) report(snap graph.Snapshot, summary filetree.Summary, chunks []
 }
 
 func unrestorable(c state.OwnChunk) bool { return !repository.Restorable(c) }
-
-// spare is how many more bodies a chunk can lose.
-func spare(c state.OwnChunk) int { return int(c.Perceived) - int(c.Degree.Data) }
 
 // recordUsage adds the snapshot's chunks to the usage of its path. If the new chunks may replace some that older
 // snapshots use, it walks all the path's trees instead.

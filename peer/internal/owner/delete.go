@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -18,7 +17,6 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/owner/prune"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/owner/retention"
-	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
 
@@ -35,11 +33,38 @@ type Deleter struct {
 	// abandonAfter is how long the chunks of an unfinished backup are kept.
 	abandonAfter time.Duration
 	revoked      revocationCheck
-	running      *semaphore.Weighted
+	// scheduled gives the rules of a path's schedules.
+	scheduled func(client.Path) []retention.Rules
+	running   *semaphore.Weighted
+}
+
+// deletion is a request with the rules that it applies, if it has any.
+type deletion struct {
+	client.DeleteRequest
+	rules []retention.Rules
 }
 
 // Delete removes snapshots, and then the chunks that no other needs.
 func (d *Deleter) Delete(ctx context.Context, req client.DeleteRequest) (client.DeleteResult, error) {
+	if err := checkDelete(req); err != nil {
+		return client.DeleteResult{}, err
+	}
+	if req.Keep != nil {
+		return d.run(ctx, deletion{req, []retention.Rules{{Keep: req.Keep}}})
+	}
+	return d.run(ctx, deletion{DeleteRequest: req})
+}
+
+// Thin deletes the snapshots of a path that none of its schedules keeps.
+func (d *Deleter) Thin(ctx context.Context, path client.Path) (client.DeleteResult, error) {
+	rules := d.scheduled(path)
+	if len(rules) == 0 {
+		return client.DeleteResult{}, nil // the last schedule was removed during its run
+	}
+	return d.run(ctx, deletion{client.DeleteRequest{Selection: client.Selection{Path: path}}, rules})
+}
+
+func (d *Deleter) run(ctx context.Context, req deletion) (client.DeleteResult, error) {
 	result, err := d.delete(ctx, req)
 	if err != nil {
 		what := req.Path.String()
@@ -53,10 +78,7 @@ func (d *Deleter) Delete(ctx context.Context, req client.DeleteRequest) (client.
 	return result, nil
 }
 
-func (d *Deleter) delete(ctx context.Context, req client.DeleteRequest) (result client.DeleteResult, err error) {
-	if err := checkDelete(req); err != nil {
-		return result, err
-	}
+func (d *Deleter) delete(ctx context.Context, req deletion) (result client.DeleteResult, err error) {
 	if err := d.running.Acquire(ctx, 1); err != nil {
 		return result, err
 	}
@@ -68,17 +90,12 @@ func (d *Deleter) delete(ctx context.Context, req client.DeleteRequest) (result 
 	if err := d.checkGaps(req.AcceptGap, &result); err != nil {
 		return result, err
 	}
-	h, toDelete, err := d.choose(req, &result)
+	toDelete, err := d.choose(ctx, req, reading, &result)
 	if err != nil {
 		return result, err
 	}
-	if req.Keep != nil && len(toDelete) > 0 {
-		if err := d.checkKept(ctx, h, toDelete, reading); err != nil {
-			return result, err
-		}
-	}
 	unfinished := false
-	if req.Snapshot == "" && req.Keep == nil && !req.DryRun {
+	if req.Snapshot == "" && req.rules == nil && !req.DryRun {
 		if unfinished, err = d.pending.end(d.paths.fileID(filepath.Clean(string(req.Path)))); err != nil {
 			return result, err
 		}
@@ -94,7 +111,7 @@ func (d *Deleter) delete(ctx context.Context, req client.DeleteRequest) (result 
 	if len(reading.Unheard) > 0 {
 		result.Notices = append(result.Notices, unheardText(reading.Unheard)+", which stay")
 	}
-	if req.Keep != nil {
+	if req.rules != nil {
 		result.Notices = append(result.Notices, reader.Forks(result.Kept, "the rules keep the newest of each")...)
 	}
 	if result.DryRun = req.DryRun; req.DryRun {
@@ -151,85 +168,4 @@ func (d *Deleter) nothingToDelete(path client.Path, reading catalogue.Reading) e
 		}
 	}
 	return &client.Error{Code: client.NotFound, Message: "it has no snapshots", Hint: "SNAPSHOTS lists what is backed up"}
-}
-
-// choose sorts the path's snapshots into the result's Deleted and Kept.
-func (d *Deleter) choose(req client.DeleteRequest, result *client.DeleteResult) (h history, toDelete []graph.SnapshotID, err error) {
-	h = d.paths.history(filepath.Clean(string(req.Path)))
-	keep := make([]bool, len(h.snapshots))
-	switch {
-	case req.Keep != nil:
-		keep = retention.Keep(h.snapshots, *req.Keep, time.Local)
-	case req.Snapshot != "":
-		named, err := reader.ByID(readable(d.catalogue.Snapshots()), req.Snapshot)
-		if err != nil {
-			return h, nil, err
-		}
-		if req.Path != "" && string(named.Path) != h.path {
-			return h, nil, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("snapshot %s is of %s, not of %s", named.ID, named.Path, req.Path)}
-		}
-		h, keep = d.paths.history(string(named.Path)), nil
-		for _, s := range h.snapshots {
-			keep = append(keep, s.ID.String() != string(named.ID))
-		}
-	}
-	for i, s := range h.snapshots {
-		if keep[i] {
-			result.Kept = append(result.Kept, publicSnapshot(s))
-		} else {
-			result.Deleted, toDelete = append(result.Deleted, publicSnapshot(s)), append(toDelete, s.ID)
-		}
-	}
-	return h, toDelete, nil
-}
-
-// checkKept fails unless the snapshots that take the place of the deleted ones are sure to stay restorable. These are
-// the newest that stays, with data if any has, and the newest of each branch.
-func (d *Deleter) checkKept(ctx context.Context, h history, toDelete []graph.SnapshotID, reading catalogue.Reading) error {
-	left := slices.DeleteFunc(slices.Clone(h.snapshots), func(s graph.Snapshot) bool { return slices.Contains(toDelete, s.ID) })
-	newest := left[len(left)-1].ID
-	for _, s := range left {
-		if s.HasData() {
-			newest = s.ID
-		}
-	}
-	if err := d.repo.Load(ctx); err != nil {
-		return err
-	}
-	if err := d.repo.AskHolders(ctx, d.repo.Doubtful(), nil); err != nil {
-		return err
-	}
-	for _, s := range slices.DeleteFunc(left, func(s graph.Snapshot) bool { return s.ID != newest && !s.Fork }) {
-		chunks, restorable, err := d.restorable(ctx, h.file, s)
-		if err != nil {
-			return err
-		}
-		doubt := "cannot be restored in full now"
-		switch verdict := d.catalogue.Judge(reading, s.ID, repository.IDs(chunks)); {
-		case !restorable:
-		case verdict == graph.Confirmed:
-			continue
-		case verdict == graph.Resend:
-			doubt = "needs data that another deletion has dropped"
-		default:
-			doubt = "too few peers that keep the catalogue can vouch for now"
-		}
-		return &client.Error{
-			Message: fmt.Sprintf("the rules would keep snapshot %s, which %s, and delete older ones that may be whole", s.ID, doubt),
-			Hint:    "start the peers that are off or BACKUP again, and then repeat this",
-		}
-	}
-	return nil
-}
-
-// restorable gives the chunks that a snapshot needs, and reports whether their holders have them now.
-func (d *Deleter) restorable(ctx context.Context, file protocol.FileID, s graph.Snapshot) (chunks []state.OwnChunk, whole bool, err error) {
-	// Asking the holders may show chunks to be lost. A second marker then picks their duplicates.
-	for try := 0; try < 2 && !whole && err == nil; try++ {
-		serials, unreadable := d.pruner.NewMarker().Add(ctx, file, []graph.Snapshot{s})
-		chunks = d.repo.Chunks(serials)
-		err = d.repo.AskHolders(ctx, chunks, nil)
-		whole = unreadable == nil && len(chunks) == len(serials) && !slices.ContainsFunc(chunks, unrestorable)
-	}
-	return chunks, whole, err
 }

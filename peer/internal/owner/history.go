@@ -3,6 +3,8 @@ package owner
 import (
 	"cmp"
 	"crypto/subtle"
+	"fmt"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -11,6 +13,7 @@ import (
 	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
+	"github.com/ringvault/ringvault/peer/internal/owner/retention"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -61,29 +64,60 @@ func publicSnapshot(s graph.Snapshot) client.Snapshot {
 	return client.Snapshot{
 		ID: client.SnapshotID(s.ID.String()), Path: client.Path(s.Path), Time: time.Unix(0, s.Started),
 		Degree: publicDegree(s.Degree), Files: s.Files, Bytes: s.Bytes, Skipped: s.Skipped, Fork: s.Fork,
+		Pinned: s.Pinned, Note: client.Path(s.Note),
 	}
 }
 
-func readable(snapshots []graph.Snapshot) []reader.Snapshot {
-	all := make([]reader.Snapshot, len(snapshots))
-	for i, s := range snapshots {
-		all[i] = reader.Snapshot{Snapshot: publicSnapshot(s), Root: s.Root}
+// public gives the snapshots as results list them.
+func (h history) public() []client.Snapshot {
+	all := make([]client.Snapshot, len(h.snapshots))
+	for i, s := range h.snapshots {
+		all[i] = publicSnapshot(s)
+	}
+	for _, last := range retention.LastCopies(h.snapshots) {
+		all[last.Index].LastCopyOf = last.Paths[0]
 	}
 	return all
 }
 
-func publicDegree(d protocol.Degree) client.Degree {
-	return client.Degree{Data: int(d.Data), Parity: int(d.Parity)}
+// readable gives the snapshots of any paths as a reader needs them.
+func readable(snapshots []graph.Snapshot) []reader.Snapshot {
+	histories := map[string][]graph.Snapshot{}
+	for _, s := range snapshots {
+		histories[string(s.Path)] = append(histories[string(s.Path)], s)
+	}
+	public := map[string][]client.Snapshot{}
+	for path, own := range histories {
+		public[path] = history{snapshots: own}.public()
+	}
+	all := make([]reader.Snapshot, len(snapshots))
+	for i, s := range snapshots {
+		next := public[string(s.Path)]
+		all[i], public[string(s.Path)] = reader.Snapshot{Snapshot: next[0], Root: s.Root}, next[1:]
+	}
+	return all
 }
 
-// Degree checks a degree that a user asked for. Zero means three copies.
-func Degree(d client.Degree) (protocol.Degree, error) {
-	if d == (client.Degree{}) {
-		d = client.Degree{Data: 1, Parity: 2}
+// find gives the history that has the named snapshot, and its place in it. path, unless empty, must be the snapshot's.
+func (p paths) find(path client.Path, id client.SnapshotID) (history, int, error) {
+	if path != "" {
+		path = client.Path(filepath.Clean(string(path)))
 	}
-	degree := protocol.Degree{Data: uint8(d.Data), Parity: uint8(d.Parity)}
-	if publicDegree(degree) != d || !degree.Valid() {
-		return degree, &client.Error{Code: client.Usage, Message: "a degree is 1 to 16 copies, or data+parity shards that add up to 32 at most"}
+	// "latest" is the path's own newest. An ID is then looked for among all, so that a wrong path can be named.
+	named, err := reader.ByID(readable(p.history(string(path)).snapshots), id)
+	if err != nil {
+		named, err = reader.ByID(readable(p.catalogue.Snapshots()), id)
 	}
-	return degree, nil
+	if err != nil {
+		return history{}, 0, err
+	}
+	h := p.history(string(named.Path))
+	at := slices.IndexFunc(h.snapshots, func(s graph.Snapshot) bool { return s.ID.String() == string(named.ID) })
+	switch {
+	case at < 0:
+		return h, 0, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("snapshot %s has just been deleted", named.ID)}
+	case path != "" && named.Path != path:
+		return h, 0, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("snapshot %s is of %s, not of %s", named.ID, named.Path, path)}
+	}
+	return h, at, nil
 }

@@ -9,12 +9,14 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/prune"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
+	"github.com/ringvault/ringvault/peer/internal/owner/retention"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
 	"github.com/ringvault/ringvault/peer/internal/timing"
@@ -41,9 +43,11 @@ type Config struct {
 	// KitPrinted reports whether the user has been given a recovery kit, and Revoked whether the member was shut out.
 	KitPrinted func() bool
 	Revoked    func(context.Context) bool
-	Report     func(events.Event)
-	Timing     timing.Timing
-	Log        *slog.Logger
+	// Scheduled gives the retention rules of a path's schedules.
+	Scheduled func(client.Path) []retention.Rules
+	Report    func(events.Event)
+	Timing    timing.Timing
+	Log       *slog.Logger
 }
 
 // Owner has one part for each kind of request about the member's own backups.
@@ -68,13 +72,13 @@ func New(c Config) (o Owner) {
 		walking: semaphore.NewWeighted(1), broken: map[protocol.FileID]bool{}, weak: map[protocol.FileID]bool{},
 	}
 	o.Archiver = &Archiver{
-		keys: c.Keys, catalogue: c.Catalogue, repo: repo, index: index, paths: paths, usage: usage, pending: pending,
+		keys: c.Keys, catalogue: c.Catalogue, repo: repo, roster: c.Roster, index: index, paths: paths, usage: usage, pending: pending,
 		home: c.Home, kitPrinted: c.KitPrinted, revoked: c.Revoked, log: c.Log, jobs: semaphore.NewWeighted(maxJobs),
 	}
 	o.Restorer = &Restorer{reader.Reader{Catalogue: lister, Pieces: repo.Pieces(), Explain: lister.revoked.explainLoss}, semaphore.NewWeighted(maxJobs)}
 	o.Deleter = &Deleter{
 		catalogue: c.Catalogue, repo: repo, index: index, pruner: pruner, paths: paths, usage: usage, pending: pending,
-		abandonAfter: c.Timing.Abandon, revoked: c.Revoked, running: semaphore.NewWeighted(1),
+		abandonAfter: c.Timing.Abandon, revoked: c.Revoked, scheduled: c.Scheduled, running: semaphore.NewWeighted(1),
 	}
 	o.Verifier = &Verifier{
 		catalogue: c.Catalogue, repo: repo, index: index, transfer: c.Transfer, paths: paths, usage: usage, lister: lister,

@@ -38,6 +38,8 @@ func (s Services) routes() map[string]route {
 	}
 	if b := s.Backups; b != nil {
 		routes["delete"] = unary(b.Delete)
+		routes["pin"] = unary(b.Pin)
+		routes["unpin"] = unary(b.Unpin)
 		routes["snapshots"] = unary(b.Snapshots)
 		routes["verify"] = withProgress(b.Verify)
 		routes["backup"] = newRoute(func(ctx context.Context, req client.BackupRequest, x *exchange) (client.BackupResult, error) {
@@ -74,6 +76,8 @@ func (s Services) routes() map[string]route {
 	if schedules := s.Schedules; schedules != nil {
 		routes["schedule-add"] = unary(schedules.Add)
 		routes["schedule-list"] = query(schedules.List)
+		routes["schedule-pause"] = unary(schedules.Pause)
+		routes["schedule-resume"] = unary(schedules.Resume)
 		routes["schedule-remove"] = unary(func(ctx context.Context, id int) (none, error) { return none{}, schedules.Remove(ctx, id) })
 	}
 	return routes

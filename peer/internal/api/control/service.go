@@ -48,6 +48,8 @@ type Backups interface {
 	// Restore writes one file's content to out, if not nil, instead of to req.Dest.
 	Restore(ctx context.Context, req client.RestoreRequest, out io.Writer, progress Progress) (client.RestoreResult, error)
 	Delete(ctx context.Context, req client.DeleteRequest) (client.DeleteResult, error)
+	Pin(ctx context.Context, id client.SnapshotID) (client.PinResult, error)
+	Unpin(ctx context.Context, id client.SnapshotID) (client.PinResult, error)
 	Snapshots(ctx context.Context, path client.Path) (client.SnapshotsResult, error)
 	List(ctx context.Context, req client.ListRequest, each func(client.Entry) error) (client.Snapshot, error)
 	Diff(ctx context.Context, req client.DiffRequest, each func(client.Change) error) error
@@ -75,5 +77,7 @@ type Ring interface {
 type Schedules interface {
 	Add(ctx context.Context, schedule client.Schedule) (client.Schedule, error)
 	List(ctx context.Context) ([]client.Schedule, error)
+	Pause(ctx context.Context, id int) (client.Schedule, error)
+	Resume(ctx context.Context, id int) (client.Schedule, error)
 	Remove(ctx context.Context, id int) error
 }

@@ -81,6 +81,9 @@ func (c *Catalogue) Commit(ctx context.Context, commit Commit) (r Receipt, err e
 	if commit.Snapshot != nil {
 		facts.Snapshots = []graph.Snapshot{*commit.Snapshot}
 		facts.Snapshots[0].Unconfirmed = !s.reached(graph.BackupSet, s.current)
+		if note := commit.Snapshot.Note; note != "" {
+			facts.Settings = []graph.Setting{{Kind: graph.Note, Key: commit.Snapshot.ID[:], Version: 1, Value: []byte(note)}}
+		}
 	}
 	// The entries get one copy more than the losses to survive, and another since one replica may be the owner.
 	at, err := c.local.append(commit.Parity+2, func(g *graph.Graph) (graph.Entry, bool, error) {

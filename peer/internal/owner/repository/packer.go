@@ -57,6 +57,8 @@ type Packer struct {
 	number atomic.Uint32
 	// holders counts the other members that have a place on the ring, be they up or down.
 	holders int
+	// enough, unless nil, is a lower degree than the packer's at which chunks are reused too.
+	enough *protocol.Degree
 	// ctx ends when an upload fails.
 	ctx     context.Context
 	fail    context.CancelCauseFunc
@@ -86,6 +88,14 @@ func (r *Repository) NewPacker(ctx context.Context, file protocol.FileID, degree
 	}
 	p.ctx, p.fail = context.WithCancelCause(ctx)
 	return p
+}
+
+// SpareFutileUploads has a packer whose degree is too wide for the ring reuse every chunk that survives as many losses
+// as a new one could. It must be called before Put.
+func (p *Packer) SpareFutileUploads() {
+	if p.degree.Total() > p.holders && int(p.degree.Data) <= p.holders {
+		p.enough = &protocol.Degree{Data: 1, Parity: uint8(p.holders) - p.degree.Data}
+	}
 }
 
 // Put implements snapshot.Sink.
@@ -147,6 +157,9 @@ func (p *Packer) find(id chunker.PieceID) (bool, error) {
 // wider than both the ring and the degree asked is refused, since it would keep the backup degraded for good.
 func (p *Packer) canReuse(c state.OwnChunk) bool {
 	want := p.degree
+	if p.enough != nil && c.Degree.Total() <= p.holders && Restorable(c) && Adequate(c.Degree, *p.enough) {
+		return true
+	}
 	fits := Whole(c) || c.Degree.Total() <= max(want.Total(), p.holders)
 	return fits && Adequate(c.Degree, want) && Restorable(c) && (c.Degree.Data <= want.Data || Meets(c, want))
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
 	"os/exec"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/owner/retention"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 )
 
@@ -30,8 +30,9 @@ const (
 
 // Backups is what a scheduled run does with the member's own backups.
 type Backups interface {
-	Backup(ctx context.Context, req client.BackupRequest, stream io.Reader, progress func(client.Progress)) (client.BackupResult, error)
-	Delete(ctx context.Context, req client.DeleteRequest) (client.DeleteResult, error)
+	BackupFor(ctx context.Context, s client.Schedule, progress func(client.Progress)) (client.BackupResult, error)
+	// Thin applies the rules of all the path's schedules.
+	Thin(ctx context.Context, path client.Path) (client.DeleteResult, error)
 	Snapshots(ctx context.Context, path client.Path) (client.SnapshotsResult, error)
 }
 
@@ -41,7 +42,7 @@ type Runner struct {
 	Backups Backups
 	// Reachable fails while the ring cannot be reached.
 	Reachable func(context.Context) error
-	Report    func(events.Event)
+	Journal   *events.Journal
 	Log       *slog.Logger
 }
 
@@ -50,6 +51,9 @@ func (r Runner) Run(ctx context.Context) {
 	for ctx.Err() == nil {
 		changed, pause := r.Table.changed.Next(), clockInterval
 		for _, s := range r.Table.All() {
+			if s.Paused {
+				continue
+			}
 			now := time.Now()
 			// A clock that was set back must not put the next run off.
 			if upcoming, err := next(s.Cron, now); err == nil && upcoming.Before(s.Next) {
@@ -58,7 +62,7 @@ func (r Runner) Run(ctx context.Context) {
 			}
 			if wait := s.Next.Sub(now.Round(0)); wait > 0 {
 				pause = min(pause, wait)
-			} else if slices.ContainsFunc(r.Table.All(), func(now client.Schedule) bool { return now.ID == s.ID }) {
+			} else if r.active(s.ID) {
 				r.runOnce(ctx, s)
 			}
 		}
@@ -85,7 +89,7 @@ func (r Runner) runOnce(ctx context.Context, s client.Schedule) {
 	if run.Error == "" {
 		return
 	}
-	r.Report(events.ScheduleFailed{Schedule: s.ID, Cause: run.Error})
+	r.Journal.Record(events.ScheduleFailed{Schedule: s.ID, Cause: run.Error})
 	if s.OnFailure != "" {
 		if err := runFailureCommand(ctx, s, run); err != nil {
 			r.Log.Warn("the command for a failed backup failed too", "schedule", s.ID, "cause", err)
@@ -95,28 +99,45 @@ func (r Runner) runOnce(ctx context.Context, s client.Schedule) {
 
 func (r Runner) backUp(ctx context.Context, s client.Schedule) client.ScheduleRun {
 	run := client.ScheduleRun{Time: time.Now()}
-	result, err := r.Backups.Backup(ctx, s.Backup, nil, func(client.Progress) {})
-	if err != nil {
-		run.Error = err.Error()
+	job := r.Journal.Begin(events.Backup, s.Backup.Path, nil)
+	result, err := r.Backups.BackupFor(ctx, s, job.Report)
+	if job.End(ctx, result.Outcome, err); err != nil {
+		run.Error = describe(err)
 		return run
 	}
 	missing := result.Missing
-	emptied := r.checkNotEmptied(ctx, result)
-	if emptied != nil {
-		missing = append(missing, emptied.Error())
+	// Nobody watches a scheduled run, so what a BACKUP by hand only notes is a failure here.
+	if len(result.Unmounted) > 0 {
+		missing = append(missing, fmt.Sprintf("the disk that had %s is not mounted; STATE says how to accept that", retention.Names(result.Unmounted)))
+	} else if err := r.checkNotEmptied(ctx, result); err != nil {
+		missing = append(missing, err.Error())
 	}
-	// Retention is skipped if the new snapshot has any shortfall but skipped files, which are normal on a live system.
-	if s.Keep != nil && emptied == nil && len(missing) <= min(len(result.Skipped), 1) {
-		thinned, err := r.Backups.Delete(ctx, client.DeleteRequest{Selection: client.Selection{Path: s.Backup.Path}, Keep: s.Keep})
+	if applied(s) != nil && r.active(s.ID) {
+		job := r.Journal.Begin(events.Delete, s.Backup.Path, nil)
+		thinned, err := r.Backups.Thin(ctx, s.Backup.Path)
+		job.End(ctx, thinned.Outcome, err)
 		if missing = append(missing, thinned.Missing...); err != nil {
-			missing = append(missing, err.Error())
+			missing = append(missing, describe(err))
 		}
 	}
 	run.Snapshot, run.Partial, run.Error = result.Snapshot, len(missing) > 0, strings.Join(missing, "; ")
 	return run
 }
 
-// checkNotEmptied fails if a path that had data has none now. Nobody watches a scheduled run, so that is a failure.
+// describe gives an error with its hint, which says what to do.
+func describe(err error) string {
+	if hint := client.AsError(err).Hint; hint != "" {
+		return err.Error() + "; " + hint
+	}
+	return err.Error()
+}
+
+// active reports whether the schedule is neither removed nor paused by now.
+func (r Runner) active(id int) bool {
+	return slices.ContainsFunc(r.Table.All(), func(s client.Schedule) bool { return s.ID == id && !s.Paused })
+}
+
+// checkNotEmptied fails if a path that had data has none now.
 func (r Runner) checkNotEmptied(ctx context.Context, result client.BackupResult) error {
 	if result.Bytes > 0 {
 		return nil
@@ -131,7 +152,9 @@ func (r Runner) checkNotEmptied(ctx context.Context, result client.BackupResult)
 func (r Runner) record(id int, last *client.ScheduleRun, upcoming time.Time) {
 	set := func(f *file) error {
 		for i := range f.Schedules {
-			if s := &f.Schedules[i]; s.ID == id {
+			if s := &f.Schedules[i]; s.ID == id && s.Paused {
+				s.Last = last
+			} else if s.ID == id {
 				s.Last, s.Next = last, upcoming
 			}
 		}

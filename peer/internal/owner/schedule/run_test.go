@@ -3,7 +3,6 @@ package schedule
 import (
 	"context"
 	"errors"
-	"io"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -14,13 +13,12 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/api/control"
 	"github.com/ringvault/ringvault/peer/internal/events"
 )
 
 // machine runs a table on the clock of a synctest bubble, against a ring that only takes notes.
 type machine struct {
-	control.Backups
+	Backups
 	t    *testing.T
 	dir  string
 	born time.Time
@@ -33,19 +31,19 @@ type machine struct {
 
 	// runs has the time of each backup, since born.
 	runs    []time.Duration
-	thinned []client.DeleteRequest
+	thinned []client.Path
 }
 
 func newMachine(t *testing.T, s client.Schedule) *machine {
 	m := &machine{t: t, dir: t.TempDir(), born: time.Now(), result: client.BackupResult{Snapshot: "abc", Bytes: 1}}
 	s.Backup.Path = client.Path(m.dir)
-	if _, err := open(t, m.dir).Add(t.Context(), s); err != nil {
+	if _, err := open(t, m.dir).Add(s); err != nil {
 		t.Fatal(err)
 	}
 	return m
 }
 
-func (m *machine) Backup(ctx context.Context, _ client.BackupRequest, _ io.Reader, _ control.Progress) (client.BackupResult, error) {
+func (m *machine) BackupFor(ctx context.Context, _ client.Schedule, _ func(client.Progress)) (client.BackupResult, error) {
 	m.runs = append(m.runs, time.Since(m.born))
 	select {
 	case <-ctx.Done():
@@ -55,8 +53,8 @@ func (m *machine) Backup(ctx context.Context, _ client.BackupRequest, _ io.Reade
 	}
 }
 
-func (m *machine) Delete(_ context.Context, req client.DeleteRequest) (client.DeleteResult, error) {
-	m.thinned = append(m.thinned, req)
+func (m *machine) Thin(_ context.Context, path client.Path) (client.DeleteResult, error) {
+	m.thinned = append(m.thinned, path)
 	return client.DeleteResult{}, nil
 }
 
@@ -71,7 +69,7 @@ func (m *machine) reachable(context.Context) error {
 func (m *machine) runFor(d time.Duration) *client.ScheduleRun {
 	ctx, cancel := context.WithTimeout(m.t.Context(), d)
 	defer cancel()
-	runner := Runner{Report: new(events.Journal).Record, Table: open(m.t, m.dir), Backups: m, Reachable: m.reachable, Log: slog.New(slog.DiscardHandler)}
+	runner := Runner{Journal: new(events.Journal), Table: open(m.t, m.dir), Backups: m, Reachable: m.reachable, Log: slog.New(slog.DiscardHandler)}
 	var running sync.WaitGroup
 	running.Go(func() { runner.Run(ctx) })
 	running.Wait()
@@ -139,37 +137,48 @@ func TestAFailedRunIsRepeatedHourly(t *testing.T) {
 func TestAClockThatWasAheadPutsNoRunOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		m := newMachine(t, client.Schedule{Cron: nightly})
-		Runner{Report: new(events.Journal).Record, Table: open(t, m.dir)}.record(1, nil, time.Now().AddDate(5, 0, 0))
+		Runner{Table: open(t, m.dir)}.record(1, nil, time.Now().AddDate(5, 0, 0))
 		m.runFor(3 * time.Hour)
 		m.ranAt(2 * time.Hour)
 	})
 }
 
-func TestOnlyASnapshotAtItsDegreeThinsOutOlderOnes(t *testing.T) {
-	skipped := []client.Problem{{Path: "/a"}, {Path: "/b"}}
+func TestAWindowOfMinutesThatMayBeMonthsDeletesNothing(t *testing.T) {
 	for name, c := range map[string]struct {
-		missing []string
-		skipped []client.Problem
-		thinned int
+		cron    string
+		keep    client.Retention
+		thinned bool
 	}{
-		"whole":            {nil, nil, 1},
-		"files skipped":    {[]string{"2 files"}, skipped, 1},
-		"below its degree": {[]string{"degree"}, nil, 0},
-		"both":             {[]string{"2 files", "degree"}, skipped, 0},
+		"6m each night":     {nightly, client.Retention{Within: 6 * time.Minute, MaybeMonths: true}, false},
+		"with another rule": {nightly, client.Retention{Last: 2, Within: 6 * time.Minute, MaybeMonths: true}, false},
+		"6min each night":   {nightly, client.Retention{Within: 6 * time.Minute}, true},
+		"90m each hour":     {"@hourly", client.Retention{Within: 90 * time.Minute, MaybeMonths: true}, true},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			m := newMachine(t, client.Schedule{Cron: nightly, Keep: &client.Retention{Daily: 7}})
-			m.result.Missing, m.result.Skipped = c.missing, c.skipped
-			if last := m.runFor(3 * time.Hour); len(m.thinned) != c.thinned || last.Partial != (c.missing != nil) {
-				t.Errorf("%s: the run was %+v, and thinned out %d times", name, last, len(m.thinned))
-			}
-			for _, req := range m.thinned {
-				if req.Path != client.Path(m.dir) || req.Keep == nil || req.Keep.Daily != 7 {
-					t.Errorf("%s: it asked for %+v", name, req)
-				}
+			m := newMachine(t, client.Schedule{Cron: c.cron, Keep: &c.keep})
+			m.runFor(3 * time.Hour)
+			table := open(t, m.dir)
+			warning, rules := table.All()[0].Warning, table.Rules(client.Path(m.dir))
+			if (len(m.thinned) > 0) != c.thinned || (warning == "") != c.thinned || (rules[0].Keep != nil) != c.thinned {
+				t.Errorf("%s: it thinned out %d times, warns %q, and has the rules %+v", name, len(m.thinned), warning, rules)
 			}
 		})
 	}
+}
+
+func TestAPausedScheduleRunsOnlyAfterItIsResumed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMachine(t, client.Schedule{Cron: nightly})
+		if _, err := open(t, m.dir).Pause(1); err != nil {
+			t.Fatal(err)
+		}
+		m.runFor(30 * time.Hour)
+		if _, err := open(t, m.dir).Resume(1); err != nil {
+			t.Fatal(err)
+		}
+		m.runFor(24 * time.Hour)
+		m.ranAt(50 * time.Hour)
+	})
 }
 
 func TestTheCommandGetsParticularsThatNoShellInterprets(t *testing.T) {

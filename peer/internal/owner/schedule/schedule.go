@@ -2,7 +2,7 @@
 package schedule
 
 import (
-	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -10,15 +10,11 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
-	"github.com/robfig/cron/v3"
-
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
-	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/owner"
 	"github.com/ringvault/ringvault/peer/internal/owner/retention"
 	"github.com/ringvault/ringvault/peer/internal/timing"
@@ -27,14 +23,22 @@ import (
 
 const (
 	fileName     = "schedules.json"
-	fileVersion  = 1
+	fileVersion  = 2
 	maxSchedules = 256
 )
 
 type file struct {
-	Version   int               `json:"version"`
-	LastID    int               `json:"last_id"`
-	Schedules []client.Schedule `json:"schedules"`
+	Version   int     `json:"version"`
+	LastID    int     `json:"last_id"`
+	Schedules []entry `json:"schedules"`
+	// Removed has the keys of schedules that were removed here, until the catalogue says so too.
+	Removed []string `json:"removed,omitempty"`
+}
+
+// entry is a schedule with its name in the catalogue.
+type entry struct {
+	client.Schedule
+	Key string `json:"key"`
 }
 
 // Table is a peer's schedules, with the outcome of each one's last run. It owns their file, and a change is on disk
@@ -63,39 +67,24 @@ func Open(dir string) (*Table, error) {
 	if err != nil {
 		return nil, &client.Error{Message: fmt.Sprintf("cannot read %s: %v", t.path, err), Hint: "move the file away to start without schedules"}
 	}
+	if t.file.Version < fileVersion {
+		t.file.upgrade()
+	}
 	return t, nil
 }
 
-// next gives a schedule's first time after now.
-func next(spec string, now time.Time) (at time.Time, err error) {
-	defer func() {
-		// The parser panics on a time zone with nothing after it.
-		if recover() != nil {
-			err = errors.New("it is incomplete")
+// upgrade converts a file of version 1. It gives the same result each time, since the file is not written before it changes.
+func (f *file) upgrade() {
+	f.Version = fileVersion
+	for i := range f.Schedules {
+		s := &f.Schedules[i]
+		s.Key = derivedKey(s.Schedule)
+		// That version did not keep how a window was written, so any that looks like a count of months may be one.
+		if s.Keep != nil && s.Keep.Within%time.Minute == 0 && s.Keep.Within%time.Hour != 0 {
+			s.Keep.MaybeMonths = true
 		}
-		if err != nil {
-			err = &client.Error{Code: client.Usage, Message: fmt.Sprintf("cannot read the schedule %q: %v", spec, err), Hint: `give five fields, such as "30 2 * * *", or @hourly, @daily, @weekly or "@every 6h"`}
-		}
-	}()
-	line := spec
-	// The cron parser has no unit for days, and would round a shorter pause up to a second.
-	if before, text, every := strings.Cut(spec, "@every "); every {
-		pause, err := settings.ParseDuration(text)
-		if err != nil {
-			return at, err
-		} else if pause < time.Second {
-			return at, errors.New("its pause is less than a second")
-		}
-		line = before + "@every " + pause.String()
+		s.Warning = windowWarning(s.Schedule, time.Now())
 	}
-	parsed, err := cron.ParseStandard(line)
-	if err != nil {
-		return at, err
-	}
-	if at = parsed.Next(now); at.IsZero() {
-		err = errors.New("its time never comes")
-	}
-	return at, err
 }
 
 // update changes a copy of the schedules, which replaces them once it is on disk.
@@ -103,7 +92,7 @@ func (t *Table) update(change func(*file) error) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	f := t.file
-	f.Schedules = slices.Clone(f.Schedules)
+	f.Schedules, f.Removed = slices.Clone(f.Schedules), slices.Clone(f.Removed)
 	if err := change(&f); err != nil {
 		return err
 	}
@@ -118,55 +107,128 @@ func (t *Table) update(change func(*file) error) error {
 	return err
 }
 
-// Add checks and keeps a schedule.
-func (t *Table) Add(_ context.Context, s client.Schedule) (client.Schedule, error) {
+// check refuses a schedule that is wrong whatever the disk holds.
+func check(s client.Schedule) error {
 	err := owner.CheckBackup(s.Backup)
 	if err == nil && s.Keep != nil {
 		err = retention.Check(*s.Keep)
 	}
 	if err == nil {
-		s.Next, err = next(s.Cron, time.Now())
+		_, err = next(s.Cron, time.Now())
 	}
-	if err != nil {
+	return err
+}
+
+// activate gives a schedule its next time, unless its path cannot be backed up.
+func activate(s *client.Schedule) (err error) {
+	if info, err := os.Lstat(string(s.Backup.Path)); errors.Is(err, fs.ErrNotExist) {
+		return &client.Error{Code: client.NotFound, Message: fmt.Sprintf("cannot schedule %s: no such file or directory", s.Backup.Path)}
+	} else if err == nil && info.Mode()&fs.ModeSymlink != 0 {
+		return &client.Error{Code: client.Usage, Message: fmt.Sprintf("cannot schedule %s: it is a symbolic link, and only the link would be stored", s.Backup.Path), Hint: "name what it leads to"}
+	}
+	s.Paused = false
+	s.Next, err = next(s.Cron, time.Now())
+	return err
+}
+
+// Add checks and keeps a schedule.
+func (t *Table) Add(given client.Schedule) (client.Schedule, error) {
+	s := definition(given)
+	if err := check(s); err != nil {
 		return s, err
 	}
-	if info, err := os.Lstat(string(s.Backup.Path)); errors.Is(err, fs.ErrNotExist) {
-		return s, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("cannot schedule %s: no such file or directory", s.Backup.Path)}
-	} else if err == nil && info.Mode()&fs.ModeSymlink != 0 {
-		return s, &client.Error{Code: client.Usage, Message: fmt.Sprintf("cannot schedule %s: it is a symbolic link, and only the link would be stored", s.Backup.Path), Hint: "name what it leads to"}
+	if err := activate(&s); err != nil {
+		return s, err
 	}
-	if s.Last = nil; s.Backup.Degree == (client.Degree{}) {
+	if s.Warning = windowWarning(s, time.Now()); s.Backup.Degree == (client.Degree{}) {
 		s.Backup.Degree = client.Degree{Data: 1, Parity: 2}
 	}
-	err = t.update(func(f *file) error {
+	err := t.update(func(f *file) error {
 		if len(f.Schedules) >= maxSchedules {
 			return fmt.Errorf("the peer has %d schedules, which is the limit", maxSchedules)
 		}
 		f.LastID++
 		s.ID = f.LastID
-		f.Schedules = append(f.Schedules, s)
+		f.Schedules = append(f.Schedules, entry{s, rand.Text()[:keyLength]})
 		return nil
 	})
 	return s, err
 }
 
-// List gives the schedules in the order in which they were added.
-func (t *Table) List(context.Context) ([]client.Schedule, error) { return t.All(), nil }
-
-// All is List, for callers that have no context.
+// All gives the schedules in the order of their IDs.
 func (t *Table) All() []client.Schedule {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return slices.Clone(t.file.Schedules)
+	all := make([]client.Schedule, len(t.file.Schedules))
+	for i, e := range t.file.Schedules {
+		all[i] = e.Schedule
+	}
+	return all
 }
 
-// Remove ends a schedule. Its snapshots stay.
-func (t *Table) Remove(_ context.Context, id int) error {
+// Rules gives the retention rules of all of a path's schedules, also of paused ones.
+func (t *Table) Rules(path client.Path) (rules []retention.Rules) {
+	for _, s := range t.All() {
+		if filepath.Clean(string(s.Backup.Path)) == filepath.Clean(string(path)) {
+			rules = append(rules, retention.Rules{Keep: applied(s), Schedule: s.ID})
+		}
+	}
+	return rules
+}
+
+// applied gives the rules by which a schedule deletes, or nil if it deletes nothing.
+func applied(s client.Schedule) *client.Retention {
+	if s.Warning != "" {
+		return nil
+	}
+	return s.Keep
+}
+
+// edit changes one schedule, which is f.Schedules[i].
+func (t *Table) edit(id int, change func(f *file, i int) error) error {
 	return t.update(func(f *file) error {
-		i := slices.IndexFunc(f.Schedules, func(s client.Schedule) bool { return s.ID == id })
+		i := slices.IndexFunc(f.Schedules, func(e entry) bool { return e.ID == id })
 		if i < 0 {
 			return &client.Error{Code: client.NotFound, Message: fmt.Sprintf("there is no schedule %d", id), Hint: "SCHEDULE list shows them"}
 		}
+		return change(f, i)
+	})
+}
+
+// Pause keeps a schedule from running.
+func (t *Table) Pause(id int) (s client.Schedule, err error) {
+	err = t.edit(id, func(f *file, i int) error {
+		f.Schedules[i].Paused, f.Schedules[i].Next = true, time.Time{}
+		s = f.Schedules[i].Schedule
+		return nil
+	})
+	return s, err
+}
+
+// Resume lets a paused schedule run again, at its next time.
+func (t *Table) Resume(id int) (client.Schedule, error) {
+	all := t.All()
+	var s client.Schedule
+	if i := slices.IndexFunc(all, func(s client.Schedule) bool { return s.ID == id }); i >= 0 {
+		if s = all[i]; !s.Paused {
+			return s, nil
+		}
+		// The path is looked at without the lock, since its disk may be slow.
+		if err := activate(&s); err != nil {
+			return s, err
+		}
+	}
+	return s, t.edit(id, func(f *file, i int) error {
+		f.Schedules[i].Paused, f.Schedules[i].Next = false, s.Next
+		return nil
+	})
+}
+
+// Remove ends a schedule. Its snapshots stay.
+func (t *Table) Remove(id int) error {
+	return t.edit(id, func(f *file, i int) error {
+		f.Removed = append(f.Removed, f.Schedules[i].Key)
+		f.Removed = f.Removed[max(len(f.Removed)-maxSchedules, 0):]
 		f.Schedules = slices.Delete(f.Schedules, i, i+1)
 		return nil
 	})

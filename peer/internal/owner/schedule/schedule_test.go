@@ -33,7 +33,7 @@ func TestAddRefusesWhatCouldNeverRun(t *testing.T) {
 		"no such file":   {Cron: "@daily", Backup: client.BackupRequest{Path: here.Path + "/absent"}},
 		"keep":           {Cron: "@daily", Backup: here, Keep: &client.Retention{}},
 	} {
-		if _, err := table.Add(t.Context(), s); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := table.Add(s); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: got %v, want %q", s, err, want)
 		}
 	}
@@ -46,21 +46,21 @@ func TestTableOutlivesThePeerAndReusesNoID(t *testing.T) {
 	dir := t.TempDir()
 	odd := client.BackupRequest{Path: client.Path(dir), Excludes: []client.Path{"\xff\n"}}
 	for id := 1; id <= 2; id++ {
-		if _, err := open(t, dir).Add(t.Context(), client.Schedule{Cron: "@daily", Backup: odd}); err != nil {
+		if _, err := open(t, dir).Add(client.Schedule{Cron: "@daily", Backup: odd}); err != nil {
 			t.Fatal(err)
 		}
 		table := open(t, dir)
 		if all := table.All(); len(all) != 1 || all[0].ID != id || all[0].Backup.Excludes[0] != odd.Excludes[0] {
 			t.Fatalf("the table has %+v", all)
 		}
-		if first, second := table.Remove(t.Context(), id), table.Remove(t.Context(), id); first != nil || second == nil {
+		if first, second := table.Remove(id), table.Remove(id); first != nil || second == nil {
 			t.Fatalf("removing twice gave %v and %v", first, second)
 		}
 	}
 }
 
 func TestOpenNamesAFileThatItCannotRead(t *testing.T) {
-	for text, want := range map[string]string{`{"version": 2}`: "format version 2", `{"sched`: fileName} {
+	for text, want := range map[string]string{`{"version": 3}`: "format version 3", `{"sched`: fileName} {
 		dir := t.TempDir()
 		_, err := Open(dir)
 		if err = errors.Join(err, os.WriteFile(filepath.Join(dir, fileName), []byte(text), 0o600)); err != nil {
@@ -69,6 +69,20 @@ func TestOpenNamesAFileThatItCannotRead(t *testing.T) {
 		if _, err := Open(dir); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", text, err, want)
 		}
+	}
+}
+
+func TestAWindowOfMinutesFromTheFirstReleaseDeletesNothing(t *testing.T) {
+	dir := t.TempDir()
+	const old = `{"version": 1, "last_id": 2, "schedules": [
+		{"id": 1, "cron": "@daily", "backup": {"path": "/a", "degree": "3"}, "keep": {"within_ns": 360000000000}},
+		{"id": 2, "cron": "@daily", "backup": {"path": "/b", "degree": "3"}, "keep": {"within_ns": 21600000000000}}]}`
+	if err := os.WriteFile(filepath.Join(dir, fileName), []byte(old), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	table := open(t, dir)
+	if all := table.All(); !strings.Contains(all[0].Warning, "6mo") || table.Rules("/a")[0].Keep != nil || table.Rules("/b")[0].Keep == nil {
+		t.Errorf("the table has %+v", all)
 	}
 }
 

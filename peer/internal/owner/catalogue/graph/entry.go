@@ -14,8 +14,12 @@ import (
 // The limits keep an entry within a record.
 const (
 	maxEntrySize = 56 << 10
-	// MaxUnseen bounds the bytes of the paths in Snapshot.Unseen.
-	MaxUnseen  = 8 << 10
+	// MaxUnseen bounds the bytes of the paths in each of a snapshot's Unseen, Missed and Mounts. A path counts as its
+	// length plus PathCost.
+	MaxUnseen = 8 << 10
+	PathCost  = 5
+	// MaxMissed bounds the length of Snapshot.Missed.
+	MaxMissed  = 256
 	maxFollows = 256
 )
 
@@ -86,9 +90,45 @@ type Snapshot struct {
 	// Undeletes is the deleted snapshot of which this one is a copy.
 	Undeletes *SnapshotID `cbor:"13,keyasint,omitempty"`
 	Origin    Origin      `cbor:"14,keyasint,omitempty"`
+	// Missed is what earlier snapshots have and this backup did not see. Snapshots leaves out what the user has released.
+	Missed []Missed `cbor:"15,keyasint,omitempty"`
+	Mounts []Mount  `cbor:"16,keyasint,omitempty"`
+	// Margin is how many holders had to fail, when the backup ended, for it to lose data. It is 0 if that is unknown.
+	Margin uint8 `cbor:"17,keyasint,omitempty"`
+	// Schedule is the ID of the schedule that made it, or 0.
+	Schedule int `cbor:"18,keyasint,omitempty"`
 
 	// Fork says that the path has several snapshots that no other follows, and that this is one of them.
 	Fork bool `cbor:"-"`
+	// Pinned and Note come from the settings.
+	Pinned bool   `cbor:"-"`
+	Note   string `cbor:"-"`
+}
+
+// Missed says that a backup did not see paths of which an earlier snapshot has the last copy.
+type Missed struct {
+	_ struct{} `cbor:",toarray"`
+	// Last is that snapshot, and Order its order. If Last is zero, any snapshot up to Order may be meant.
+	Last  SnapshotID
+	Order int64
+	// Since is the first snapshot that did not see them.
+	Since SnapshotID
+	// Unmounted says that they lie on a disk that was not mounted. Otherwise they were unreadable or excluded.
+	Unmounted bool
+	// Paths are relative to the snapshot's. A directory stands in for a list that would be too long.
+	Paths [][]byte
+}
+
+// Key gives the key of the Release that ends m.
+func (m Missed) Key() []byte { return slices.Concat(m.Last[:], m.Since[:]) }
+
+// Mount is a mount point that a backup has met, or still looks for.
+type Mount struct {
+	_ struct{} `cbor:",toarray"`
+	// Path is relative to the snapshot's, or absolute if the snapshot's path lies on that disk.
+	Path []byte
+	// Stored says that the snapshot has what was mounted there.
+	Stored bool
 }
 
 // HasData reports whether the snapshot has any content, as that of a disk that was not mounted has not.
@@ -156,7 +196,16 @@ func spread[T any](s *splitter, items []T, size func(T) int, field func(*Entry) 
 func fixed[T any](size int) func(T) int { return func(T) int { return size } }
 
 func snapshotSize(s Snapshot) int {
-	size := 140 + len(s.Path) + 9*len(s.Follows) + len(s.Origin)
+	size := 160 + len(s.Path) + 9*len(s.Follows) + len(s.Origin)
+	for _, m := range s.Missed {
+		size += 32
+		for _, path := range m.Paths {
+			size += PathCost + len(path)
+		}
+	}
+	for _, m := range s.Mounts {
+		size += PathCost + len(m.Path)
+	}
 	for _, path := range s.Unseen {
 		size += 3 + len(path)
 	}

@@ -104,9 +104,9 @@ func (w *world) forget(j *job, who writerName) bool {
 // expire gives the snapshots that --keep-last 1 ends. It ends none unless the newest of each branch is safe from drops.
 func (w *world) expire(o *writer) (ends snapshotSet) {
 	all := o.facts().Snapshots()
-	for i, keep := range retention.Keep(all, client.Retention{Last: 1}, time.UTC) {
+	for i, decision := range retention.Decide(retention.Input{Snapshots: all, Rules: []retention.Rules{{Keep: &client.Retention{Last: 1}}}, Zone: time.UTC}) {
 		s := snapshotSet(1) << all[i].ID[0]
-		if !keep {
+		if !decision.Stays() {
 			ends |= s
 		}
 		if last := i == len(all)-1; last || all[i].Fork {

@@ -20,6 +20,8 @@ const (
 	Schedule
 	// Adoption has an Origin as its key, and the secret of a member whose backups have passed to this one as its value.
 	Adoption
+	// Release has the key of a Missed, and any value lets retention rules take the snapshot that it names.
+	Release
 )
 
 // Setting is a value that can be changed. Of two with the same kind and key, the higher version counts, and then the
@@ -40,8 +42,33 @@ type settingKey struct {
 func (g *Graph) addSetting(s Setting) {
 	key := settingKey{s.Kind, string(s.Key)}
 	if old, known := g.settings[key]; !known || cmp.Or(cmp.Compare(s.Version, old.Version), bytes.Compare(s.Value, old.Value)) > 0 {
-		g.settings[key] = s
+		g.settings[key], g.list = s, nil
 	}
+}
+
+func (g *Graph) setting(kind SettingKind, key []byte) Setting {
+	return g.settings[settingKey{kind, string(key)}]
+}
+
+// Settings lists the settings of a kind by their keys, also those that were unset.
+func (g *Graph) Settings(kind SettingKind) []Setting {
+	return slices.DeleteFunc(g.allSettings(), func(s Setting) bool { return s.Kind != kind })
+}
+
+// Set gives the settings the versions with which they replace all that this writer knows.
+func (g *Graph) Set(settings ...Setting) []Setting {
+	settings = slices.Clone(settings)
+	for i, s := range settings {
+		settings[i].Version = g.setting(s.Kind, s.Key).Version + 1
+	}
+	return settings
+}
+
+// withSettings gives a snapshot as its pin, its note and the releases leave it.
+func (g *Graph) withSettings(s Snapshot) Snapshot {
+	s.Pinned, s.Note = len(g.setting(Pin, s.ID[:]).Value) > 0, string(g.setting(Note, s.ID[:]).Value)
+	s.Missed = slices.DeleteFunc(slices.Clone(s.Missed), func(m Missed) bool { return len(g.setting(Release, m.Key()).Value) > 0 })
+	return s
 }
 
 // allSettings lists the settings in order, without those of deleted snapshots.

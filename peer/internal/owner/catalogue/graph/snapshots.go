@@ -94,7 +94,7 @@ func (g *Graph) Snapshots() []Snapshot {
 	g.list = make([]Snapshot, 0, len(g.snapshots))
 	for id, s := range g.snapshots {
 		s.Fork, s.Order = forks.has(id), max(s.Order, order[id])
-		g.list = append(g.list, s.Snapshot)
+		g.list = append(g.list, g.withSettings(s.Snapshot))
 	}
 	slices.SortFunc(g.list, func(a, b Snapshot) int { return cmp.Or(cmp.Compare(a.Order, b.Order), byStart(a, b)) })
 	return g.list
