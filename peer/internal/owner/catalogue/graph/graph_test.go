@@ -193,6 +193,8 @@ func TestLargestEntriesFitARecord(t *testing.T) {
 			return graph.Snapshot{
 				ID: graph.SnapshotID(id[:]), Path: make([]byte, path), Degree: degree, Started: most, Files: most, Bytes: most, Skipped: most, Order: most,
 				Follows: snapshotIDs(follows), Unconfirmed: true, Unseen: slices.Repeat([][]byte{make([]byte, unseenLength)}, unseen), Undeletes: &graph.SnapshotID{}, Origin: origin,
+				Missed: slices.Repeat([]graph.Missed{{Order: most, Unmounted: true, Paths: [][]byte{make([]byte, graph.MaxUnseen/graph.MaxMissed-graph.PathCost)}}}, follows),
+				Mounts: slices.Repeat([]graph.Mount{{Path: make([]byte, unseenLength), Stored: true}}, unseen), Margin: 255, Schedule: 1 << 30,
 			}
 		})
 	}
@@ -203,7 +205,7 @@ func TestLargestEntriesFitARecord(t *testing.T) {
 		"small chunks":         {Chunks: many(5000, func(id [32]byte) graph.Chunk { return graph.Chunk{ID: id} })},
 		"short snapshots":      {Snapshots: snapshots(1000, 1, 1, 1, 1)},
 		"long snapshots":       {Snapshots: snapshots(20, 4096, 256, 2, graph.MaxUnseen/2)},
-		"many unseen paths":    {Snapshots: snapshots(3, 4096, 256, graph.MaxUnseen, 1)},
+		"many unseen paths":    {Snapshots: snapshots(3, 4096, 256, graph.MaxUnseen/(1+graph.PathCost), 1)},
 		"forgotten":            {Forgotten: snapshotIDs(20000), Damaged: snapshotIDs(20000)},
 		"dropped":              {Dropped: many(5000, func(id [32]byte) chord.ID { return id })},
 		"freed":                {Freed: many(10000, func(id [32]byte) graph.ChunkTag { return graph.TagOf(id) })},
