@@ -79,14 +79,22 @@ func TestBadFileNamesTheLine(t *testing.T) {
 }
 
 func TestParseDuration(t *testing.T) {
-	for text, want := range map[string]time.Duration{"0": 0, "3s": 3 * time.Second, "1w2d12h": 9*day + day/2, "1y": 365 * day} {
+	for text, want := range map[string]time.Duration{"0": 0, "3s": 3 * time.Second, "1w2d12h": 9*day + day/2, "1y": 365 * day, "12mo": 365 * day, "6m": 6 * time.Minute, "1h6min": 66 * time.Minute} {
 		if got, err := ParseDuration(text); err != nil || got != want {
 			t.Errorf("%q: %v, %v", text, got, err)
 		}
 	}
-	for _, text := range []string{"", "-1s", "1d-1h", "3", "soon", "293y", "292y9999h"} {
+	for _, text := range []string{"", "-1s", "1d-1h", "3", "soon", "6mon", "1h2mo", "293y", "292y9999h"} {
 		if got, err := ParseDuration(text); err == nil {
 			t.Errorf("%q was read as %v", text, got)
+		}
+	}
+}
+
+func TestBareMinutes(t *testing.T) {
+	for text, want := range map[string]string{"6m": "6", "1y6m": "6", "1.5m30s": "1.5", "6mo": "", "6min": "", "6ms": "", "6mo3m": "3"} {
+		if got, _ := BareMinutes(text); got != want {
+			t.Errorf("%q has %q bare minutes, want %q", text, got, want)
 		}
 	}
 }

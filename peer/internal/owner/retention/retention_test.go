@@ -157,3 +157,17 @@ func TestASaferSnapshotStaysUntilANewerOneIsAtItsDegree(t *testing.T) {
 		}
 	}
 }
+
+func TestWhenALastCopyIsDeletedByHandTheOneBeforeStays(t *testing.T) {
+	missed := func(last byte) []graph.Missed {
+		return []graph.Missed{{Last: graph.SnapshotID{last}, Order: int64(last), Paths: [][]byte{[]byte("disk")}}}
+	}
+	// Snapshots 1, 2 and 4 saw the disk, and 4 was deleted.
+	all := []graph.Snapshot{{Order: 1}, {Order: 2}, {Order: 3, Missed: missed(2)}, {Order: 5, Missed: missed(4)}, {Order: 6, Missed: missed(4)}}
+	for i := range all {
+		all[i].ID[0] = byte(all[i].Order)
+	}
+	if got := kept(all, client.Retention{Last: 1}); got != ".kk.k" {
+		t.Errorf("it keeps %s", got)
+	}
+}
