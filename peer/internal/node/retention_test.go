@@ -174,7 +174,7 @@ func TestADegreeThatTheRingCannotReachSendsNothingTwice(t *testing.T) {
 	memring.Run(t, 4, func(t *testing.T, r *memring.Ring) {
 		path := r.Write("f", rig.Random(45, 1<<20))
 		r.Backup("peer1", path, "3").Done()
-		r.Backup("peer1", path, "4+2").Fails("needs 6 other holders, and the ring has 3: degree 3 fits")
+		r.Backup("peer1", path, "4+2").Fails("6 in full, but the ring has 3 that can hold data: degree 3 fits")
 		for _, degree := range []string{"5", "2+2"} {
 			if got := r.Backup("peer1", path, degree).Partial("degree 3 fits", "nothing was sent twice"); got.BytesNew != 0 {
 				t.Errorf("at degree %s it sent %d bytes", degree, got.BytesNew)

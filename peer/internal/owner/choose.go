@@ -64,11 +64,14 @@ func (d *Deleter) choose(ctx context.Context, req deletion, reading catalogue.Re
 	if extra := len(result.Notices) - maxNamedSnapshots; extra > 1 {
 		result.Notices = append(result.Notices[:maxNamedSnapshots], fmt.Sprintf("%d more snapshots stay; --dry-run says why", extra))
 	}
-	if err := cmp.Or(measures.err, checkPins(req, result)); err != nil || len(toDelete) == 0 {
+	if err := cmp.Or(measures.err, checkPins(req, result)); err != nil {
 		return nil, err
 	}
-	d.noteOverruled(req, h, result)
-	if req.rules != nil {
+	if len(toDelete) > 0 {
+		d.noteOverruled(req, h, result)
+	}
+	// If the newest was measured, it stands in the way of a deletion, and the user must hear when it is not restorable.
+	if req.rules != nil && len(toDelete)+len(measures.known) > 0 {
 		err = d.checkKept(ctx, left, &measures, reading)
 	}
 	return toDelete, err
@@ -136,9 +139,6 @@ func (d *Deleter) Expiring(path client.Path) (expiring, all int) {
 // checkKept fails unless the snapshots that take the place of the deleted ones are sure to stay restorable. These are
 // the newest that stays, with data if any has, and the newest of each branch.
 func (d *Deleter) checkKept(ctx context.Context, left []graph.Snapshot, measures *measures, reading catalogue.Reading) error {
-	if unheard := d.catalogue.Condition().Unheard; len(unheard) > 0 {
-		return &client.Error{Message: catalogue.Names(unheard) + " may know of pins that this peer has lost", Hint: "start the peers that are off, and then repeat this"}
-	}
 	newest := left[retention.Newest(left)].ID
 	for _, s := range slices.DeleteFunc(left, func(s graph.Snapshot) bool { return s.ID != newest && !s.Fork }) {
 		m := measures.of(ctx, s)
@@ -159,6 +159,9 @@ func (d *Deleter) checkKept(ctx context.Context, left []graph.Snapshot, measures
 			Message: fmt.Sprintf("the rules would keep snapshot %s, which %s, and delete older ones that may be whole", s.ID, doubt),
 			Hint:    "start the peers that are off or BACKUP again, and then repeat this",
 		}
+	}
+	if unheard := d.catalogue.Condition().Unheard; len(unheard) > 0 {
+		return &client.Error{Message: catalogue.Names(unheard) + " did not answer, and may know of pins", Hint: "start the peers that are off, and then repeat this"}
 	}
 	return nil
 }

@@ -57,7 +57,11 @@ func (a *Archiver) TooWide(d client.Degree) string {
 	if d.Total() <= holders {
 		return ""
 	}
-	text := fmt.Sprintf("degree %s needs %s, and the ring has %d", d, plural.Of(d.Total(), "other holder", "other holders"), holders)
+	needs := plural.Of(d.Total(), "other peer", "other peers")
+	if d.Data > 1 {
+		needs = fmt.Sprintf("at least %d other peers, and %d in full", d.Data, d.Total())
+	}
+	text := fmt.Sprintf("degree %s needs %s, but the ring has %d that can hold data", d, needs, holders)
 	if holders == 0 {
 		return text + ": add one with INVITE"
 	}
@@ -98,14 +102,14 @@ func (b *backup) reportDegree(ctx context.Context, chunks []state.OwnChunk, full
 	if len(short) == 0 {
 		return true
 	}
-	text := fmt.Sprintf("degree %s is not reached: %d of %d chunks are on as few as %s and can lose %s", b.degree, len(short), len(chunks),
+	text := fmt.Sprintf("degree %s is not reached: %d of %d chunks are on as few as %s and can lose %s, because too few other peers are up", b.degree, len(short), len(chunks),
 		plural.Of(int(weakest(short).Perceived), "peer", "peers"), plural.Of(spare(weakest(short)), "holder", "holders"))
 	tooWide, off := b.a.TooWide(r.Degree), b.a.catalogue.SilentHolders(ctx)
+	if full {
+		text += " and have room: add one, or have one lend more with RECLAIM"
+	}
 	if len(off) > 0 {
 		text += fmt.Sprintf("; %s did not answer: start %s or add a peer", catalogue.Names(off), pronoun(len(off)))
-	}
-	if full {
-		text += "; too few other peers have room: add one, or have one lend more with RECLAIM"
 	}
 	if tooWide != "" {
 		text += "; " + tooWide
