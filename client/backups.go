@@ -59,9 +59,9 @@ type BackupResult struct {
 
 // Selection picks something that was backed up.
 type Selection struct {
-	// Path is a backed-up path, or lies inside one.
+	// Path is a backed-up path, or lies inside one. If it is empty, Snapshot's own path is meant.
 	Path Path `json:"path"`
-	// Snapshot may be any unique prefix. If empty, the newest snapshot that has Path is meant.
+	// Snapshot may be any unique prefix. If empty or "latest", the newest snapshot that has Path is meant.
 	Snapshot SnapshotID `json:"snapshot,omitempty"`
 }
 
@@ -73,6 +73,8 @@ type RestoreRequest struct {
 	// Only a directory is restored to a Dest that ends in a separator.
 	Dest      Path `json:"dest,omitempty"`
 	Overwrite bool `json:"overwrite,omitempty"`
+	// DryRun changes nothing, and says what would be restored and replaced.
+	DryRun bool `json:"dry_run,omitempty"`
 }
 
 // RestoreResult says what was restored.
@@ -83,6 +85,19 @@ type RestoreResult struct {
 	Files    int64      `json:"files"`
 	Bytes    int64      `json:"bytes"`
 	Failed   []Problem  `json:"failed"`
+	// DryRun says that nothing was changed, and that the counts are of what would be done.
+	DryRun   bool     `json:"dry_run"`
+	Replaced Replaced `json:"replaced"`
+}
+
+// Replaced describes the existing files that a restore writes over. Only a dry run fills in more than Files.
+type Replaced struct {
+	Files int64 `json:"files"`
+	// Newer counts those modified later than the snapshot's, and Different the others whose type, size or time differs.
+	Newer     int64 `json:"newer"`
+	Different int64 `json:"different"`
+	// Examples names a few: first the newer ones, then the different ones.
+	Examples []Path `json:"examples"`
 }
 
 // Retention says which snapshots of a path to keep: those that any rule keeps.

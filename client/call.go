@@ -31,6 +31,7 @@ func call[Result, Request any](ctx context.Context, c *Client, route string, req
 	if err != nil {
 		return result, err
 	}
+	s.notice = c.notice
 	encoded, err = c.exchange(ctx, route, encoded, s)
 	if err != nil {
 		if ctx.Err() != nil {

@@ -19,7 +19,10 @@ import (
 //
 // It is safe for concurrent use. The functions that its methods take are called on the caller's
 // goroutine, and those for progress may be nil.
-type Client struct{ dir string }
+type Client struct {
+	dir    string
+	notice func(Notice)
+}
 
 // New gives a client of the peer whose folder is dir, such as
 // $RINGVAULT_HOME/peer1. The peer need not be running yet.
@@ -99,6 +102,10 @@ func (c *Client) BackupFrom(ctx context.Context, req BackupRequest, r io.Reader,
 
 // Restore has the peer write a file or directory back.
 func (c *Client) Restore(ctx context.Context, req RestoreRequest, progress func(Progress)) (RestoreResult, error) {
+	if req.DryRun {
+		// A peer of the first release would ignore the field and restore. It refuses this route.
+		return call[RestoreResult](ctx, c, "restore-dry-run", req, streams{progress: progress})
+	}
 	return call[RestoreResult](ctx, c, "restore", req, streams{progress: progress})
 }
 

@@ -25,6 +25,7 @@ type streams struct {
 	out      io.Writer
 	progress func(Progress)
 	item     func([]byte) error
+	notice   func(Notice)
 }
 
 // connectionError is the failure of a connection before the response's last frame.
@@ -55,6 +56,11 @@ func (s streams) read(ctx context.Context, response io.Reader) ([]byte, error) {
 			var progress Progress
 			if err = decode(payload, &progress); err == nil {
 				s.progress(progress)
+			}
+		case kind == controlsock.FrameNotice && s.notice != nil:
+			var notice Notice
+			if err = decode(payload, &notice); err == nil {
+				s.notice(notice)
 			}
 		case kind == controlsock.FrameData && s.out != nil:
 			if err = ctx.Err(); err == nil {

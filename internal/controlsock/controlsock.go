@@ -17,6 +17,7 @@ const (
 	FrameProgress = 'p' // the latest progress, or no payload if there is none
 	FrameData     = 'd' // bytes of a restored file
 	FrameItem     = 'i' // one item of a listing
+	FrameNotice   = 'n' // a remark for the user
 	FrameResult   = 'r' // the result, which ends the response
 	FrameError    = 'e' // the failure, which ends the response
 )
@@ -24,6 +25,8 @@ const (
 const (
 	// Name is the socket's file name in a peer's folder.
 	Name = "control.sock"
+	// UnknownRequest begins the message with which a peer of any release refuses a route that it lacks.
+	UnknownRequest = "the running peer does not know the request"
 	// maxPath is the longest path that fits a socket's address on every system.
 	maxPath = 103
 )

@@ -69,6 +69,10 @@ type ExtractOptions struct {
 type Report struct {
 	// Files counts the restored entries but directories. Bytes adds up their sizes.
 	Files, Bytes int64
+	// Replaced counts the existing items but directories that were written over. A Preview also counts those of them that
+	// are Newer than the snapshot's or else Different, and names a few Examples.
+	Replaced, Newer, Different int64
+	Examples                   []string
 	// Problems are the first of ProblemCount items that were not restored.
 	Problems     []Problem
 	ProblemCount int64

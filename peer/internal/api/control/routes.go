@@ -51,6 +51,7 @@ func (s Services) routes() map[string]route {
 		routes["restore"] = newRoute(func(ctx context.Context, req client.RestoreRequest, x *exchange) (client.RestoreResult, error) {
 			return b.Restore(ctx, req, nil, x.progress)
 		})
+		routes["restore-dry-run"] = routes["restore"]
 		routes["restore-stream"] = newRoute(func(ctx context.Context, req client.RestoreRequest, x *exchange) (client.RestoreResult, error) {
 			return b.Restore(ctx, req, x.response, x.progress)
 		})
