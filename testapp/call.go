@@ -76,7 +76,7 @@ func callPeer[Result any](c *call, request func(*client.Client) (Result, error))
 	if err != nil {
 		return result, err
 	}
-	return request(peer)
+	return request(peer.WithNotices(func(n client.Notice) { c.note(n.Text) }))
 }
 
 // callPeerWithProgress makes a request under a progress bar.
@@ -87,7 +87,8 @@ func callPeerWithProgress[Result any](c *call, label string, request func(*clien
 		}
 		bar := &progressBar{out: c.stderr, label: label}
 		defer bar.close()
-		return request(peer, bar.update)
+		above := printer{out: c.out, messages: bar, quiet: c.quiet}
+		return request(peer.WithNotices(func(n client.Notice) { above.note(n.Text) }), bar.update)
 	})
 }
 
@@ -110,13 +111,16 @@ func (c *call) optionalPath(index int) (client.Path, error) {
 	return c.path(c.args[index])
 }
 
-// selection reads the first argument and --snapshot.
+// selection reads the first argument and --snapshot. Either may be left out.
 func (c *call) selection() (client.Selection, error) {
 	id := c.flags.String("snapshot")
 	if id == "" && c.flags.IsSet("snapshot") {
 		return client.Selection{}, c.usageError("--snapshot is empty")
 	}
-	path, err := c.path(c.args[0])
+	if id == "" && len(c.args) == 0 {
+		return client.Selection{}, c.usageError("%s needs PATH, or else --snapshot", c.command.name)
+	}
+	path, err := c.optionalPath(0)
 	return client.Selection{Path: path, Snapshot: client.SnapshotID(id)}, err
 }
 

@@ -14,10 +14,11 @@ import (
 
 func lsVerb() command {
 	return command{
-		name: "LS", query: true, args: "PATH", about: "list what a snapshot has at PATH",
-		examples: []string{"peer1 LS ~/photos", "peer1 LS ~/photos/2024 --snapshot 3f2a --recursive"},
+		name: "LS", query: true, args: "[PATH]", about: "list what a snapshot has at PATH",
+		details:  "With --snapshot, PATH may be left out, and is then the path that was backed up.",
+		examples: []string{"peer1 LS ~/photos", "peer1 LS ~/photos/2024 --snapshot 3f2a --recursive", "peer1 LS --snapshot latest"},
 		flags: []cli.Flag{
-			snapshotFlag("look into the snapshot `ID`, not the newest"),
+			snapshotFlag("look into the snapshot `ID`, or \"latest\", the default"),
 			&cli.BoolFlag{Name: "recursive", Usage: "list subdirectories too"},
 		},
 		run: runLs,
@@ -30,7 +31,9 @@ func runLs(c *call) (err error) {
 		return err
 	}
 	list := &listing[client.Entry]{printer: c.printer, key: "entries", describe: describeEntry}
-	snapshot, err := callPeer(c, func(peer *client.Client) (client.Snapshot, error) { return peer.List(c.ctx, req, list.add) })
+	snapshot, err := callPeer(c, func(peer *client.Client) (client.Snapshot, error) {
+		return peer.WithNotices(list.notice).List(c.ctx, req, list.add)
+	})
 	return list.end(err, "snapshot", snapshot)
 }
 
@@ -56,8 +59,9 @@ func describeEntry(entry client.Entry) string {
 func diffVerb() command {
 	return command{
 		name: "DIFF", query: true, args: "ID ID", about: "list the changes from one snapshot to another",
-		details:  `A path is "added", "removed", "modified", or changed only in its "metadata".`,
-		examples: []string{"peer1 DIFF 3f2a 91c0"},
+		details: `A path is "added", "removed", "modified", or changed only in its "metadata".
+The ID "latest" is the newest snapshot of all.`,
+		examples: []string{"peer1 DIFF 3f2a 91c0", "peer1 DIFF 3f2a latest"},
 		run: func(c *call) error {
 			req := client.DiffRequest{From: client.SnapshotID(c.args[0]), To: client.SnapshotID(c.args[1])}
 			if req.From == "" || req.To == "" {
@@ -66,7 +70,9 @@ func diffVerb() command {
 			list := &listing[client.Change]{printer: c.printer, key: "changes", describe: func(change client.Change) string {
 				return fmt.Sprintf("%-8s  %s", change.Change, change.Path)
 			}}
-			_, err := callPeer(c, func(peer *client.Client) (struct{}, error) { return struct{}{}, peer.Diff(c.ctx, req, list.add) })
+			_, err := callPeer(c, func(peer *client.Client) (struct{}, error) {
+				return struct{}{}, peer.WithNotices(list.notice).Diff(c.ctx, req, list.add)
+			})
 			return list.end(err, "snapshots", req)
 		},
 	}
@@ -78,6 +84,16 @@ type listing[Item any] struct {
 	*printer
 	key      string
 	describe func(Item) string
+	// notices are printed after the items, where a long listing does not push them off the screen.
+	notices []string
+}
+
+func (l *listing[Item]) notice(n client.Notice) {
+	if n.Waiting {
+		l.note(n.Text)
+	} else {
+		l.notices = append(l.notices, n.Text)
+	}
 }
 
 func (l *listing[Item]) add(item Item) error {
@@ -99,8 +115,13 @@ func (l *listing[Item]) begin() {
 	l.jsonStarted = true
 }
 
-// end closes the JSON object with one more field, or with the failure.
+// end prints the notices, and closes the JSON object with them and with one more field, or the failure.
 func (l *listing[Item]) end(failure error, key string, value any) error {
+	defer func() {
+		for _, text := range l.notices {
+			l.note(text)
+		}
+	}()
 	if !l.json || failure != nil && !l.jsonStarted {
 		return failure
 	}
@@ -108,7 +129,8 @@ func (l *listing[Item]) end(failure error, key string, value any) error {
 		key, value = "error", client.AsError(failure)
 	}
 	last, err := json.Marshal(value)
+	notices, noticesErr := json.Marshal(append([]string{}, l.notices...))
 	l.begin()
-	l.text(fmt.Sprintf("],%q:%s}\n", key, last))
-	return errors.Join(failure, err)
+	l.text(fmt.Sprintf("],\"notices\":%s,%q:%s}\n", notices, key, last))
+	return errors.Join(failure, err, noticesErr)
 }

@@ -43,6 +43,14 @@ func (p *progressBar) update(progress client.Progress) {
 	p.bar.SetCurrent(min(progress.Bytes, progress.TotalBytes))
 }
 
+// Write prints lines above the bar, which would otherwise be drawn over them.
+func (p *progressBar) Write(lines []byte) (int, error) {
+	if p.bars == nil {
+		return p.out.Write(lines)
+	}
+	return p.bars.Write(lines)
+}
+
 func (p *progressBar) figures(decor.Statistics) string {
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -32,6 +32,8 @@ type destination struct {
 	overwrite bool
 	tracker   *tracker
 	unset     unsetCounts
+	// replaced counts the existing items but directories that were written over.
+	replaced atomic.Int64
 
 	// Temporary names start with prefix, which is the same for every restore of this snapshot to
 	// this name, so that a restore can clean up after one that was killed. The snapshot cannot hold
@@ -59,16 +61,25 @@ func (d *destination) temporaryName() string {
 // that this restore made it replaces nothing, because on a file system that ignores case, what is
 // in the way is another item of the snapshot.
 func (d *destination) rename(in *outputDir, temporary, name string) error {
+	if !in.existed {
+		return in.dir.renameNew(temporary, name)
+	}
 	rename := in.dir.renameNew
-	if d.overwrite && in.existed {
+	if d.overwrite {
 		rename = in.dir.rename
 	}
+	there, statErr := in.dir.stat(name)
 	err := rename(temporary, name)
-	if err == nil || !in.existed {
+	switch {
+	case statErr != nil:
 		return err
-	}
-	if st, statErr := in.dir.stat(name); statErr != nil || st.entry.Type != snapshot.Dir {
+	case there.entry.Type != snapshot.Dir:
+		if err == nil {
+			d.replaced.Add(1)
+		}
 		return err
+	case err == nil:
+		return nil
 	}
 	if err := in.dir.removeDir(name); err != nil {
 		return fmt.Errorf("a directory is in the way: %w", cause(err))

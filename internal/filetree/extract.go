@@ -20,17 +20,9 @@ import (
 // error means that the restore did not start, or broke off. Either way a file
 // gets its name only when it is complete.
 func Extract(ctx context.Context, tree snapshot.Tree, o ExtractOptions) (Report, error) {
-	if o.Dest == "" {
-		return Report{}, errors.New("a restore needs a destination")
-	}
-	dest, err := filepath.Abs(o.Dest)
+	dest, err := checkDestination(o)
 	if err != nil {
 		return Report{}, err
-	}
-	if !o.Overwrite {
-		if err := checkVacant(dest); err != nil {
-			return Report{}, err
-		}
 	}
 	t := new(tracker)
 	w := &writer{tree: tree, tracker: t, dest: newDestination(tree.Root, dest, o.Overwrite, t)}
@@ -39,10 +31,22 @@ func Extract(ctx context.Context, tree snapshot.Tree, o ExtractOptions) (Report,
 	err = errors.Join(err, w.dest.close(err == nil))
 	stop(err == nil)
 
-	report := Report{Files: t.files.Load(), Bytes: w.restoredBytes.Load()}
+	report := Report{Files: t.files.Load(), Bytes: w.restoredBytes.Load(), Replaced: w.dest.replaced.Load()}
 	report.Problems, report.ProblemCount, report.Notices = t.results()
 	report.Notices = append(report.Notices, w.dest.unset.notices()...)
 	return report, err
+}
+
+// checkDestination gives the absolute destination, if a restore may write there.
+func checkDestination(o ExtractOptions) (string, error) {
+	if o.Dest == "" {
+		return "", errors.New("a restore needs a destination")
+	}
+	dest, err := filepath.Abs(o.Dest)
+	if err == nil && !o.Overwrite {
+		err = checkVacant(dest)
+	}
+	return dest, err
 }
 
 func checkVacant(dest string) error {

@@ -136,6 +136,7 @@ func (d *destination) leave(f *outputDir) {
 		return
 	}
 	f.temporary = ""
+	d.replaced.Add(1)
 }
 
 func (f *outputDir) putBackMode() error {

@@ -51,8 +51,19 @@ func Within(root, path string) (string, bool) {
 	return filepath.ToSlash(rest), true
 }
 
-// ByID gives the one snapshot whose ID begins with prefix.
+// IsLatest reports whether id is the word for the newest snapshot. No ID begins with it, since IDs are hexadecimal.
+func IsLatest(id client.SnapshotID) bool { return strings.EqualFold(string(id), "latest") }
+
+// Subject names what was selected, for a message.
+func Subject(sel client.Selection) client.Path {
+	return cmp.Or(sel.Path, client.Path("snapshot "+sel.Snapshot))
+}
+
+// ByID gives the one snapshot whose ID begins with prefix, or for "latest" the last of snapshots, which are oldest first.
 func ByID(snapshots []Snapshot, prefix client.SnapshotID) (Snapshot, error) {
+	if IsLatest(prefix) && len(snapshots) > 0 {
+		return snapshots[len(snapshots)-1], nil
+	}
 	matches := slices.DeleteFunc(slices.Clone(snapshots), func(s Snapshot) bool {
 		return prefix == "" || !strings.HasPrefix(string(s.ID), strings.ToLower(string(prefix)))
 	})
@@ -76,15 +87,8 @@ func (rd Reader) find(ctx context.Context, sel client.Selection) (it item, err e
 	if candidates, it.Outcome, err = rd.Catalogue.Snapshots(ctx); err != nil {
 		return it, err
 	}
-	if sel.Snapshot != "" {
-		named, err := ByID(candidates, sel.Snapshot)
-		if err != nil {
-			return it, err
-		}
-		// Notices about later snapshots do not concern one that was named.
-		if candidates, it.Notices = []Snapshot{named}, nil; sel.Path == "" {
-			sel.Path = named.Path
-		}
+	if candidates, sel, err = it.narrow(candidates, sel); err != nil {
+		return it, err
 	}
 	if err := CheckPath(sel.Path); err != nil {
 		return it, err
@@ -124,11 +128,37 @@ func (rd Reader) find(ctx context.Context, sel client.Selection) (it item, err e
 	if sel.Snapshot != "" {
 		return it, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("snapshot %s is of %s, and does not have %s", candidates[0].ID, candidates[0].Path, sel.Path)}
 	}
-	missing := NoBackup(sel.Path)
-	if doubts := slices.Concat(it.Missing, it.Notices); len(doubts) > 0 {
-		return it, &client.Error{Code: client.NotFound, Message: fmt.Sprintf("%v, but %s", missing, strings.Join(doubts, "; ")), Hint: "start the peers that are off, and try again"}
+	return it, it.doubted(NoBackup(sel.Path))
+}
+
+// narrow gives the snapshots that sel allows. The selection that it returns has a path, and no "latest".
+func (it *item) narrow(all []Snapshot, sel client.Selection) ([]Snapshot, client.Selection, error) {
+	if IsLatest(sel.Snapshot) && sel.Path != "" {
+		sel.Snapshot = ""
 	}
-	return it, missing
+	if sel.Snapshot == "" {
+		return all, sel, nil
+	}
+	named, err := ByID(all, sel.Snapshot)
+	switch {
+	case err != nil && client.AsError(err).Code == client.NotFound:
+		return nil, sel, it.doubted(err)
+	case err != nil:
+		return nil, sel, err
+	case IsLatest(sel.Snapshot):
+		return slices.DeleteFunc(slices.Clone(all), func(s Snapshot) bool { return s.Path != named.Path }), client.Selection{Path: named.Path}, nil
+	}
+	// Notices about later snapshots do not concern one that was named.
+	it.Notices, sel.Path = nil, cmp.Or(sel.Path, named.Path)
+	return []Snapshot{named}, sel, nil
+}
+
+// doubted adds to an error about something that was not found the reasons why it may exist all the same.
+func (it *item) doubted(missing error) error {
+	if doubts := slices.Concat(it.Missing, it.Notices); len(doubts) > 0 {
+		return &client.Error{Code: client.NotFound, Message: fmt.Sprintf("%v, but %s", missing, strings.Join(doubts, "; ")), Hint: "start the peers that are off, and try again"}
+	}
+	return missing
 }
 
 func ofPath(snapshots []Snapshot, path client.Path) (own []client.Snapshot) {

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/notice"
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
 
@@ -53,6 +54,7 @@ func (rd Reader) List(ctx context.Context, req client.ListRequest, each func(cli
 	if err != nil {
 		return client.Snapshot{}, err
 	}
+	announce(ctx, it)
 	err = it.tree.List(ctx, it.inside, req.Recursive, func(path string, e snapshot.Entry) error {
 		return each(client.Entry{
 			Path: it.path(path), Type: e.Type.String(), Mode: snapshot.UnixMode(e.Mode),
@@ -72,6 +74,10 @@ func (rd Reader) Diff(ctx context.Context, req client.DiffRequest, each func(cli
 	if err != nil {
 		return err
 	}
+	if from.snapshot.Path != to.snapshot.Path {
+		to.Notices = append(to.Notices, fmt.Sprintf("the snapshots are of different paths: %s is of %s, and %s of %s", from.snapshot.ID, from.snapshot.Path, to.snapshot.ID, to.snapshot.Path))
+	}
+	announce(ctx, from, to)
 	err = snapshot.Diff(ctx, from.tree, to.tree, func(path, change string) error {
 		if change == snapshot.Removed {
 			return each(client.Change{Path: from.path(path), Change: change})
@@ -79,7 +85,24 @@ func (rd Reader) Diff(ctx context.Context, req client.DiffRequest, each func(cli
 		return each(client.Change{Path: to.path(path), Change: change})
 	})
 	if err != nil {
-		return fmt.Errorf("cannot compare the snapshots: %w", err)
+		failing := to.source
+		if count, _ := from.source.failures(); count > 0 {
+			failing = from.source
+		}
+		return fmt.Errorf("cannot compare the snapshots: %w", rd.explainLoss(ctx, failing, err))
 	}
 	return nil
+}
+
+// announce sends what RESTORE would put in its outcome as notices, for a request whose result has no outcome.
+func announce(ctx context.Context, items ...item) {
+	var sent []string
+	for _, it := range items {
+		for _, text := range slices.Concat(it.Notices, it.Missing) {
+			if !slices.Contains(sent, text) {
+				sent = append(sent, text)
+				notice.Send(ctx, client.Notice{Text: text})
+			}
+		}
+	}
 }

@@ -19,9 +19,11 @@ import (
 // Restore brings an item back to the disk, or writes one file to out if that is not nil.
 func (rd Reader) Restore(ctx context.Context, req client.RestoreRequest, out io.Writer, progress func(client.Progress)) (client.RestoreResult, error) {
 	it, err := rd.find(ctx, req.Selection)
-	result := client.RestoreResult{Outcome: it.Outcome, Snapshot: it.snapshot.ID}
+	result := client.RestoreResult{Outcome: it.Outcome, Snapshot: it.snapshot.ID, DryRun: req.DryRun}
 	switch {
 	case err != nil:
+	case out != nil && req.DryRun:
+		err = &client.Error{Code: client.Usage, Message: "a dry run needs a destination on the disk"}
 	case out != nil:
 		result.Files, result.Bytes = 1, it.entry.Size
 		err = rd.writeFile(ctx, it, out, progress)
@@ -29,7 +31,7 @@ func (rd Reader) Restore(ctx context.Context, req client.RestoreRequest, out io.
 		err = rd.extract(ctx, it, req, &result, progress)
 	}
 	if err != nil {
-		return client.RestoreResult{}, fmt.Errorf("cannot restore %s: %w", req.Path, err)
+		return client.RestoreResult{}, fmt.Errorf("cannot restore %s: %w", Subject(req.Selection), err)
 	}
 	return result, nil
 }
@@ -50,7 +52,7 @@ func destination(it item, req client.RestoreRequest) (client.Path, error) {
 	}
 	clean := client.Path(filepath.Clean(string(dest)))
 	if it.entry.Type != snapshot.Dir && os.IsPathSeparator(dest[len(dest)-1]) {
-		inside := client.Path(filepath.Join(string(clean), filepath.Base(string(req.Path))))
+		inside := client.Path(filepath.Join(string(clean), filepath.Base(string(it.path(it.inside)))))
 		return "", &client.Error{Code: client.Usage, Message: fmt.Sprintf("it is a %s, and would become %s rather than go into it", it.entry.Type, clean), Hint: fmt.Sprintf("give it a name, such as %s", inside)}
 	}
 	switch there, err := os.Lstat(string(clean)); {
@@ -69,7 +71,11 @@ func (rd Reader) extract(ctx context.Context, it item, req client.RestoreRequest
 	if result.Dest, err = destination(it, req); err != nil {
 		return err
 	}
-	report, err := filetree.Extract(ctx, it.tree, filetree.ExtractOptions{Inside: it.inside, Dest: string(result.Dest), Overwrite: req.Overwrite, Progress: func(p filetree.Progress) {
+	run, failed := filetree.Extract, "could not be restored"
+	if req.DryRun {
+		run, failed = filetree.Preview, "could not be examined"
+	}
+	report, err := run(ctx, it.tree, filetree.ExtractOptions{Inside: it.inside, Dest: string(result.Dest), Overwrite: req.Overwrite, Progress: func(p filetree.Progress) {
 		if it.inside == "" {
 			p.TotalBytes = it.snapshot.Bytes
 		}
@@ -87,9 +93,13 @@ func (rd Reader) extract(ctx context.Context, it item, req client.RestoreRequest
 		return rd.explainLoss(ctx, it.source, errors.New(report.Problems[0].Reason))
 	}
 	result.Files, result.Bytes, result.Failed = report.Files, report.Bytes, Problems(report.Problems)
+	result.Replaced = client.Replaced{Files: report.Replaced, Newer: report.Newer, Different: report.Different}
+	for _, path := range report.Examples {
+		result.Replaced.Examples = append(result.Replaced.Examples, client.Path(path))
+	}
 	result.Notices = append(result.Notices, report.Notices...)
 	if report.ProblemCount > 0 {
-		result.Missing = append(result.Missing, plural.Of(report.ProblemCount, "item", "items")+" could not be restored")
+		result.Missing = append(result.Missing, plural.Of(report.ProblemCount, "item", "items")+" "+failed)
 	}
 	if it.snapshot.Skipped > 0 && (it.inside == "" || it.entry.Type == snapshot.Dir) {
 		result.Notices = append(result.Notices, "when this snapshot of "+it.path("").String()+" was made, "+plural.Of(it.snapshot.Skipped, "file was", "files were")+" skipped or kept changing; an older snapshot may have what is missing")

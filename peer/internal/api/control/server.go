@@ -20,6 +20,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/controlsock"
+	"github.com/ringvault/ringvault/internal/notice"
 )
 
 const (
@@ -170,7 +171,7 @@ func (s *Server) run(ctx context.Context, name string, body io.Reader, resp *res
 	serve, ok := s.routes[name]
 	if !ok {
 		return nil, &client.Error{
-			Message: fmt.Sprintf("the running peer does not know the request %q", name),
+			Message: fmt.Sprintf("%s %q", controlsock.UnknownRequest, name),
 			Hint:    "if it is of another version than this program, stop it and start it again",
 		}
 	}
@@ -190,6 +191,7 @@ func (s *Server) run(ctx context.Context, name string, body io.Reader, resp *res
 		defer cancel()
 		s.logLostCaller(name, resp.reportProgress(ctx))
 	})
+	ctx = notice.WithReceiver(ctx, func(n client.Notice) { s.logLostCaller(name, send(resp, controlsock.FrameNotice, n)) })
 	return serve(ctx, &exchange{response: resp, input: input{body}, decode: func(v any) error { return s.decoding.Unmarshal(request, v) }})
 }
 

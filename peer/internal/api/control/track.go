@@ -5,6 +5,7 @@ import (
 	"io"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/peer/internal/events"
 )
 
@@ -27,7 +28,10 @@ func (t trackedBackups) Backup(ctx context.Context, req client.BackupRequest, st
 }
 
 func (t trackedBackups) Restore(ctx context.Context, req client.RestoreRequest, out io.Writer, progress Progress) (client.RestoreResult, error) {
-	job := t.journal.Begin(events.Restore, req.Path, progress)
+	if req.DryRun {
+		return t.Backups.Restore(ctx, req, out, progress)
+	}
+	job := t.journal.Begin(events.Restore, reader.Subject(req.Selection), progress)
 	result, err := t.Backups.Restore(ctx, req, out, job.Report)
 	job.End(ctx, result.Outcome, err)
 	return result, err
