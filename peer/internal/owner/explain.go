@@ -7,6 +7,8 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
+	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rollcall"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -23,7 +25,9 @@ func (revoked revocationCheck) explain(ctx context.Context, err error) error {
 	case errors.Is(err, protocol.ErrRevoked), errors.Is(err, catalogue.ErrAlone) && revoked(ctx):
 		return &client.Error{Message: "this member was revoked, so the ring no longer serves it"}
 	case errors.Is(err, catalogue.ErrAlone):
-		hint = "backups live on other peers: start one, or add one with INVITE and START --join"
+		return unreachable(err, "backups live on other peers: start one, or add one with INVITE and START --join")
+	case errors.Is(err, overlay.ErrNoRoute):
+		return unreachable(err, startPeers)
 	case errors.Is(err, catalogue.ErrSuperseded):
 		hint = "use the recovered peer, or recover again with START --recover under a new name"
 	case tooFew:
@@ -39,5 +43,12 @@ func (revoked revocationCheck) explainLoss(ctx context.Context, loss error) erro
 	if revoked(ctx) {
 		return revoked.explain(ctx, protocol.ErrRevoked)
 	}
-	return &client.Error{Message: loss.Error(), Hint: "if MEMBERS shows peers that are down, start them and try again; VERIFY names all that is lost"}
+	return unreachable(loss, startPeers+"; VERIFY names all that is lost")
+}
+
+const startPeers = "if MEMBERS shows peers that are down, start them and try again"
+
+// unreachable gives an error whose hint is replaced by the names of the holders that are off, if any are.
+func unreachable(err error, hint string) error {
+	return rollcall.UnreachableError{Err: &client.Error{Message: err.Error(), Hint: hint}}
 }

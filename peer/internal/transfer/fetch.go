@@ -12,6 +12,8 @@ import (
 	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/peer/internal/placement"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
+	"github.com/ringvault/ringvault/peer/internal/ring/rollcall"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -94,7 +96,7 @@ func (d *Download) Complete(ctx context.Context, held []protocol.Holding) error 
 		return nil
 	}
 	found, err := d.client.Locate(ctx, []Chunk{d.chunk}, true)
-	if err != nil {
+	if err != nil && !errors.Is(err, overlay.ErrNoRoute) {
 		d.faults = append(d.faults, err.Error())
 	}
 	d.read(ctx, found[0].Held, true)
@@ -107,12 +109,21 @@ func (d *Download) Complete(ctx context.Context, held []protocol.Holding) error 
 		return context.Cause(ctx)
 	}
 	for _, a := range found[0].Away {
-		if !placement.Has(d.tried, a.Peer.ID) {
-			d.faults = append(d.faults, fmt.Sprintf("%s has been unreachable for %s", d.client.cfg.NameOf(a.Peer.ID), time.Duration(a.Seconds)*time.Second))
+		if !placement.Has(d.tried, a.Peer.ID) && d.client.inRing(a.Peer) {
+			d.faults = append(d.faults, fmt.Sprintf("%s held it, and has been unreachable for %s", d.client.cfg.NameOf(a.Peer.ID), time.Duration(a.Seconds)*time.Second))
+		}
+	}
+	// The peer that knew the holders may be off too.
+	if len(d.faults) == 0 {
+		if absent := (rollcall.Caller{Roster: d.client.cfg.Roster, Endpoint: d.client.cfg.Endpoint}).Suspects(); len(absent.Names) > 0 {
+			d.faults = append(d.faults, absent.String())
 		}
 	}
 	return &LostError{Degree: d.chunk.Degree, Good: d.good(), Faults: d.faults}
 }
+
+// inRing is false for a peer that was revoked or has left. Messages do not name it, since starting it would not help.
+func (tc *Client) inRing(p chord.Peer) bool { return tc.cfg.Roster.Address(p.ID) != "" }
 
 // read fetches from holders not yet tried, with as many reads under way as bodies are lacking. With skipSlow, it gives
 // up on a slow holder and notes it in d.slow.
@@ -152,6 +163,9 @@ func (d *Download) read(ctx context.Context, held []protocol.Holding, skipSlow b
 			d.Shards[o.from.Shard] = o.body
 		case errors.Is(o.err, errSlow):
 			d.slow = append(d.slow, o.from)
+		case !d.client.inRing(o.from.Peer):
+		case rpc.Silent(o.err):
+			d.faults = append(d.faults, d.client.cfg.NameOf(o.from.Peer.ID)+" held it, and does not answer")
 		default:
 			d.faults = append(d.faults, fmt.Sprintf("%s: %v", d.client.cfg.NameOf(o.from.Peer.ID), o.err))
 		}
