@@ -25,6 +25,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/ring/keyvalue"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
+	"github.com/ringvault/ringvault/peer/internal/ring/rollcall"
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
@@ -44,6 +45,7 @@ type Parts struct {
 	roster       *roster.Roster
 	table        *overlay.Table
 	records      *records.Client
+	rollcall     rollcall.Caller
 	transfer     *transfer.Client
 	directory    *directory.Directory
 	holder       holder.Holder
@@ -98,7 +100,8 @@ func (n *node) assembleRing(p *Parts, credentials protocol.Credentials, socket n
 	}))
 	p.Router = overlay.NewRouter(overlay.RouterConfig{Table: p.table, Endpoint: p.Endpoint, Tick: n.cfg.Timing.Tick, NameOf: p.roster.Name, Log: n.log})
 	p.records = records.NewClient(p.Router, p.Endpoint)
-	p.transfer = transfer.New(transfer.Config{Router: p.Router, Endpoint: p.Endpoint, NameOf: p.roster.Name, Timing: n.cfg.Timing, Log: n.log})
+	p.rollcall = rollcall.Caller{Roster: p.roster, Endpoint: p.Endpoint, Timing: n.cfg.Timing}
+	p.transfer = transfer.New(transfer.Config{Router: p.Router, Endpoint: p.Endpoint, Roster: p.roster, NameOf: p.roster.Name, Timing: n.cfg.Timing, Log: n.log})
 }
 
 // assembleHolder builds all that the peer keeps for others: bodies, the list of their holders, and records.

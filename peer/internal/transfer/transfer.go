@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/ringvault/ringvault/chord"
+	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/timing"
@@ -22,6 +23,7 @@ import (
 type Config struct {
 	Router   *overlay.Router
 	Endpoint *rpc.Endpoint
+	Roster   *roster.Roster
 	NameOf   func(chord.ID) string
 	Timing   timing.Timing
 	Log      *slog.Logger

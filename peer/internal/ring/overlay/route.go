@@ -87,6 +87,7 @@ func forward[Item protocol.Keyed, Result any](ctx context.Context, r *Router, m 
 		cause  = errors.New("none is known")
 	)
 	for len(pending) > 0 && len(dead) <= maxDetours {
+		dead = append(dead, r.deadEntries(ctx, msg.Items[pending[0]].RingKey(), dead)...)
 		groups, noRoute := map[chord.Hop][]int{}, false
 		chooser := chooser{r: r, path: msg.Path, final: msg.Final, dead: dead, suspects: map[chord.Peer]bool{}}
 		for _, i := range pending {

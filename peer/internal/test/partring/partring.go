@@ -140,7 +140,7 @@ func (r *Ring) newMember(name string) *Member {
 	t.Cleanup(func() { Check(t, errors.Join(m.Endpoint.Close(), m.DB.Close())) })
 	m.Router = overlay.NewRouter(overlay.RouterConfig{Table: m.Table, Endpoint: m.Endpoint, Tick: times.Tick, NameOf: m.Roster.Name, Log: discard})
 	m.Records = records.NewClient(m.Router, m.Endpoint)
-	m.Transfer = transfer.New(transfer.Config{Router: m.Router, Endpoint: m.Endpoint, NameOf: m.Roster.Name, Timing: times, Log: discard})
+	m.Transfer = transfer.New(transfer.Config{Router: m.Router, Endpoint: m.Endpoint, Roster: m.Roster, NameOf: m.Roster.Name, Timing: times, Log: discard})
 	tombstones := records.Tombstones{DB: m.DB.Records()}
 	m.Directory = directory.New(directory.Config{
 		Self: m.Self, Roster: m.Roster, Table: m.Table, Endpoint: m.Endpoint, Transfer: m.Transfer, Tombstones: tombstones,
