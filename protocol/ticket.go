@@ -56,11 +56,6 @@ func IsTicket(text string) bool {
 	return found && (before == "" || len(after) >= 32)
 }
 
-// ParseTicket reads a ticket, whatever spaces, line breaks and case it has gained.
-func ParseTicket(text string) (Ticket, error) {
-	return decodeCode[Ticket]("ticket", ticketPrefix, text)
-}
-
 // Text gives the kit in short groups that can be copied by hand. A full stop ends it.
 func (k Kit) Text() (string, error) {
 	code, err := encodeCode(k)
@@ -69,11 +64,6 @@ func (k Kit) Text() (string, error) {
 		lines = append(lines, string(bytes.Join(slices.Collect(slices.Chunk(line, 4)), []byte(" "))))
 	}
 	return strings.Join(lines, "\n") + ".", err
-}
-
-// ParseKit finds a kit in text, which may have notes before and after it.
-func ParseKit(text string) (Kit, error) {
-	return decodeCode[Kit]("recovery kit", kitPrefix, text)
 }
 
 // encodeCode returns the base 32 of the version, v in CBOR, zeros, and a checksum. The zeros
@@ -89,32 +79,33 @@ func encodeCode[T Ticket | Kit](v T) (string, error) {
 	return strings.ToLower(base32.StdEncoding.EncodeToString(append(b, sum[:checksumSize]...))), nil
 }
 
-// decodeCode decodes the last valid code that follows prefix in text. what names it in errors.
-func decodeCode[T Ticket | Kit](what, prefix, text string) (v T, err error) {
+// decodeCodes decodes every valid code that follows prefix in text, and fails if there is none. what names it in errors.
+func decodeCodes[T Ticket | Kit](what, prefix, text string) (all []T, err error) {
 	if len(text) > maxCodeText {
-		return v, fmt.Errorf("the text has %d bytes, too many for a %s", len(text), what)
+		return nil, fmt.Errorf("the text has %d bytes, too many for a %s", len(text), what)
 	}
 	candidates := strings.Split(normalize(text), prefix)[1:]
 	if len(candidates) == 0 {
-		return v, fmt.Errorf("this is not a %s, or its start is mistyped: a %s begins with %q", what, what, prefix)
+		return nil, fmt.Errorf("this is not a %s, or its start is mistyped: a %s begins with %q", what, what, prefix)
 	}
-	// Notes around the code may hold the prefix too.
-	var b []byte
 	for _, candidate := range candidates {
-		if found := decodeToChecksum(candidate); found != nil {
-			b = found
+		b := decodeToChecksum(candidate)
+		if b == nil {
+			continue // notes around the code may hold the prefix too
 		}
+		if err := checkVersion("the "+what, b[0]); err != nil {
+			return nil, err
+		}
+		var v T
+		if _, err := decoding.UnmarshalFirst(b[1:], &v); err != nil {
+			return nil, fmt.Errorf("cannot read the %s: %w", what, err)
+		}
+		all = append(all, v)
 	}
-	if b == nil {
-		return v, errors.New("the " + what + " fails its checksum: it is mistyped or cut short")
+	if len(all) == 0 {
+		return nil, errors.New("the " + what + " fails its checksum: it is mistyped or cut short")
 	}
-	if err := checkVersion("the "+what, b[0]); err != nil {
-		return v, err
-	}
-	if _, err := decoding.UnmarshalFirst(b[1:], &v); err != nil {
-		return v, fmt.Errorf("cannot read the %s: %w", what, err)
-	}
-	return v, nil
+	return all, nil
 }
 
 // decodeToChecksum decodes text up to the group that is the checksum of those

@@ -9,9 +9,21 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
+	"slices"
 	"strings"
 	"unicode/utf16"
 )
+
+// Appending one file to another can mix encodings. Decoding either part would silently turn the other into noise.
+var (
+	errMixed = errors.New("it has zero bytes among other text, as when files in UTF-16 and UTF-8 were joined; save it again as plain text")
+	// otherEncoding matches a longer run of ASCII bytes than UTF-16 has in any script.
+	otherEncoding = regexp.MustCompile(`[ -~\t\r\n]{48}`)
+)
+
+// swappedMark is the byte order mark of the other byte order. It is no character.
+const swappedMark = 0xfffe
 
 // Read decodes the file at path, which may have up to limit bytes.
 func Read(path string, limit int64) (string, error) {
@@ -43,12 +55,18 @@ func ReadFrom(r io.Reader, limit int64) (string, error) {
 func Decode(data []byte) (string, error) {
 	text := string(data)
 	if order := utf16Order(data); order != nil {
+		if otherEncoding.Match(data) {
+			return "", errMixed
+		}
 		if len(data)%2 != 0 {
 			return "", errors.New("it has zero bytes, so it is not plain text, or UTF-16 that was cut short")
 		}
 		units := make([]uint16, len(data)/2)
 		for i := range units {
 			units[i] = order.Uint16(data[2*i:])
+		}
+		if slices.Contains(units, swappedMark) {
+			return "", errMixed
 		}
 		text = string(utf16.Decode(units))
 	}

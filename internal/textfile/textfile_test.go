@@ -2,6 +2,7 @@ package textfile
 
 import (
 	"encoding/binary"
+	"errors"
 	"strings"
 	"testing"
 	"unicode/utf16"
@@ -47,4 +48,14 @@ func FuzzDecode(f *testing.F) {
 			t.Fatalf("%q became %q", data, text)
 		}
 	})
+}
+
+func TestAppendedFilesOfTwoEncodingsAreRefused(t *testing.T) {
+	ascii := strings.Repeat("rvk1 abcd ", 6)
+	little, big := "\xff\xfe"+strings.Repeat("a\x00", 60), "\xfe\xff"+strings.Repeat("\x00a", 60)
+	for _, data := range []string{ascii + little, ascii + little[2:], little + ascii, ascii + "\n" + little, little + big} {
+		if text, err := Decode([]byte(data)); !errors.Is(err, errMixed) {
+			t.Errorf("%q gave %q, %v", data, text, err)
+		}
+	}
 }
