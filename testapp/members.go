@@ -58,6 +58,8 @@ a peer of this home. With none, the peer joins a running peer of its home.`,
 				if target, err = c.ticket(strings.Join(c.args, " ")); err != nil {
 					return err
 				}
+			} else if target, err = c.chooseInviter(); err != nil {
+				return err
 			}
 			status, err := callPeer(c, func(*client.Client) (client.Status, error) { return c.home.Join(c.ctx, c.name, target) })
 			if err != nil {

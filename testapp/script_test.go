@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
@@ -27,17 +28,18 @@ func runScripts(t *testing.T, dir string) {
 	testscript.Run(t, testscript.Params{
 		Dir: dir,
 		Setup: func(env *testscript.Env) error {
-			peers := local.Home{Dir: filepath.Join(env.WorkDir, "home")}
-			env.Setenv(home.Variable, peers.Dir)
+			env.Setenv(home.Variable, filepath.Join(env.WorkDir, "home"))
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			env.Defer(func() {
-				if _, err := peers.Down(context.Background()); err != nil {
-					t.Error(err)
+				for _, dir := range []string{"home", "other", "third"} {
+					if _, err := (local.Home{Dir: filepath.Join(env.WorkDir, dir)}).Down(context.Background()); err != nil {
+						t.Error(err)
+					}
 				}
 			})
 			return nil
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "capture": capture, "answers": answers},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "capture": capture, "answers": answers, "join": join},
 	})
 }
 
@@ -51,6 +53,15 @@ func exits(ts *testscript.TestScript, _ bool, args []string) {
 	if ts.Check(err); strconv.Itoa(code) != args[0] {
 		ts.Fatalf("exit code %d, want %s", code, args[0])
 	}
+}
+
+// join DEST FILE... writes the files one after another to DEST.
+func join(ts *testscript.TestScript, _ bool, args []string) {
+	var text strings.Builder
+	for _, name := range args[1:] {
+		text.WriteString(ts.ReadFile(name))
+	}
+	ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(text.String()), 0o600))
 }
 
 // capture NAME PATTERN sets a variable to the pattern's group in the last output.
