@@ -24,6 +24,7 @@ func startVerb() command {
 		&cli.StringFlag{Name: "join", Usage: "join with `TICKET`, a file that holds one, or the name of a peer of this home; with --recover, the HOST:PORT of any peer"},
 		&cli.BoolFlag{Name: "new-ring", Usage: "found a ring"},
 		&cli.StringFlag{Name: "recover", Usage: "become the member whose recovery kit is in `FILE`"},
+		&cli.BoolFlag{Name: "existing", Usage: "fail unless the peer exists, rather than make a new member; for services and scripts"},
 		&cli.BoolFlag{Name: local.ChildFlag, Hidden: true},
 	}
 	for _, key := range settings.Keys {
@@ -36,9 +37,10 @@ func startVerb() command {
 	return command{
 		name: "START", about: "run a peer",
 		details: `A new peer takes --join, --new-ring or --recover. With none, it joins a running
-peer of its home, or else founds a ring. It listens on loopback unless told
-otherwise. The flags from --listen on are remembered, in ` + settings.FileName + ` in the
-peer's folder. A TICKET or FILE "-" is read from standard input.`,
+peer of its home, or else founds a ring, and on a terminal it asks first, as it
+does for --recover. It listens on loopback unless told otherwise. The flags from
+--listen on are remembered, in ` + settings.FileName + ` in the peer's folder. A TICKET or
+FILE "-" is read from standard input.`,
 		examples: []string{
 			"nas START --detach --new-ring --listen 0.0.0.0:4170 --advertise nas.example:4170",
 			"laptop START --detach --client-only --join ticket.txt",
@@ -68,11 +70,11 @@ func runStart(c *call) error {
 			Join: entry.Join, NewRing: entry.NewRing, Kit: entry.Kit, Log: log, Ready: ready,
 		})
 	}
+	dir, err := home.Dir(c.home.Dir, c.name)
+	if err != nil {
+		return err
+	}
 	if c.flags.Bool(local.ChildFlag) {
-		dir, err := home.Dir(c.home.Dir, c.name)
-		if err != nil {
-			return err
-		}
 		return local.RunChild(dir, func(entry local.Entry, ready func(client.Status)) error { return run(entry, nil, ready) })
 	}
 	entry, err := c.entry()
@@ -81,30 +83,58 @@ func runStart(c *call) error {
 		return err
 	case c.flags.Bool("local"):
 		return c.usageError(`--local does not go with START: "testapp up" starts a local ring`)
-	case c.flags.Bool("detach"):
-		status, err := c.home.Start(c.ctx, c.name, entry, overrides)
+	case c.shell != nil && !c.flags.Bool("detach"):
+		return c.usageError("in SHELL, START needs --detach")
+	case c.flags.Bool("existing"):
+		err = c.home.CheckExists(c.name)
+	}
+	if err == nil {
+		err = c.noteSizes(dir)
+	}
+	if err != nil {
+		return err
+	}
+	plan, err := c.home.Plan(c.ctx, c.name, entry, overrides.ClientOnly != nil && *overrides.ClientOnly)
+	// Where nobody is asked about a new member, the notices of the result say all that the warnings would.
+	if err == nil && plan.Question != "" && (c.asks() || !plan.Unasked()) {
+		err = c.confirm(plan.Question, plan.Warnings...)
+	}
+	if err != nil {
+		return err
+	}
+	if c.flags.Bool("detach") {
+		status, err := c.home.Start(c.ctx, c.name, plan.Entry, overrides)
 		if err != nil {
 			return err
 		}
-		return c.showRunning(status, entry)
-	case c.shell != nil:
-		return c.usageError("in SHELL, START needs --detach")
+		return c.showStarted(c.home.Report(c.ctx, plan, status))
 	}
-	return run(entry, c.stderr, func(status client.Status) {
-		if c.jsonStarted { // the peer has restarted after a JOIN, and the JSON object is already printed
-			return
-		}
-		if err := c.showRunning(status, entry); err != nil {
+	return run(plan.Entry, c.stderr, func(status client.Status) {
+		if err := c.showStarted(c.home.Report(c.ctx, plan, status)); err != nil {
 			c.warn("testapp", err.Error())
 		}
 	})
 }
 
-func (c *call) showRunning(status client.Status, entry local.Entry) error {
-	if entry.Kit != "" {
-		c.note("this peer takes the member's backups over: an earlier peer of the member can no longer back up or delete")
+// noteSizes says what each size without a unit means, be it in a flag or in the settings of the peer in dir.
+func (c *call) noteSizes(dir string) error {
+	for _, key := range settings.Keys {
+		if written, ok := key.ReadSize(c.flags.String(key.Flag())); ok {
+			c.noteBareSize("--"+key.Flag(), written.Text, written.Size)
+		}
 	}
-	err := c.show(status, fullOutcome, func() {
+	stored, err := settings.Sizes(dir)
+	for _, written := range stored {
+		if !c.flags.IsSet(written.Key.Flag()) {
+			c.noteBareSize("in "+settings.FileName+", "+written.Key.Name+" =", written.Text, written.Size)
+		}
+	}
+	return err
+}
+
+func (c *call) showStarted(started local.Started) error {
+	status := started.Status
+	err := c.show(started, started.Outcome, func() {
 		c.line("%s is running %s, with ID %s, as process %d", status.Name, describeAddress(status.Address), status.ID.Short(), status.PID)
 		c.webPage(status)
 	})
@@ -141,6 +171,8 @@ func (c *call) entry() (entry local.Entry, err error) {
 	entry = local.Entry{Join: c.flags.String("join"), NewRing: c.flags.Bool("new-ring")}
 	joins, recovers := c.flags.IsSet("join"), c.flags.IsSet("recover")
 	switch {
+	case c.flags.Bool("existing") && (entry.NewRing || joins || recovers):
+		return entry, c.usageError("--existing goes with none of --join, --new-ring and --recover")
 	case entry.NewRing && (joins || recovers):
 		return entry, c.usageError("--new-ring goes with neither --join nor --recover")
 	case recovers && c.flags.String("recover") == "-":
@@ -155,6 +187,16 @@ func (c *call) entry() (entry local.Entry, err error) {
 		entry.Join, err = c.ticket(entry.Join)
 	}
 	return entry, err
+}
+
+// chooseInviter finds the peer of the home through which a JOIN without a ticket goes, and has the user confirm it.
+func (c *call) chooseInviter() (string, error) {
+	inviter, err := callPeer(c, func(*client.Client) (client.Status, error) { return c.home.Inviter(c.ctx, c.name) })
+	if err != nil {
+		return "", err
+	}
+	return inviter.Name, c.confirm("Join that ring?",
+		fmt.Sprintf("With no ticket, %s joins the ring of %s, which runs in the same home, and becomes an admin there.", c.name, inviter.Name))
 }
 
 func stopVerb() command {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/local"
+	"github.com/ringvault/ringvault/internal/plural"
 )
 
 func upCommand() command {
@@ -13,7 +14,8 @@ func upCommand() command {
 		name: "up", args: "[N]", about: "start a ring of N peers on this machine (7 by default)",
 		details: `Starts or resumes peer1 to peerN in the background, on free loopback ports and
 with --repair-after 3s, and returns once the ring is whole. All copies share one
-machine, so such a ring is for trying things out.`,
+machine, so such a ring is for trying things out. A home that has a peer of a real
+ring is refused: choose another with --home.`,
 		examples: []string{"up", "up 10 --home /tmp/ring"},
 		run:      runUp,
 	}
@@ -46,9 +48,13 @@ func runUp(c *call) (err error) {
 func downCommand() command {
 	return command{
 		name: "down", about: "stop every peer of the home",
-		details:  `The peers keep their chunks, and "up" resumes them.`,
+		details: `The peers keep their chunks, and "up" resumes those of a trial ring. Before it
+stops a peer of a real ring it says so, and on a terminal asks.`,
 		examples: []string{"down"},
 		run: func(c *call) error {
+			if err := confirmDown(c); err != nil {
+				return err
+			}
 			stopped, err := c.home.Down(c.ctx)
 			if err != nil {
 				return err
@@ -62,6 +68,19 @@ func downCommand() command {
 			})
 		},
 	}
+}
+
+func confirmDown(c *call) error {
+	names, err := c.home.RunningReal(c.ctx)
+	if err != nil {
+		c.note("cannot tell of every peer whether its ring is real: " + err.Error())
+	}
+	if len(names) == 0 {
+		return nil
+	}
+	return c.confirm("Stop every peer of the home?",
+		"This stops "+plural.List(names, len(names))+", of a real ring. A stopped peer makes no backups, and serves none to others.",
+		`"up" does not resume such a peer; "testapp `+names[0]+` START --detach" does.`)
 }
 
 func demoCommand() command {

@@ -11,6 +11,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/ringvault/ringvault/client"
@@ -83,9 +84,23 @@ func (h Home) ReadTicket(arg string) (string, error) {
 	return arg, nil
 }
 
-// Join moves a running peer that is alone into a ring. The target is a ticket,
-// the name of a peer of the home, or empty for the first of them that can invite.
-func (h Home) Join(ctx context.Context, name, target string) (client.Status, error) {
+// running gives the status of each of the named peers that answers, in the same order.
+func (h Home) running(ctx context.Context, names []string) []client.Status {
+	all := make([]client.Status, len(names))
+	var asking sync.WaitGroup
+	for i, name := range names {
+		asking.Go(func() {
+			if status, err := h.Status(ctx, name); err == nil {
+				all[i] = status
+			}
+		})
+	}
+	asking.Wait()
+	return slices.DeleteFunc(all, func(s client.Status) bool { return s.Name == "" })
+}
+
+// Inviter gives the first running peer of the home that can invite the named one, which is running, to another ring.
+func (h Home) Inviter(ctx context.Context, name string) (client.Status, error) {
 	self, err := h.Status(ctx, name)
 	if err != nil {
 		return client.Status{}, err
@@ -94,18 +109,25 @@ func (h Home) Join(ctx context.Context, name, target string) (client.Status, err
 	if err != nil {
 		return client.Status{}, err
 	}
-	if target == "" {
-		index := slices.IndexFunc(names, func(other string) bool {
-			status, err := h.Status(ctx, other)
-			return err == nil && status.Admin && status.Ring != self.Ring
-		})
-		if index < 0 {
-			return client.Status{}, &client.Error{
-				Message: "no running peer of this home can invite " + name + " to another ring",
-				Hint:    "get a ticket with INVITE on a member of the ring, and give it to JOIN",
-			}
+	for _, other := range h.running(ctx, names) {
+		if other.Admin && other.Ring != self.Ring {
+			return other, nil
 		}
-		target = names[index]
+	}
+	return client.Status{}, &client.Error{
+		Message: "no running peer of this home can invite " + name + " to another ring",
+		Hint:    "get a ticket with INVITE on a member of the ring, and give it to JOIN",
+	}
+}
+
+// Join moves a running peer that is alone into a ring. The target is a ticket, or the name of a peer of the home.
+func (h Home) Join(ctx context.Context, name, target string) (client.Status, error) {
+	if _, err := h.Status(ctx, name); err != nil {
+		return client.Status{}, err
+	}
+	names, err := home.Peers(h.Dir)
+	if err != nil {
+		return client.Status{}, err
 	}
 	if slices.Contains(names, target) {
 		inviter, err := h.Client(target)

@@ -37,10 +37,14 @@ type Ring struct {
 
 func peerName(number int) string { return "peer" + strconv.Itoa(number) }
 
-// Up starts or resumes peer1 to peerN, and returns once their ring is whole.
+// Up starts or resumes peer1 to peerN, and returns once their ring is whole. It refuses a home that has a real ring.
 func (h Home) Up(ctx context.Context, n int) (ring Ring, err error) {
 	if n < 1 || n > MaxPeers {
 		return Ring{}, &client.Error{Code: client.Usage, Message: fmt.Sprintf("a local ring has from 1 to %d peers, not %d", MaxPeers, n)}
+	}
+	// The home is checked before the lock is taken too, since that makes a file in it.
+	if _, err := h.trialFolders(); err != nil {
+		return Ring{}, err
 	}
 	err = h.withLock(ctx, func() (err error) {
 		ring, err = h.up(ctx, n)
@@ -52,6 +56,11 @@ func (h Home) Up(ctx context.Context, n int) (ring Ring, err error) {
 // Ensure brings the home's ring up unless the named peer is running, in which
 // case the result is empty.
 func (h Home) Ensure(ctx context.Context, name string) (ring Ring, err error) {
+	if _, err := h.Status(ctx, name); hasCode(err, client.NotRunning) {
+		if _, err := h.trialFolders(); err != nil {
+			return Ring{}, err
+		}
+	}
 	known, err := home.Peers(h.Dir)
 	if err != nil {
 		return Ring{}, err
@@ -99,9 +108,21 @@ func (h Home) withLock(ctx context.Context, do func() error) error {
 
 func (h Home) up(ctx context.Context, n int) (Ring, error) {
 	ring := Ring{Outcome: client.Outcome{Missing: []string{}, Notices: []string{}}}
-	for i, outcome := range h.startAll(ctx, n) {
+	all, err := h.trialFolders()
+	if err != nil {
+		return Ring{}, err
+	}
+	outcomes, err := h.startAll(ctx, n, all)
+	if err != nil {
+		return Ring{}, err
+	}
+	for i, outcome := range outcomes {
 		name, status, err := peerName(i+1), outcome.status, outcome.err
 		switch {
+		case hasCode(err, client.Left) && status.Name != "":
+			ring.Notices = append(ring.Notices, name+" was revoked, and is no part of the ring; stop it with: testapp "+name+" STOP")
+		case errors.Is(err, errRevoked):
+			ring.Notices = append(ring.Notices, name+" was revoked, and stays down")
 		case hasCode(err, client.Left):
 			ring.Notices = append(ring.Notices, name+" has left the ring or was revoked, and stays down")
 		case err != nil:
@@ -122,60 +143,111 @@ func (h Home) up(ctx context.Context, n int) (Ring, error) {
 	return ring, h.AwaitWhole(ctx, ring.Peers)
 }
 
+var errRevoked = &client.Error{Code: client.Left, Message: "the member was revoked"}
+
+// startResult is how the start of one peer went. It is zero until that was tried.
 type startResult struct {
+	// status is set if the peer is running.
 	status client.Status
-	err    error
+	// started is false for a peer that was running before.
+	started bool
+	err     error
 }
 
-// startAll starts peer1 to peerN. It first resumes those that have run before, concurrently, since
-// each would otherwise wait for neighbours that are still down. New ones then join one at a time.
-func (h Home) startAll(ctx context.Context, n int) []startResult {
+// startAll starts peer1 to peerN. It first resumes those that have run before, and new ones then join one at a time.
+func (h Home) startAll(ctx context.Context, n int, all folders) ([]startResult, error) {
 	outcomes := make([]startResult, n)
-	isNew := make([]bool, n)
-	var resuming sync.WaitGroup
-	semaphore := make(chan struct{}, resumeAtOnce)
+	var sure, doubtful, fresh []int
 	for i := range outcomes {
 		// A peer first writes its settings once it is in a ring, so one without them is new.
-		_, err := os.Stat(filepath.Join(h.Dir, peerName(i+1), settings.FileName))
-		if isNew[i] = err != nil; !isNew[i] {
+		if _, err := os.Stat(filepath.Join(h.Dir, peerName(i+1), settings.FileName)); err != nil {
+			fresh = append(fresh, i)
+		} else if all.mayBeRevoked(peerName(i + 1)) {
+			doubtful = append(doubtful, i)
+		} else {
+			sure = append(sure, i)
+		}
+	}
+	h.resume(ctx, sure, outcomes)
+	if len(doubtful) > 0 {
+		// If no other peer is running, the doubtful ones have to be started, and asked about each other.
+		if len(runningOf(outcomes)) == 0 {
+			h.resume(ctx, doubtful, outcomes)
+		}
+		if err := h.excludeRevoked(ctx, all, outcomes); err != nil {
+			return nil, err
+		}
+		h.resume(ctx, doubtful, outcomes)
+	}
+	for i := range outcomes {
+		if slices.Contains(fresh, i) {
+			entry, overrides := Entry{}, settings.Overrides{RepairAfter: new(repairAfter)}
+			if at := slices.IndexFunc(outcomes, func(o startResult) bool { return o.err == nil && o.status.Admin }); at >= 0 {
+				entry.Join = peerName(at + 1)
+			} else {
+				overrides.Web = new("127.0.0.1:0")
+			}
+			outcomes[i] = h.startUnlessRunning(ctx, peerName(i+1), entry, overrides)
+		}
+		if err := outcomes[i].err; err != nil && !hasCode(err, client.Left) {
+			return outcomes[:i+1], nil
+		}
+	}
+	return outcomes, nil
+}
+
+// resume starts the peers that were not tried yet, with their own settings. It does so concurrently, since each would otherwise wait for
+// neighbours that are still down.
+func (h Home) resume(ctx context.Context, group []int, outcomes []startResult) {
+	var resuming sync.WaitGroup
+	semaphore := make(chan struct{}, resumeAtOnce)
+	for _, i := range group {
+		if outcomes[i] == (startResult{}) {
 			semaphore <- struct{}{}
 			resuming.Go(func() {
-				outcomes[i] = h.startInRing(ctx, peerName(i+1), false, "")
+				outcomes[i] = h.startUnlessRunning(ctx, peerName(i+1), Entry{}, settings.Overrides{})
 				<-semaphore
 			})
 		}
 	}
 	resuming.Wait()
-	for i := range outcomes {
-		if isNew[i] {
-			inviter := ""
-			if at := slices.IndexFunc(outcomes, func(o startResult) bool { return o.status.Admin }); at >= 0 {
-				inviter = peerName(at + 1)
-			}
-			outcomes[i] = h.startInRing(ctx, peerName(i+1), true, inviter)
-		}
-		if err := outcomes[i].err; err != nil && !hasCode(err, client.Left) {
-			return outcomes[:i+1]
-		}
-	}
-	return outcomes
 }
 
-func (h Home) startInRing(ctx context.Context, name string, isNew bool, inviter string) startResult {
+func runningOf(outcomes []startResult) (running []client.Status) {
+	for _, o := range outcomes {
+		if o.err == nil && o.status.Name != "" {
+			running = append(running, o.status)
+		}
+	}
+	return running
+}
+
+// excludeRevoked marks the peers that the running ones know to be revoked, and stops any of them that Up has started.
+func (h Home) excludeRevoked(ctx context.Context, all folders, outcomes []startResult) error {
+	revoked, err := h.revoked(ctx, runningOf(outcomes))
+	for i, o := range outcomes {
+		name := peerName(i + 1)
+		if !slices.ContainsFunc(all, func(f folder) bool { return f.name == name && revoked[f.Member] }) {
+			continue
+		}
+		if o.started && o.err == nil {
+			err = errors.Join(err, h.Stop(ctx, name))
+		}
+		outcomes[i] = startResult{err: errRevoked}
+		if running := h.running(ctx, []string{name}); len(running) > 0 {
+			outcomes[i].status = running[0]
+		}
+	}
+	return err
+}
+
+func (h Home) startUnlessRunning(ctx context.Context, name string, entry Entry, overrides settings.Overrides) startResult {
 	status, err := h.Status(ctx, name)
 	if !hasCode(err, client.NotRunning) {
-		return startResult{status, err}
-	}
-	var entry Entry
-	overrides := settings.Overrides{RepairAfter: new(repairAfter)}
-	switch {
-	case isNew && inviter == "":
-		overrides.Web = new("127.0.0.1:0")
-	case isNew:
-		entry.Join = inviter
+		return startResult{status: status, err: err}
 	}
 	status, err = h.Start(ctx, name, entry, overrides)
-	return startResult{status, err}
+	return startResult{status: status, started: true, err: err}
 }
 
 // successorList is how many successors a peer knows in a ring that has as many.

@@ -28,6 +28,30 @@ func Load(dir string) (Settings, error) {
 	return Default().With(doc.values), err
 }
 
+// WrittenSize is a size as the user wrote it.
+type WrittenSize struct {
+	Key  Key
+	Text string
+	Size client.Size
+}
+
+// ReadSize gives the size that text stands for, if it is a valid value of a key that takes a size.
+func (k Key) ReadSize(text string) (WrittenSize, bool) {
+	var o Overrides
+	if k.Value != "SIZE" || k.Set(&o, text) != nil {
+		return WrittenSize{}, false
+	}
+	exact, _ := k.text(&o)
+	size, err := client.ParseSize(exact)
+	return WrittenSize{k, text, size}, err == nil
+}
+
+// Sizes lists the sizes that the file in dir sets.
+func Sizes(dir string) ([]WrittenSize, error) {
+	doc, _, err := read(filepath.Join(dir, FileName))
+	return doc.sizes, err
+}
+
 // Update writes o into the file, which it creates if there is none, and gives the settings that
 // result. The rest of the file, comments too, is kept. The caller holds the folder's lock, and
 // makes one call at a time.
@@ -89,6 +113,7 @@ type document struct {
 	text   string
 	values Overrides
 	ranges map[string]unstable.Range
+	sizes  []WrittenSize
 }
 
 func parse(text string) (document, error) {
@@ -137,6 +162,9 @@ func (d *document) addExpression(name string, expression *unstable.Node) error {
 		return &client.Error{Message: name + ": " + err.Error(), Hint: client.AsError(err).Hint}
 	}
 	d.ranges[name] = value.Raw
+	if size, ok := Keys[index].ReadSize(string(value.Data)); ok {
+		d.sizes = append(d.sizes, size)
+	}
 	return nil
 }
 
