@@ -31,7 +31,7 @@ func runScripts(t *testing.T, dir string) {
 			env.Setenv(home.Variable, filepath.Join(env.WorkDir, "home"))
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			env.Defer(func() {
-				for _, dir := range []string{"home", "other", "third"} {
+				for _, dir := range []string{"home", "home2", "home3"} {
 					if _, err := (local.Home{Dir: filepath.Join(env.WorkDir, dir)}).Down(context.Background()); err != nil {
 						t.Error(err)
 					}
