@@ -1,6 +1,10 @@
 package client
 
-import "time"
+import (
+	"time"
+
+	"github.com/ringvault/ringvault/internal/controlsock"
+)
 
 // Progress is how far a long request has come. Totals are 0 while unknown.
 type Progress struct {
@@ -114,6 +118,15 @@ type Retention struct {
 	// MaybeMonths says that Within was written with a bare "m", which means minutes but may have been meant as months.
 	// A schedule then deletes nothing if Within is shorter than the pause between its runs.
 	MaybeMonths bool `json:"maybe_months,omitempty"`
+}
+
+// route gives the route for a request with these rules. A peer of the first release would ignore the rules that it does
+// not know, and delete what they keep, so those take a route that it refuses.
+func (r *Retention) route(name string) string {
+	if r != nil && (r.Hourly != 0 || r.Yearly != 0) {
+		return name + controlsock.AllRules
+	}
+	return name
 }
 
 // DeleteRequest removes every snapshot of Path, or only Snapshot, or those that Keep does not keep.

@@ -117,7 +117,7 @@ func (c *Client) RestoreTo(ctx context.Context, file Selection, w io.Writer, pro
 
 // Delete removes snapshots from the ring.
 func (c *Client) Delete(ctx context.Context, req DeleteRequest) (DeleteResult, error) {
-	return call[DeleteResult](ctx, c, "delete", req, streams{})
+	return call[DeleteResult](ctx, c, req.Keep.route("delete"), req, streams{})
 }
 
 // Pin spares a snapshot from every deletion. id may be any unique prefix, or "latest".
@@ -207,7 +207,7 @@ func (c *Client) Ping(ctx context.Context, target string) (PingResult, error) {
 
 // AddSchedule has the peer run a backup by itself. The result has its ID.
 func (c *Client) AddSchedule(ctx context.Context, schedule Schedule) (Schedule, error) {
-	return call[Schedule](ctx, c, "schedule-add", schedule, streams{})
+	return call[Schedule](ctx, c, schedule.Keep.route("schedule-add"), schedule, streams{})
 }
 
 // Schedules lists the backups that the peer runs by itself.

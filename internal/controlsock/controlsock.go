@@ -27,6 +27,8 @@ const (
 	Name = "control.sock"
 	// UnknownRequest begins the message with which a peer of any release refuses a route that it lacks.
 	UnknownRequest = "the running peer does not know the request"
+	// AllRules ends the second name of a route that takes retention rules. The first release has no such routes.
+	AllRules = "-all-rules"
 	// maxPath is the longest path that fits a socket's address on every system.
 	maxPath = 103
 )

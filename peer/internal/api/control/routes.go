@@ -5,6 +5,7 @@ import (
 	"io"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
 // exchange is one request and its response.
@@ -38,6 +39,7 @@ func (s Services) routes() map[string]route {
 	}
 	if b := s.Backups; b != nil {
 		routes["delete"] = unary(b.Delete)
+		routes["delete"+controlsock.AllRules] = routes["delete"]
 		routes["pin"] = unary(b.Pin)
 		routes["unpin"] = unary(b.Unpin)
 		routes["snapshots"] = unary(b.Snapshots)
@@ -76,6 +78,7 @@ func (s Services) routes() map[string]route {
 	}
 	if schedules := s.Schedules; schedules != nil {
 		routes["schedule-add"] = unary(schedules.Add)
+		routes["schedule-add"+controlsock.AllRules] = routes["schedule-add"]
 		routes["schedule-list"] = query(schedules.List)
 		routes["schedule-pause"] = unary(schedules.Pause)
 		routes["schedule-resume"] = unary(schedules.Resume)
