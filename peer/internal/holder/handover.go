@@ -70,7 +70,8 @@ type handover struct {
 	desc  protocol.Descriptor
 	shard protocol.Shard
 	body  []byte
-	// others have confirmed that they keep a body. unconfirmed failed to, or are this peer, and are not asked again.
+	// others have confirmed that they keep a body. unconfirmed failed to, are being revoked or are this peer, and are
+	// not asked again.
 	others      []protocol.Holding
 	unconfirmed []chord.ID
 }
@@ -91,7 +92,8 @@ func (r *Replicator) handOver(ctx context.Context, id chord.ID, why events.Reaso
 		return err
 	}
 	defer unmark()
-	h := &handover{r: r, unconfirmed: []chord.ID{r.self.Peer.ID}}
+	// The mark comes first, so an admin that proposes a revocation unseen here finds this body leaving.
+	h := &handover{r: r, unconfirmed: append(r.transfer.Departing(), r.self.Peer.ID)}
 	if h.desc, h.shard, h.body, err = r.store.read(ctx, id, buf.Bytes); errors.Is(err, protocol.ErrNotHeld) {
 		return nil
 	} else if err != nil {

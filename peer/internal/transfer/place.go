@@ -45,7 +45,7 @@ type Placed struct {
 func (tc *Client) Place(ctx context.Context, up Upload) (Placed, error) {
 	desc, placed := up.Descriptor, Placed{Held: up.Held}
 	ask := protocol.Placement{Chunk: desc.ID(), Owner: desc.Owner, Degree: desc.Degree, Size: uint32(desc.BodyLength()), Only: up.Only}
-	avoid, failing := slices.Clone(up.Avoid), tc.backedOff()
+	avoid, failing := slices.Clone(up.Avoid), append(tc.backedOff(), tc.Departing()...)
 	for range maxRounds {
 		ask.Held, ask.Avoid = placed.Held, slices.Concat(avoid, failing)
 		answer, err := overlay.SendOne(ctx, tc.cfg.Router, protocol.PutChunk, ask)
@@ -63,7 +63,7 @@ func (tc *Client) Place(ctx context.Context, up Upload) (Placed, error) {
 		plan.Held, plan.Offers, plan.Zones = placed.Held, answer.Offers, answer.Zones
 		targets, _ := placement.Choose(plan)
 		if len(targets) < len(placement.Wanted(plan)) && len(failing) > 0 {
-			failing = nil // a target that failed lately is better than none
+			failing = nil // a target that failed lately, or is being revoked, is better than none
 			continue
 		}
 		placed.Willing, placed.Full = placement.Perceived(desc.Degree, placed.Held)+len(targets), answer.Full

@@ -25,8 +25,10 @@ type Config struct {
 	Endpoint *rpc.Endpoint
 	Roster   *roster.Roster
 	NameOf   func(chord.ID) string
-	Timing   timing.Timing
-	Log      *slog.Logger
+	// Departing, unless nil, lists the peers whose members are being revoked.
+	Departing func() []chord.ID
+	Timing    timing.Timing
+	Log       *slog.Logger
 }
 
 // Client uploads, downloads and counts bodies. Every whole body that it gives was checked against its descriptor. It
