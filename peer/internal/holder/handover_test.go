@@ -9,12 +9,13 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/holder"
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/peer/internal/test/partring"
 	"github.com/ringvault/ringvault/protocol"
 )
 
-func reclaim(t *testing.T, m *partring.Member, capacity client.Size, force bool) client.ReclaimResult {
+func reclaim(t *testing.T, m *partring.Member, capacity client.Size, force bool) holder.Reclaimed {
 	t.Helper()
 	m.Holder.Reclaimer.SetCapacity(capacity)
 	result, err := m.Holder.Reclaimer.Reclaim(t.Context(), force, func(client.Progress) {})
@@ -36,7 +37,7 @@ func TestReclaimHandsOverNoMoreThanItMust(t *testing.T) {
 			chunks = append(chunks, newChunk(t, r, i, oneCopy))
 			chunks[i].store(t, m)
 		}
-		if got := reclaim(t, m, 2*chunkLength, false); got.HandedOver != 3 || got.Used != 2*chunkLength || len(got.Missing) > 0 {
+		if got := reclaim(t, m, 2*chunkLength, false); got.HandedOver != 3 || got.Used != 2*chunkLength || len(got.Unplaced) > 0 {
 			t.Errorf("got %+v, want 3 of 5 copies handed over", got)
 		}
 		for _, c := range chunks {
@@ -55,8 +56,8 @@ func TestANeededCopyStaysUnlessForced(t *testing.T) {
 	partring.Run(t, 3, func(t *testing.T, r *partring.Ring) {
 		m, other, c := r.Members[1], r.Members[2], newChunk(t, r, 0, twoCopies)
 		c.store(t, m, other)
-		if got := reclaim(t, m, 0, false); got.Kept != 1 || got.HandedOver != 0 || len(got.Missing) != 1 {
-			t.Errorf("got %+v, want the copy kept, and that said", got)
+		if got := reclaim(t, m, 0, false); got.Kept != 1 || got.HandedOver != 0 || len(got.Unplaced) != 1 || got.Unplaced[0].Owner != c.desc.Owner {
+			t.Errorf("got %+v, want the copy kept, and its owner named", got)
 		}
 		wantHolders(t, r, c, m, other)
 

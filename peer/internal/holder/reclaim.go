@@ -8,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/dustin/go-humanize"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/ringvault/ringvault/chord"
@@ -107,9 +106,17 @@ func (r *Reclaimer) trim(ctx context.Context) error {
 	return err
 }
 
+// Reclaimed is the result of a Reclaim, without sentences for the user.
+type Reclaimed struct {
+	client.ReclaimResult
+	// Unplaced are the bodies that were dropped or kept since no peer took them, and Cause is why the last one failed.
+	Unplaced []Body
+	Cause    error
+}
+
 // Reclaim hands copies over until what is held fits the capacity, and gives the space back to the file system. With
 // force it drops those that nobody takes.
-func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(client.Progress)) (result client.ReclaimResult, err error) {
+func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(client.Progress)) (result Reclaimed, err error) {
 	if err := r.reclaiming.Acquire(ctx, 1); err != nil {
 		return result, err
 	}
@@ -127,23 +134,21 @@ func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(clien
 	if err := context.Cause(ctx); err != nil {
 		return result, err
 	}
-	over, err := r.overCapacity()
-	if err != nil {
+	if result.Unplaced, err = r.overCapacity(); err != nil {
 		return result, err
 	}
-	result.HandedOver = run.handedOver
-	switch {
-	case len(over) == 0:
-	case force:
-		if err := r.store.remove(ctx, events.Forced, over...); err != nil {
+	result.HandedOver, result.Cause = run.handedOver, run.cause
+	if force {
+		ids := make([]chord.ID, len(result.Unplaced))
+		for i, b := range result.Unplaced {
+			ids[i] = b.ID
+		}
+		if err := r.store.remove(ctx, events.Forced, ids...); err != nil {
 			return result, err
 		}
-		result.Dropped = len(over)
-		result.Notices = append(result.Notices, fmt.Sprintf("%d copies were dropped without a replacement", len(over)))
-	default:
-		result.Kept = len(over)
-		result.Missing = append(result.Missing, fmt.Sprintf("%d copies stay, and %s is not freed: %v; add a peer or lend more space on one, or drop them with --force",
-			len(over), humanize.Bytes(uint64(max(r.excess(), 0))), run.cause))
+		result.Dropped = len(ids)
+	} else {
+		result.Kept = len(result.Unplaced)
 	}
 	if err := r.chunks.Compact(ctx, true); err != nil {
 		return result, fmt.Errorf("cannot give the space back to the file system: %w", err)
@@ -165,16 +170,20 @@ func (r *Reclaimer) expendable() ([]state.Copy, error) {
 	return copies, err
 }
 
-func (r *Reclaimer) overCapacity() (over []chord.ID, err error) {
+func (r *Reclaimer) overCapacity() ([]Body, error) {
 	excess := r.excess()
 	if excess <= 0 {
 		return nil, nil
 	}
 	copies, err := r.expendable()
-	for i := 0; i < len(copies) && excess > 0; i++ {
-		over, excess = append(over, copies[i].ID), excess-int64(copies[i].Size)
+	if err != nil {
+		return nil, err
 	}
-	return over, err
+	over := 0
+	for ; over < len(copies) && excess > 0; over++ {
+		excess -= int64(copies[over].Size)
+	}
+	return r.store.withOwners(copies[:over])
 }
 
 type reclaimRun struct {

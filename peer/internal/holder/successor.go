@@ -22,10 +22,12 @@ import (
 const (
 	maxInventoryPage = 32 << 10
 	maxInventory     = 4 << 20
+	maxFormer        = 3
 )
 
 // Successor keeps a list of the chunks that the next peer on the ring holds, for STATE, and gives this peer's own list
-// to the peer before it. No decision rests on either list. It is safe for concurrent use.
+// to the peer before it. It also remembers what its last successors held, which may be all that is known of
+// a holder that is off. No body is given up on the strength of these lists. It is safe for concurrent use.
 type Successor struct {
 	chunks   *state.Chunks
 	table    *overlay.Table
@@ -34,14 +36,34 @@ type Successor struct {
 	log      *slog.Logger
 
 	refreshing *semaphore.Weighted // admits one Refresh, which alone changes peer, items and tally
-	mu         sync.Mutex          // guards peer and items against List
+	mu         sync.Mutex          // guards peer, items and former against List and LastHeld
 	peer       chord.Peer
 	items      map[chord.ID]protocol.Item
 	tally      protocol.Tally
+	former     []inventory // oldest first
 
 	ownMu         sync.Mutex // guards the fields below
 	own           protocol.Tally
 	ownGeneration uint64
+}
+
+// inventory is what a peer held when it ceased to be the successor.
+type inventory struct {
+	peer   chord.ID
+	chunks []chord.ID
+}
+
+// LastHeld gives the chunks in some buckets that a peer held when it was last asked as this peer's successor.
+func (s *Successor) LastHeld(peer chord.ID, buckets protocol.BucketSet) []chord.ID {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var chunks []chord.ID
+	if peer == s.peer.ID {
+		chunks = slices.Collect(maps.Keys(s.items))
+	} else if i := slices.IndexFunc(s.former, func(f inventory) bool { return f.peer == peer }); i >= 0 {
+		chunks = slices.Clone(s.former[i].chunks)
+	}
+	return slices.DeleteFunc(chunks, func(id chord.ID) bool { return !buckets.Has(id) })
 }
 
 // Run keeps the list up to date until ctx ends.
@@ -95,6 +117,11 @@ func (s *Successor) follow() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.peer.ID != current.ID {
+		if len(s.items) > 0 {
+			s.former = slices.DeleteFunc(s.former, func(f inventory) bool { return f.peer == s.peer.ID })
+			s.former = append(s.former, inventory{s.peer.ID, slices.Collect(maps.Keys(s.items))})
+			s.former = slices.Delete(s.former, 0, max(len(s.former)-maxFormer, 0))
+		}
 		s.items, s.tally = map[chord.ID]protocol.Item{}, protocol.Tally{}
 	}
 	s.peer = current

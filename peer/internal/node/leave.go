@@ -3,15 +3,41 @@ package node
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/api/control"
 )
 
+var errNegativeCapacity = &client.Error{Code: client.Usage, Message: "a capacity cannot be negative"}
+
+const hasNotLeft = "the peer has not left"
+
+func (d *daemon) PreviewReclaim(ctx context.Context, req client.ReclaimRequest) (client.ReclaimPreview, error) {
+	if req.Capacity < client.Unlimited {
+		return client.ReclaimPreview{}, errNegativeCapacity
+	}
+	bodies, err := d.holder.Reclaimer.Bodies()
+	if err != nil {
+		return client.ReclaimPreview{}, err
+	}
+	return d.impact.ForecastReclaim(ctx, bodies, req.Capacity, req.Force)
+}
+
+// reclaim brings what is held down to the capacity, and says whose copies were dropped or stay.
+func (d *daemon) reclaim(ctx context.Context, capacity client.Size, force bool, progress control.Progress) (client.ReclaimResult, error) {
+	d.holder.Reclaimer.SetCapacity(capacity)
+	done, err := d.holder.Reclaimer.Reclaim(ctx, force, progress)
+	if err != nil {
+		return done.ReclaimResult, err
+	}
+	return d.impact.Explain(ctx, done), nil
+}
+
 func (d *daemon) Reclaim(ctx context.Context, req client.ReclaimRequest, progress control.Progress) (client.ReclaimResult, error) {
 	if req.Capacity < client.Unlimited {
-		return client.ReclaimResult{}, &client.Error{Code: client.Usage, Message: "a capacity cannot be negative"}
+		return client.ReclaimResult{}, errNegativeCapacity
 	}
 	if err := d.changing.Acquire(ctx, 1); err != nil {
 		return client.ReclaimResult{}, err
@@ -24,8 +50,7 @@ func (d *daemon) Reclaim(ctx context.Context, req client.ReclaimRequest, progres
 	// On a full disk the setting can be written only after room was made.
 	unwritten := remember()
 	d.settings.Capacity = req.Capacity
-	d.holder.Reclaimer.SetCapacity(req.Capacity)
-	result, err := d.holder.Reclaimer.Reclaim(ctx, req.Force, progress)
+	result, err := d.reclaim(ctx, req.Capacity, req.Force, progress)
 	if err == nil && unwritten != nil {
 		if err := remember(); err != nil {
 			result.Missing = append(result.Missing, fmt.Sprintf("the capacity holds only until the peer restarts: %v", err))
@@ -34,17 +59,46 @@ func (d *daemon) Reclaim(ctx context.Context, req client.ReclaimRequest, progres
 	return result, err
 }
 
+// PreviewLeave makes all the checks of Leave that come before any data moves.
+func (d *daemon) PreviewLeave(ctx context.Context, req client.LeaveRequest) (client.ReclaimPreview, error) {
+	if d.mayHaveBackups() && !d.memory.Read().KitPrinted && !req.Force {
+		return client.ReclaimPreview{}, &client.Error{Message: "this member has backups in the ring, and no recovery kit with which to get them back after leaving", Hint: "print one with KIT, or DELETE the backups"}
+	}
+	preview, err := d.PreviewReclaim(ctx, client.ReclaimRequest{Force: req.Force})
+	if err != nil {
+		return preview, err
+	}
+	if len(preview.Missing) > 0 {
+		preview.HandedOver, preview.Effects, preview.Missing = 0, nil, append(preview.Missing, hasNotLeft+", and has moved nothing")
+		preview.Capacity, preview.Used = d.holder.Reclaimer.Limit(), d.DB.Chunks().Used()
+		return preview, nil
+	}
+	preview.Effects = slices.Concat([]string{d.name + " will leave the ring for good, and cannot be started again"}, preview.Effects, d.backupsAfterLeaving())
+	return preview, nil
+}
+
+// backupsAfterLeaving says what becomes of the member's own backups, if it may have any.
+func (d *daemon) backupsAfterLeaving() []string {
+	switch {
+	case !d.mayHaveBackups():
+		return nil
+	case !d.memory.Read().KitPrinted:
+		return []string{"this member's own backups stay in the ring, but this peer has printed no recovery kit, and without one they are lost for good"}
+	}
+	return []string{"this member's own backups stay in the ring; START --recover with its kit gets them back"}
+}
+
 func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress control.Progress) (result client.ReclaimResult, err error) {
 	if err := d.changing.Acquire(ctx, 1); err != nil {
 		return result, err
 	}
 	defer d.changing.Release(1)
-	hasBackups := d.mayHaveBackups()
-	if hasBackups && !d.memory.Read().KitPrinted && !req.Force {
-		return result, &client.Error{Message: "this member has backups in the ring, and no recovery kit with which to get them back after leaving", Hint: "print one with KIT, or DELETE the backups"}
+	preview, err := d.PreviewLeave(ctx, req)
+	if err != nil || len(preview.Missing) > 0 {
+		return preview.ReclaimResult, err
 	}
-	d.holder.Reclaimer.SetCapacity(0)
-	result, err = d.holder.Reclaimer.Reclaim(ctx, req.Force, progress)
+	backups := d.backupsAfterLeaving()
+	result, err = d.reclaim(ctx, 0, req.Force, progress)
 	if err == nil && len(result.Missing) == 0 && !d.alone() {
 		if err = d.replica.HandOver(ctx); err != nil && req.Force {
 			result.Notices, err = append(result.Notices, err.Error()), nil
@@ -59,12 +113,10 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 	if err != nil || len(result.Missing) > 0 {
 		d.replica.Stay()
 		d.holder.Reclaimer.SetCapacity(d.settings.Capacity)
-		result.Capacity, result.Missing = d.holder.Reclaimer.Limit(), append(result.Missing, "the peer has not left")
+		result.Capacity, result.Missing = d.holder.Reclaimer.Limit(), append(result.Missing, hasNotLeft)
 		return result, err
 	}
-	if hasBackups {
-		result.Notices = append(result.Notices, "this member's own backups stay in the ring; START --recover with its kit gets them back")
-	}
+	result.Notices = append(result.Notices, backups...)
 	d.end(errStopped)
 	return result, nil
 }
