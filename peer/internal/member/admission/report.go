@@ -116,6 +116,9 @@ func (rv *Revoker) waiting(p revocation.Proposal) string {
 	if proposed, ok := errors.AsType[*revocation.ProposedError](rv.view().CheckStanding()); ok {
 		return fmt.Sprintf("%s waits until %s has finished or withdrawn its own", subject, nameOf(rv.cfg.Roster, proposed.Author.Member))
 	}
+	if obstacle := rv.cfg.Guard.Obstacle(p.Target); obstacle != "" {
+		return subject + " waits, because " + obstacle
+	}
 	return subject + " is not finished yet"
 }
 

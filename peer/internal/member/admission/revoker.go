@@ -34,6 +34,7 @@ type RevokerConfig struct {
 	Records  *records.Replica
 	Table    *overlay.Table
 	Endpoint *rpc.Endpoint
+	Guard    Guard
 	Timing   timing.Timing
 	Log      *slog.Logger
 }
@@ -197,8 +198,7 @@ func (rv *Revoker) advance(ctx context.Context, p revocation.Proposal, r *round)
 		rv.mu.Unlock()
 		return len(voters) > 0, nil
 	case revocation.Finish:
-		r.reached[p.Target], err = rv.publish(ctx, step.Revocation)
-		return true, err
+		return rv.finish(ctx, p, r)
 	case revocation.Withdraw:
 		p.Withdrawn = true
 		rec, err := roster.SignProposal(p, rv.cfg.Chain, rv.cfg.Key)
