@@ -165,12 +165,14 @@ func (c *Client) Members(ctx context.Context) (MembersResult, error) {
 
 // Revoke shuts out the member with this name, or this prefix of its ID, once a quorum of the holders has answered.
 // Until then the result's Missing says whom it waits for, and the peer finishes the revocation by itself.
+// It first has the copies replaced that other members' backups cannot do without, and fails if they cannot be.
 func (c *Client) Revoke(ctx context.Context, member string) (RevokeResult, error) {
 	return call[RevokeResult](ctx, c, "revoke", member, streams{})
 }
 
 // ForceRevoke is Revoke without the quorum. It takes effect at once, but may shut out members that the revoked one has
-// admitted, and does not keep two admins from revoking each other.
+// admitted, and does not keep two admins from revoking each other. It replaces no copies first, and its
+// Notices say whose data is lost.
 func (c *Client) ForceRevoke(ctx context.Context, member string) (RevokeResult, error) {
 	return call[RevokeResult](ctx, c, "revoke-force", member, streams{})
 }

@@ -135,6 +135,8 @@ type ReclaimResult struct {
 	Dropped int `json:"dropped"`
 	// Kept counts copies that stay although they exceed the capacity.
 	Kept int `json:"kept"`
+	// Owners says whose the dropped or kept copies are.
+	Owners []Copies `json:"owners"`
 }
 
 // ScrubResult says what a check of every held copy found.

@@ -89,7 +89,7 @@ var methods = []testedMethod{
 	Ping, Chord, Lookup, NextHops, Describe, Redeem, Recover, CallBack,
 	PutRecord, GetRecord, Delete, Replicate, ReadReplica, CompareSpan, ListStamps, FetchRecords, ListPairs,
 	PutChunk, PutChunkWalk, GetChunk, GetChunkWalk, CountChunk, Stored, Removed, Store, Chunk, Have, Bury,
-	Announce, Claim, Repair, Release, Inventory, StoredNext, RepairNow,
+	Announce, Claim, Repair, Release, Inventory, StoredNext, RepairNow, ListChunks, Surplus,
 }
 
 // codecs lists every header.

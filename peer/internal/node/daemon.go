@@ -130,5 +130,4 @@ type ringService struct {
 	*admission.Authority
 	*inspect.Inspector
 	keyvalue.Store
-	revoker *admission.Revoker
 }

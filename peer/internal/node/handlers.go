@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 
+	"github.com/ringvault/ringvault/peer/internal/impact"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
 	"github.com/ringvault/ringvault/protocol"
@@ -50,6 +51,8 @@ func (p *Parts) handle() {
 	rpc.HandleSlow(e, protocol.Repair, h.Replicator.Repair)
 	rpc.HandleSlow(e, protocol.Release, h.Replicator.Release)
 	rpc.Handle(e, protocol.Inventory, h.Successor.Inventory)
+	rpc.Handle(e, protocol.Surplus, h.Reclaimer.Surplus)
+	rpc.Handle(e, protocol.ListChunks, impact.Lister{Roster: p.roster, Directory: p.directory, Store: h.Store, Successor: h.Successor, Own: p.ownChunks}.List)
 	// Peers of the first release tell their predecessor of each new body. INVENTORY finds the same.
 	rpc.Handle(e, protocol.StoredNext, func(context.Context, protocol.Identity, []protocol.Item) (protocol.None, error) {
 		return protocol.None{}, nil

@@ -150,8 +150,8 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 	defer end(nil)
 	d := &daemon{node: n, Parts: p, end: end, changing: semaphore.NewWeighted(1)}
 	services := control.Services{
-		Daemon: d, Backups: control.Watched(p.owner, p.rollcall),
-		Ring: ringService{p.authority, p.inspector, p.pairs, p.revoker}, Schedules: scheduleService{p.mirror, p.catalogue, p.owner, n.cfg.Timing},
+		Daemon: d, Backups: control.Watched(p.owner, p.rollcall), Removals: d,
+		Ring: ringService{p.authority, p.inspector, p.pairs}, Schedules: scheduleService{p.mirror, p.catalogue, p.owner, n.cfg.Timing},
 	}.Tracked(&n.journal)
 	if page != nil {
 		d.serveWeb(work, page, &running)

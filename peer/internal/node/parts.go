@@ -14,6 +14,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/directory"
 	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/holder"
+	"github.com/ringvault/ringvault/peer/internal/impact"
 	"github.com/ringvault/ringvault/peer/internal/member/admission"
 	"github.com/ringvault/ringvault/peer/internal/member/identity"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
@@ -55,6 +56,8 @@ type Parts struct {
 	authority    *admission.Authority
 	revoker      *admission.Revoker
 	registration *admission.Registration
+	impact       impact.Ring
+	guard        *impact.Guard
 	catalogue    *catalogue.Catalogue
 	owner        owner.Owner
 	schedules    *schedule.Table
@@ -101,7 +104,7 @@ func (n *node) assembleRing(p *Parts, credentials protocol.Credentials, socket n
 	p.Router = overlay.NewRouter(overlay.RouterConfig{Table: p.table, Endpoint: p.Endpoint, Tick: n.cfg.Timing.Tick, NameOf: p.roster.Name, Log: n.log})
 	p.records = records.NewClient(p.Router, p.Endpoint)
 	p.rollcall = rollcall.Caller{Roster: p.roster, Endpoint: p.Endpoint, Timing: n.cfg.Timing}
-	p.transfer = transfer.New(transfer.Config{Router: p.Router, Endpoint: p.Endpoint, Roster: p.roster, NameOf: p.roster.Name, Timing: n.cfg.Timing, Log: n.log})
+	p.transfer = transfer.New(transfer.Config{Router: p.Router, Endpoint: p.Endpoint, Roster: p.roster, NameOf: p.roster.Name, Departing: p.roster.DepartingPeers, Timing: n.cfg.Timing, Log: n.log})
 }
 
 // assembleHolder builds all that the peer keeps for others: bodies, the list of their holders, and records.
@@ -136,8 +139,10 @@ func (n *node) assembleMember(p *Parts, member admission.Member, port int, rando
 	p.authority = admission.NewAuthority(admission.AuthorityConfig{
 		Member: member, Roster: p.roster, Tickets: p.DB.Shelf("tickets"), Dial: n.dial, Report: n.journal.Record,
 	})
+	p.impact = impact.Ring{Self: p.Self, Roster: p.roster, Endpoint: p.Endpoint, Transfer: p.transfer, Timing: n.cfg.Timing, Log: n.log}
+	p.guard = impact.NewGuard(p.impact)
 	p.revoker = admission.NewRevoker(admission.RevokerConfig{
-		Member: member, Roster: p.roster, Records: p.replica, Table: p.table, Endpoint: p.Endpoint, Timing: n.cfg.Timing, Log: n.log,
+		Member: member, Roster: p.roster, Records: p.replica, Table: p.table, Endpoint: p.Endpoint, Guard: p.guard, Timing: n.cfg.Timing, Log: n.log,
 	})
 	p.registration = admission.NewRegistration(admission.RegistrationConfig{
 		Member: member, Port: port, Rebuilt: p.DB.Rebuilt(), Memory: n.memory, Roster: p.roster, Records: p.replica,

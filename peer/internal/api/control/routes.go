@@ -67,14 +67,15 @@ func (s Services) routes() map[string]route {
 	if r := s.Ring; r != nil {
 		routes["invite"] = unary(r.Invite)
 		routes["members"] = query(r.Members)
-		routes["revoke"] = unary(r.Revoke)
-		routes["revoke-force"] = unary(r.ForceRevoke)
 		routes["put"] = unary(r.Put)
 		routes["get"] = unary(r.Get)
 		routes["unset"] = unary(r.Unset)
 		routes["lookup"] = unary(r.Lookup)
 		routes["dump"] = unary(r.Dump)
 		routes["ping"] = unary(r.Ping)
+	}
+	if s.Removals != nil {
+		addRemovalRoutes(routes, s.Removals)
 	}
 	if schedules := s.Schedules; schedules != nil {
 		routes["schedule-add"] = unary(schedules.Add)

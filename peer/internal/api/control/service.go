@@ -21,6 +21,7 @@ type Services struct {
 	Daemon    Daemon
 	Backups   Backups
 	Ring      Ring
+	Removals  Removals
 	Schedules Schedules
 }
 
@@ -60,9 +61,6 @@ type Backups interface {
 type Ring interface {
 	Invite(ctx context.Context, req client.InviteRequest) (client.InviteResult, error)
 	Members(ctx context.Context) (client.MembersResult, error)
-	// Revoke and ForceRevoke take a member's name, or a prefix of its ID.
-	Revoke(ctx context.Context, member string) (client.RevokeResult, error)
-	ForceRevoke(ctx context.Context, member string) (client.RevokeResult, error)
 	// Put takes up to 1000 pairs.
 	Put(ctx context.Context, pairs []client.Pair) (client.PutResult, error)
 	Get(ctx context.Context, key client.Path) (client.Pair, error)

@@ -266,14 +266,14 @@ func (r *Ring) Members(name string) Result[client.MembersResult] {
 // Revoke is REVOKE.
 func (r *Ring) Revoke(name, member string) Result[client.RevokeResult] {
 	return Ask(r, name, func(ctx context.Context, s control.Services) (client.RevokeResult, error) {
-		return s.Ring.Revoke(ctx, member)
+		return s.Removals.Revoke(ctx, member, NoProgress)
 	})
 }
 
 // ForceRevoke is REVOKE --force.
 func (r *Ring) ForceRevoke(name, member string) Result[client.RevokeResult] {
 	return Ask(r, name, func(ctx context.Context, s control.Services) (client.RevokeResult, error) {
-		return s.Ring.ForceRevoke(ctx, member)
+		return s.Removals.ForceRevoke(ctx, member)
 	})
 }
 
