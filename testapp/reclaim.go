@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+
 	"github.com/urfave/cli/v2"
 
 	"github.com/ringvault/ringvault/client"
@@ -12,26 +14,47 @@ func reclaimVerb() command {
 		name: "RECLAIM", args: "SIZE", about: "set the space lent to others",
 		details: `SIZE is such as 500MB, 2GiB, 0 or unlimited; a bare number counts KB. What does
 not fit is handed to other peers, and RECLAIM returns when the disk space is
-free. It keeps copies that a chunk cannot do without, and then exits 3.`,
-		examples: []string{"peer2 RECLAIM 50GB", "peer2 RECLAIM 0"},
-		flags:    []cli.Flag{&cli.BoolFlag{Name: "force", Usage: "drop copies that nobody can take over, even if others lose data"}},
-		run: func(c *call) (err error) {
-			req := client.ReclaimRequest{Force: c.flags.Bool("force")}
-			if req.Capacity, err = client.ParseSize(c.args[0]); err != nil {
-				return err
-			}
-			result, err := callPeerWithProgress(c, "Handing over", func(peer *client.Client, progress func(client.Progress)) (client.ReclaimResult, error) {
-				return peer.Reclaim(c.ctx, req, progress)
-			})
-			if err != nil {
-				return err
-			}
-			return c.show(result, result.Outcome, func() {
-				c.printHandOver(result)
-				c.line("%s holds %s for others; its capacity is %s", c.name, size(result.Used), capacity(result.Capacity))
-			})
-		},
+free. It keeps copies that a chunk cannot do without, and then exits 3.
+--force drops those. It says first whose they are and whether data is lost, and
+on a terminal it asks.`,
+		examples: []string{"peer2 RECLAIM 50GB", "peer2 RECLAIM 0", "peer2 RECLAIM 0 --force --dry-run"},
+		flags:    []cli.Flag{&cli.BoolFlag{Name: "force", Usage: "drop copies that nobody can take over, even if others lose data"}, dryRunFlag()},
+		run:      runReclaim,
 	}
+}
+
+func runReclaim(c *call) (err error) {
+	req := client.ReclaimRequest{Force: c.flags.Bool("force")}
+	if req.Capacity, err = client.ParseSize(c.args[0]); err != nil {
+		return err
+	}
+	c.noteBareSize("RECLAIM", c.args[0], req.Capacity)
+	if dryRun := c.flags.Bool("dry-run"); dryRun || req.Force {
+		preview, err := callPeer(c, func(peer *client.Client) (client.ReclaimPreview, error) { return peer.PreviewReclaim(c.ctx, req) })
+		switch {
+		case c.lacksPreview(err):
+			err = c.confirm("Drop the copies that no peer takes?", noPreview)
+		case err != nil:
+		case dryRun:
+			holds := fmt.Sprintf("%s will hold %s for others, and its capacity will be %s", c.name, size(preview.Used), capacity(preview.Capacity))
+			return showPreview(c, preview, preview.Outcome, append(preview.Effects, holds))
+		case preview.HandedOver+preview.Dropped > 0:
+			err = c.confirm("Drop the copies that no peer takes?", preview.Effects...)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	result, err := callPeerWithProgress(c, "Handing over", func(peer *client.Client, progress func(client.Progress)) (client.ReclaimResult, error) {
+		return peer.Reclaim(c.ctx, req, progress)
+	})
+	if err != nil {
+		return err
+	}
+	return c.show(result, result.Outcome, func() {
+		c.printHandOver(result)
+		c.line("%s holds %s for others; its capacity is %s", c.name, size(result.Used), capacity(result.Capacity))
+	})
 }
 
 func (p *printer) printHandOver(result client.ReclaimResult) {
@@ -49,20 +72,39 @@ func (p *printer) printHandOver(result client.ReclaimResult) {
 func leaveVerb() command {
 	return command{
 		name: "LEAVE", about: "hand everything over and leave the ring for good",
-		details:  "If some copies find no other peer, the peer stays and LEAVE exits 3.",
-		examples: []string{"peer7 LEAVE"},
-		flags:    []cli.Flag{&cli.BoolFlag{Name: "force", Usage: "leave all the same, even if others lose data"}},
+		details: `LEAVE is final: this peer cannot be started again. It says first what will move
+and what becomes of the member's own backups, and on a terminal it asks.
+
+If the running peers cannot take every copy, the peer stays and LEAVE exits 3.
+Where that can be foreseen, it moves nothing.`,
+		examples: []string{"peer7 LEAVE --dry-run", "peer7 LEAVE"},
+		flags:    []cli.Flag{&cli.BoolFlag{Name: "force", Usage: "leave all the same, even if others lose data"}, dryRunFlag()},
 		run:      runLeave,
 	}
 }
 
 func runLeave(c *call) error {
+	req := client.LeaveRequest{Force: c.flags.Bool("force")}
+	preview, err := callPeer(c, func(peer *client.Client) (client.ReclaimPreview, error) { return peer.PreviewLeave(c.ctx, req) })
+	switch {
+	case c.lacksPreview(err):
+		preview.Effects = []string{noPreview}
+	case err != nil:
+		return err
+	case c.flags.Bool("dry-run"):
+		return showPreview(c, preview, preview.Outcome, preview.Effects)
+	case len(preview.Missing) > 0:
+		return c.show(preview.ReclaimResult, preview.Outcome, func() { c.printHandOver(preview.ReclaimResult) })
+	}
+	if err := c.confirm("Take "+c.name+" out of the ring for good?", preview.Effects...); err != nil {
+		return err
+	}
 	var status client.Status
 	result, err := callPeerWithProgress(c, "Handing over", func(peer *client.Client, progress func(client.Progress)) (_ client.ReclaimResult, err error) {
 		if status, err = peer.Status(c.ctx); err != nil {
 			return client.ReclaimResult{}, err
 		}
-		return peer.Leave(c.ctx, client.LeaveRequest{Force: c.flags.Bool("force")}, progress)
+		return peer.Leave(c.ctx, req, progress)
 	})
 	left := err == nil && len(result.Missing) == 0
 	if left {
@@ -71,7 +113,7 @@ func runLeave(c *call) error {
 	if err != nil {
 		return err
 	}
-	return c.show(result, result.Outcome, func() {
+	return c.show(result, unsaid(result.Outcome, preview.Effects), func() {
 		if c.printHandOver(result); left {
 			c.line("%s has left the ring", c.name)
 		}
