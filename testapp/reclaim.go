@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/urfave/cli/v2"
 
@@ -51,10 +52,16 @@ func runReclaim(c *call) (err error) {
 	if err != nil {
 		return err
 	}
+	c.quiet = c.quiet && !droppedLast(result)
 	return c.show(result, result.Outcome, func() {
 		c.printHandOver(result)
 		c.line("%s holds %s for others; its capacity is %s", c.name, size(result.Used), capacity(result.Capacity))
 	})
+}
+
+// droppedLast reports whether data was lost, which --quiet does not hide.
+func droppedLast(result client.ReclaimResult) bool {
+	return result.Dropped > 0 && slices.ContainsFunc(result.Owners, func(c client.Copies) bool { return c.Last > 0 })
 }
 
 func (p *printer) printHandOver(result client.ReclaimResult) {
@@ -113,6 +120,7 @@ func runLeave(c *call) error {
 	if err != nil {
 		return err
 	}
+	c.quiet = c.quiet && !droppedLast(result)
 	return c.show(result, unsaid(result.Outcome, preview.Effects), func() {
 		if c.printHandOver(result); left {
 			c.line("%s has left the ring", c.name)

@@ -56,6 +56,7 @@ func runRevoke(c *call) error {
 		// The name may come to mean another member while the question is open.
 		member = preview.Member.ID.String()
 	}
+	c.quiet = c.quiet && len(preview.Notices) == 0 // they say that data may be lost
 	said := slices.Concat(preview.Effects, preview.Notices)
 	if c.asks() {
 		said = append(said, preview.Missing...) // otherwise the result says it in a moment

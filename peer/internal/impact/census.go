@@ -78,8 +78,13 @@ type census struct {
 	goes     func(protocol.Holder) bool
 }
 
-// takeCensus asks every holder how much room it has, and waits for each at most patience.
-func (r Ring) takeCensus(ctx context.Context, patience time.Duration, goes func(protocol.Holder) bool) *census {
+// timeouts bound the wait for a holder's first answer. suspect is for one that has lately failed to give any.
+type timeouts struct{ usual, suspect time.Duration }
+
+func (r Ring) usualTimeouts() timeouts { return timeouts{r.Timing.Stall, r.Timing.StatusWait} }
+
+// takeCensus asks every holder how much room it has.
+func (r Ring) takeCensus(ctx context.Context, patience timeouts, goes func(protocol.Holder) bool) *census {
 	cs := &census{Ring: r, goes: goes, goingOff: map[protocol.MemberID]bool{}}
 	var holders []protocol.Holder
 	met := map[chord.ID]bool{}
@@ -100,11 +105,11 @@ func (r Ring) takeCensus(ctx context.Context, patience time.Duration, goes func(
 }
 
 // add asks the holders to describe themselves, and gives the successors that they name.
-func (cs *census) add(ctx context.Context, patience time.Duration, holders []protocol.Holder) (successors []chord.Peer) {
+func (cs *census) add(ctx context.Context, patience timeouts, holders []protocol.Holder) (successors []chord.Peer) {
 	rpc.Each(holders, maxAsked, func(h protocol.Holder) (protocol.Reply[protocol.Description], error) {
-		wait := patience
+		wait := patience.usual
 		if cs.Endpoint.Suspect(h.Peer) {
-			wait = min(wait, cs.Timing.StatusWait)
+			wait = patience.suspect
 		}
 		ctx, cancel := context.WithTimeout(ctx, wait)
 		defer cancel()

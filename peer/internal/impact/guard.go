@@ -56,14 +56,17 @@ func NewGuard(ring Ring) *Guard {
 }
 
 // survey finds what depends on the target. The bodies of other members that are being revoked do not count either,
-// unless the revocation is forced and so copies none of them.
+// unless the revocation is forced and so copies none of them. With read, it is thorough: see survey.read.
 func (g *Guard) survey(ctx context.Context, target protocol.MemberID, forced bool, read func(done, total int64)) (*survey, error) {
 	s := &survey{read: read, describe: g.describe}
 	s.target, _ = g.ring.Roster.Member(target)
 	s.target.Member = target // a proposal may name a member that is not listed here
-	patience, departing := g.ring.Timing.Stall, g.ring.Roster.Departing()
+	patience, departing := g.ring.usualTimeouts(), g.ring.Roster.Departing()
 	if forced {
-		patience, departing = g.ring.Timing.Round/2, nil
+		patience.usual, departing = g.ring.Timing.Round/2, nil
+	} else if read != nil {
+		// The thorough survey must not take a target that is only slow for one that is off.
+		patience.suspect = patience.usual
 	}
 	s.census = g.ring.takeCensus(ctx, patience, func(h protocol.Holder) bool {
 		return h.Member == target || slices.ContainsFunc(departing, func(m roster.Member) bool { return m.Member == h.Member })

@@ -18,7 +18,7 @@ import (
 // of members that are being revoked do not count.
 func (r Ring) assessOwn(ctx context.Context, bodies []holder.Body) (*census, []*chunk) {
 	departing := r.Roster.Departing()
-	cs := r.takeCensus(ctx, r.Timing.Stall, func(h protocol.Holder) bool {
+	cs := r.takeCensus(ctx, r.usualTimeouts(), func(h protocol.Holder) bool {
 		return h.Member == r.Self.Member || slices.ContainsFunc(departing, func(m roster.Member) bool { return m.Member == h.Member })
 	})
 	chunks := make([]*chunk, len(bodies))
