@@ -31,7 +31,7 @@ type Lister struct {
 //   - A holder knows that the chunks of its shards need other shards, and the member itself knows what it holds.
 //   - An owner knows all of its chunks, but not who holds them.
 func (l Lister) List(_ context.Context, from protocol.Identity, q protocol.ChunkQuery) (protocol.ChunkList, error) {
-	if !from.Admin {
+	if caller, _ := l.Roster.Member(from.Member); !caller.Admin {
 		return protocol.ChunkList{}, errors.New("only an admin may ask that")
 	}
 	list, self := l.Directory.Claims(q, maxListed+1), l.Roster.Self()

@@ -22,8 +22,8 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-func previewRevoke(r *memring.Ring, name, member string, force bool) memring.Result[client.RevokePreview] {
-	return memring.Ask(r, name, func(ctx context.Context, s control.Services) (client.RevokePreview, error) {
+func previewRevoke(r *memring.Ring, member string, force bool) memring.Result[client.RevokePreview] {
+	return memring.Ask(r, "peer1", func(ctx context.Context, s control.Services) (client.RevokePreview, error) {
 		return s.Removals.PreviewRevoke(ctx, member, force)
 	})
 }
@@ -45,9 +45,7 @@ func joinPlain(r *memring.Ring, names []string, options ...memring.Option) {
 	r.AwaitWhole()
 }
 
-func lends(capacity client.Size) memring.Option {
-	return func(c *node.Config) { c.Overrides.Capacity = &capacity }
-}
+func lendsNothing(c *node.Config) { c.Overrides.Capacity = new(client.Size(0)) }
 
 // wired runs f on a peer's parts before it serves.
 func wired(f func(*node.Parts)) memring.Option { return func(c *node.Config) { c.Wired = f } }
@@ -88,12 +86,12 @@ func TestRevokeReplacesLastCopiesOrRefuses(t *testing.T) {
 		data := backUpRandom(r, "peer1", "1")
 		r.Backup("peer2", r.Write("own", []byte("its own")), "1").Done()
 		// The new peer has room for the tree's chunk, but not for the file's.
-		r.Start("small", memring.Join(ticketFrom(r, "peer2")), lends(0))
+		r.Start("small", memring.Join(ticketFrom(r, "peer2")), lendsNothing)
 		r.AwaitWhole()
 		r.Reclaim("small", 100_000).Done()
 		time.Sleep(time.Minute) // for rebalancing
 		unchanged(t, r, func() {
-			previewRevoke(r, "peer1", "peer2", false).Fails("backups of peer1")
+			previewRevoke(r, "peer2", false).Fails("backups of peer1")
 			r.Revoke("peer1", "peer2").Fails("peer2 stays a member", "backups of peer1", "small has too little room", "--force")
 		})
 		if warnsOf(r, "peer1", "revo") {
@@ -101,7 +99,7 @@ func TestRevokeReplacesLastCopiesOrRefuses(t *testing.T) {
 		}
 		r.Reclaim("small", client.Unlimited).Done()
 		unchanged(t, r, func() {
-			preview := previewRevoke(r, "peer1", "peer2", false).Done()
+			preview := previewRevoke(r, "peer2", false).Done()
 			wantEffects(t, preview.Effects, "its own backups (at least", "small was invited by it, and stays", "go to other peers first")
 			if held := preview.Held; len(held) != 1 || held[0].Owner != "peer1" || held[0].Last == 0 || held[0].Last != held[0].Count {
 				t.Errorf("the preview has it hold %+v", held)
@@ -150,7 +148,7 @@ func TestRevokeNeedsOnlyToReadFromTheMember(t *testing.T) {
 			t.Parallel()
 			memring.Run(t, 1, func(_ *testing.T, r *memring.Ring) {
 				r.Reclaim("peer1", 0).Done()
-				joinPlain(r, []string{"voter"}, lends(0))
+				joinPlain(r, []string{"voter"}, lendsNothing)
 				joinPlain(r, []string{"owner", "target"})
 				data := backUpRandom(r, "owner", "1")
 				r.Stop("target")
@@ -215,10 +213,10 @@ func TestRevokeOfAHolderThatIsOff(t *testing.T) {
 		r.Stop("peer1", "owner", "a", "b")
 		r.Resume("peer1", "owner", "a", "b")
 		r.Revoke("peer1", "last").Fails("cannot be reached", "2 chunks", "backups of owner", "start last")
-		previewRevoke(r, "peer1", "last", true).Done("backups of owner", "lost for good")
+		previewRevoke(r, "last", true).Done("backups of owner", "lost for good")
 
 		r.Stop("owner")
-		previewRevoke(r, "peer1", "last", false).Done("any backup of owner cannot be told")
+		previewRevoke(r, "last", false).Done("any backup of owner cannot be told")
 
 		r.Resume("owner", "last")
 		r.Backup("owner", r.Write("g", []byte("three copies")), "3").Done()
@@ -256,8 +254,8 @@ func TestRevokeSavesWhatTheOldPeerOfARecoveredMemberHolds(t *testing.T) {
 	memring.Run(t, 1, func(_ *testing.T, r *memring.Ring) {
 		joinPlain(r, []string{"old"})
 		data := backUpRandom(r, "peer1", "1")
-		r.Start("new", memring.Recover(r.Kit("old")), lends(0))
-		joinPlain(r, []string{"spare"}, lends(0))
+		r.Start("new", memring.Recover(r.Kit("old")), lendsNothing)
+		joinPlain(r, []string{"spare"}, lendsNothing)
 		r.Revoke("peer1", "new").Fails("backups of peer1", "spare has too little room")
 		r.Reclaim("spare", client.Unlimited).Done()
 		r.Revoke("peer1", "new").Done()
@@ -276,7 +274,7 @@ func TestForcedRevokeSaysWhatIsLostAndWaitsForNobody(t *testing.T) {
 				return protocol.ChunkList{}, ctx.Err()
 			})
 		})
-		joinPlain(r, []string{"stolen"}, lends(0), hangs)
+		joinPlain(r, []string{"stolen"}, lendsNothing, hangs)
 		start := time.Now() // the clock is virtual
 		r.ForceRevoke("peer1", "stolen").Done("it is not known whether")
 		if took := time.Since(start); took > 3*time.Second {
@@ -314,7 +312,7 @@ func TestTwoAdminsThatRevokeBothHoldersAtOnceLoseNothing(t *testing.T) {
 		r.Reclaim("peer2", 0).Done()
 		joinPlain(r, []string{"a", "b"})
 		data := backUpRandom(r, "peer1", "2")
-		joinPlain(r, []string{"voter"}, lends(0))
+		joinPlain(r, []string{"voter"}, lendsNothing)
 		var both sync.WaitGroup
 		both.Go(func() { r.Revoke("peer1", "a") })
 		both.Go(func() { r.Revoke("peer2", "b") })
@@ -338,8 +336,8 @@ func TestNoHandoverReliesOnAMemberThatIsBeingRevoked(t *testing.T) {
 	t.Parallel()
 	memring.Run(t, 2, func(_ *testing.T, r *memring.Ring) {
 		backUpRandom(r, "peer1", "1")
-		r.Start("peer3", lends(0))
-		r.Start("peer4", lends(0))
+		r.Start("peer3", lendsNothing)
+		r.Start("peer4", lendsNothing)
 		r.Kill("peer4")
 		r.AwaitWhole()
 		r.Revoke("peer1", "peer3").Partial("waits for peer4")

@@ -43,7 +43,7 @@ func TestLeaveCountsOnTheRoomThatSurplusCopiesTake(t *testing.T) {
 		backUpRandom(r, "peer1", "1")
 		r.Backup("peer2", r.Write("g", rig.Random(34, 300_000)), "1").Done()
 		r.Kit("peer2")
-		r.Start("peer3", lends(0))
+		r.Start("peer3", lendsNothing)
 		r.AwaitWhole()
 		from, to := r.Parts("peer1").DB.Chunks(), r.Parts("peer3").DB.Chunks()
 		r.Reclaim("peer3", client.Size(from.Used())).Done()
