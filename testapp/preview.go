@@ -7,6 +7,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/controlsock"
 )
 
 func dryRunFlag() cli.Flag {
@@ -19,7 +20,7 @@ const noPreview = "the running peer is of an earlier release, and cannot say bef
 // lacksPreview reports whether the error is that of a peer which still runs an earlier release than this program, and
 // the command can go on without a preview. Such a peer gives no code for that.
 func (c *call) lacksPreview(err error) bool {
-	return err != nil && !c.flags.Bool("dry-run") && strings.HasPrefix(err.Error(), "the running peer does not know the request")
+	return err != nil && !c.flags.Bool("dry-run") && strings.HasPrefix(err.Error(), controlsock.UnknownRequest)
 }
 
 // showPreview prints the result of --dry-run, which exits as the command itself would.

@@ -9,10 +9,10 @@ import (
 	"github.com/ringvault/ringvault/client"
 )
 
-// noteBareSize says what a size without a unit means, since few users expect kilobytes. what names the argument or flag.
+// noteBareSize says which size was understood, if text is a number without a unit. what is the flag, key or verb.
 func (c *call) noteBareSize(what, text string, size client.Size) {
-	text = strings.TrimSpace(text)
-	if size > 0 && strings.Trim(text, "0123456789.") == "" {
-		c.note(fmt.Sprintf("%s %s means %s; write %[2]sMB or %[2]sGB if you meant more", what, text, humanize.SIWithDigits(float64(size), 3, "B")))
+	number := strings.TrimSuffix(strings.TrimSpace(text), "/s")
+	if size > 0 && strings.Trim(number, "0123456789.") == "" {
+		c.note(fmt.Sprintf("%s %s means %s, since a number without a unit counts kilobytes; for more, write %[2]sMB or %[2]sGB", what, number, humanize.Bytes(uint64(size))))
 	}
 }
