@@ -29,6 +29,9 @@ type Status struct {
 	Zone       string `json:"zone"`
 	Admin      bool   `json:"admin"`
 	ClientOnly bool   `json:"client_only"`
+	// Recovery is set only when a peer reports that it has started from a kit. It says which settings came back besides
+	// the role and the zone, and which did not.
+	Recovery string `json:"recovery,omitempty"`
 }
 
 // State is what a peer owns and holds.

@@ -81,6 +81,8 @@ type Listing struct {
 	Format uint8 `cbor:"8,keyasint,omitempty"`
 	// Incarnation rises whenever the member's peer may have lost records that it had acknowledged.
 	Incarnation uint64 `cbor:"9,keyasint,omitempty"`
+	// Capacity is what the peer lends, in bytes, and negative when unlimited. Peers of the first release leave it nil.
+	Capacity *int64 `cbor:"10,keyasint,omitempty"`
 }
 
 // Revocation is the value of a KindRevocation record.
@@ -94,4 +96,16 @@ type Revocation struct {
 	// is then a hash of Target and Nonce, which is no member's ID, and a Version above 0 withdraws the proposal.
 	Target *MemberID `cbor:"3,keyasint,omitempty"`
 	Nonce  uint64    `cbor:"4,keyasint,omitempty"`
+	// Role is set, along with Target, in a record that changes that member's role and revokes nobody. Its Name is
+	// another hash of Target and Nonce. Version 0 proposes a demotion, 1 withdraws it, and 2 makes the change.
+	Role *Role `cbor:"5,keyasint,omitempty"`
+}
+
+// Role is the part of a Revocation that promotes or demotes a member.
+type Role struct {
+	Admin bool `cbor:"1,keyasint,omitempty"`
+	// Sequence orders the changes to one member's role.
+	Sequence uint64 `cbor:"2,keyasint,omitempty"`
+	// Grant certifies the member as an admin, if its own chain does not.
+	Grant Chain `cbor:"3,keyasint,omitempty"`
 }

@@ -38,7 +38,7 @@ const (
 	KindPair
 	// KindMember is the author's entry in the roster.
 	KindMember
-	// KindRevocation shuts out the member whose ID is Name, or proposes a revocation: see Revocation.
+	// KindRevocation shuts out the member whose ID is Name, proposes a revocation or changes a role: see Revocation.
 	KindRevocation
 )
 

@@ -16,6 +16,9 @@ const (
 	stampSize = len(protocol.Sum{}) + 1
 	// mergeWeight bounds the bytes of pages that one commit of records dirties.
 	mergeWeight = 8 << 20
+	// rosterWrite lets the roster's records, which are few and small, onto a disk that takes no others. A holder that
+	// could not store a proposal would hold up every revocation that needs its answer.
+	rosterWrite = ordinaryWrite + ballastStep
 )
 
 // Records stores signed records, and keeps in each slot the one that supersedes the others. The
@@ -116,8 +119,13 @@ func (r *Records) Merge(recs ...protocol.Record) (changed []protocol.Record, err
 }
 
 func (r *Records) commit(jobs []*mergeJob) {
-	wrote := false
-	err := r.store.update(ordinaryWrite, func(t *txn) {
+	wrote, allowed := false, rosterWrite
+	for _, job := range jobs {
+		if slices.ContainsFunc(job.records, func(o encodedRecord) bool { return !o.record.Everywhere() }) {
+			allowed = ordinaryWrite
+		}
+	}
+	err := r.store.update(allowed, func(t *txn) {
 		tables := map[bool]*table{false: t.table(recordsTable), true: t.table(rosterTable)}
 		for _, job := range jobs {
 			job.changed = nil

@@ -43,7 +43,7 @@ func groups() []group {
 		}},
 		{"Peers", []command{
 			upCommand(), downCommand(), demoCommand(), startVerb(), stopVerb(), leaveVerb(),
-			inviteVerb(), joinVerb(), membersVerb(), revokeVerb(),
+			inviteVerb(), joinVerb(), membersVerb(), promoteVerb(), demoteVerb(), revokeVerb(),
 		}},
 		{"The ring", []command{
 			putVerb(), getVerb(), unsetVerb(), putRandomVerb(), lookupVerb(), dumpVerb(), pingVerb(), shellVerb(),

@@ -18,7 +18,7 @@ func inviteVerb() command {
 		details:  "The ticket is alone on standard output. It works once, while this peer is running.",
 		examples: []string{"nas INVITE > ticket.txt", "nas INVITE --admin --valid-for 7d"},
 		flags: []cli.Flag{
-			&cli.BoolFlag{Name: "admin", Usage: "let the newcomer invite and revoke too"},
+			&cli.BoolFlag{Name: "admin", Usage: "let the newcomer invite and revoke too; for one that is a member already, use PROMOTE"},
 			&cli.StringFlag{Name: "valid-for", Usage: "let the ticket expire after `DURATION`, not after a day"},
 		},
 		run: runInvite,

@@ -180,6 +180,9 @@ func (h Home) Report(ctx context.Context, p Plan, status client.Status) Started 
 		say("%s is a new member of the ring %s, admitted by %s; it is %s", p.name, status.Ring.Short(), s.Inviter, describeRole(status))
 	case Recovered:
 		say("%s has taken over the member %s; it is %s", p.name, status.Member.Short(), describeRole(status))
+		if status.Recovery != "" {
+			say("%s", status.Recovery)
+		}
 		if schedules, err := started.Schedules(ctx); err != nil {
 			say("cannot list the member's schedules: %v", err)
 		} else if len(schedules) > 0 {

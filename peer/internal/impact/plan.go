@@ -146,7 +146,7 @@ func (s *survey) describeMember(intent revocation.Intent) client.RevokePreview {
 	}
 	slices.Sort(preview.Stay)
 	members := "no other member goes with it"
-	if intent.Forced && s.target.Admin {
+	if intent.Certified {
 		members = "any member that it has invited unknown to this peer goes with it, backups and all"
 	}
 	if len(preview.Stay) > 0 {

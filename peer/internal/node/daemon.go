@@ -35,7 +35,7 @@ func (d *daemon) status() client.Status {
 	self := d.Endpoint.Self()
 	return client.Status{
 		Name: d.name, ID: client.ID(self.Peer), Address: d.Self.Peer.Addr, PID: os.Getpid(), Web: d.webURL,
-		Member: client.ID(self.Member), Ring: client.ID(self.Ring), Zone: d.Self.Zone, Admin: self.Admin, ClientOnly: d.settings.ClientOnly,
+		Member: client.ID(self.Member), Ring: client.ID(self.Ring), Zone: d.Self.Zone, Admin: d.roster.Admin(), ClientOnly: d.settings.ClientOnly,
 	}
 }
 
@@ -93,6 +93,9 @@ func (d *daemon) Join(ctx context.Context, ticket string) (client.Status, error)
 		return client.Status{}, err
 	}
 	defer d.changing.Release(1)
+	if err := d.checkTicketRole(ctx, ticket, d.roster.Peers()); err != nil {
+		return client.Status{}, err
+	}
 	if !d.alone() || d.DB.Chunks().Count() > 0 || d.mayHaveBackups() {
 		return client.Status{}, &client.Error{Message: d.name + " is in a ring with others already", Hint: "only a peer that is alone and has no backups can join; start a new one with --join"}
 	}

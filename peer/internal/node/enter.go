@@ -1,10 +1,9 @@
 package node
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -12,6 +11,7 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
+	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/member/admission"
 	"github.com/ringvault/ringvault/peer/internal/member/identity"
 	"github.com/ringvault/ringvault/protocol"
@@ -115,9 +115,10 @@ func (n *node) createIdentity(ctx context.Context, address string, siblings []Si
 		return id, err
 	}
 	var memory identity.Memory
+	var restored settings.Overrides
 	switch {
 	case n.cfg.Entry.Kit != "":
-		id, memory.Peers, err = n.recoverByKit(ctx, siblings)
+		id, memory.Peers, restored, err = n.recoverByKit(ctx, siblings)
 		memory.Recovering, memory.KitPrinted = true, true
 	case n.cfg.Entry.Join != "" || !n.cfg.Entry.NewRing && len(siblings) > 0:
 		var ticket string
@@ -132,7 +133,20 @@ func (n *node) createIdentity(ctx context.Context, address string, siblings []Si
 	if err != nil {
 		return id, err
 	}
+	if err := n.saveRole(restored); err != nil {
+		return id, err
+	}
 	return id, n.saveIdentity(id, memory)
+}
+
+// saveRole adopts the settings that a recovery has restored, and saves those that say what kind of member this is. The
+// peer stays a member even if this start fails, and the next one may be given no flags.
+func (n *node) saveRole(restored settings.Overrides) error {
+	n.settings = n.settings.With(restored)
+	flags := n.cfg.Overrides
+	restored.ClientOnly, restored.Zone, restored.Capacity = cmp.Or(flags.ClientOnly, restored.ClientOnly), cmp.Or(flags.Zone, restored.Zone), cmp.Or(flags.Capacity, restored.Capacity)
+	_, err := settings.Update(n.cfg.Dir, restored)
+	return err
 }
 
 // saveIdentity writes the memory and then the identity, because the identity file marks the folder as a member's.
@@ -179,6 +193,7 @@ func (n *node) redeem(ctx context.Context, secret [32]byte, text, address string
 		return identity.Identity{}, nil, err
 	}
 	id, err := identity.Admitted(secret, a, n.cfg.Random)
+	id.Entry = proofOf(ticket.Secret[:])
 	return id, a.Peers, err
 }
 
@@ -192,28 +207,4 @@ func reachableFrom(address string, others []string) error {
 		Message: fmt.Sprintf("the ring is on other machines, which cannot reach this peer at %s", address),
 		Hint:    "give it an address with --listen :4170, or start it --client-only",
 	}
-}
-
-func (n *node) recoverByKit(ctx context.Context, siblings []Sibling) (identity.Identity, []chord.Peer, error) {
-	kit, err := protocol.ParseKit(n.cfg.Entry.Kit)
-	if err != nil {
-		return identity.Identity{}, nil, err
-	}
-	var addresses []string
-	if _, _, err := net.SplitHostPort(n.cfg.Entry.Join); err == nil {
-		addresses = append(addresses, n.cfg.Entry.Join)
-	} else if ticket, err := protocol.ParseTicket(n.cfg.Entry.Join); err == nil {
-		addresses = ticket.Addresses
-	} else if n.cfg.Entry.Join != "" && !slices.ContainsFunc(siblings, func(p Sibling) bool { return p.Name == n.cfg.Entry.Join }) {
-		return identity.Identity{}, nil, errors.New("with a kit, --join takes HOST:PORT or the name of a running peer of this home")
-	}
-	for _, p := range addressesIn(kit.Ring, siblings[:min(len(siblings), 16)]) {
-		addresses = append(addresses, p.Addr)
-	}
-	a, err := admission.Newcomer{Secret: kit.Secret, Dial: n.dial}.Recover(ctx, kit.Ring, slices.Compact(append(addresses, kit.Addresses...)))
-	if err != nil {
-		return identity.Identity{}, nil, err
-	}
-	id, err := identity.Admitted(kit.Secret, a, n.cfg.Random)
-	return id, a.Peers, err
 }

@@ -51,6 +51,7 @@ func (d *daemon) Reclaim(ctx context.Context, req client.ReclaimRequest, progres
 	unwritten := remember()
 	d.settings.Capacity = req.Capacity
 	result, err := d.reclaim(ctx, req.Capacity, req.Force, progress)
+	d.registration.SetCapacity(req.Capacity)
 	if err == nil && unwritten != nil {
 		if err := remember(); err != nil {
 			result.Missing = append(result.Missing, fmt.Sprintf("the capacity holds only until the peer restarts: %v", err))
@@ -61,6 +62,10 @@ func (d *daemon) Reclaim(ctx context.Context, req client.ReclaimRequest, progres
 
 // PreviewLeave makes all the checks of Leave that come before any data moves.
 func (d *daemon) PreviewLeave(ctx context.Context, req client.LeaveRequest) (client.ReclaimPreview, error) {
+	lastAdmin := d.revoker.Depart(false).Foresee(ctx)
+	if lastAdmin != nil && !req.Force {
+		return client.ReclaimPreview{}, lastAdmin
+	}
 	if d.mayHaveBackups() && !d.memory.Read().KitPrinted && !req.Force {
 		return client.ReclaimPreview{}, &client.Error{Message: "this member has backups in the ring, and no recovery kit with which to get them back after leaving", Hint: "print one with KIT, or DELETE the backups"}
 	}
@@ -74,6 +79,9 @@ func (d *daemon) PreviewLeave(ctx context.Context, req client.LeaveRequest) (cli
 		return preview, nil
 	}
 	preview.Effects = slices.Concat([]string{d.name + " will leave the ring for good, and cannot be started again"}, preview.Effects, d.backupsAfterLeaving())
+	if lastAdmin != nil {
+		preview.Effects = append(preview.Effects, lastAdmin.Error())
+	}
 	return preview, nil
 }
 
@@ -97,6 +105,11 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 	if err != nil || len(preview.Missing) > 0 {
 		return preview.ReclaimResult, err
 	}
+	departure := d.revoker.Depart(req.Force)
+	defer departure.End(ctx)
+	if err := departure.Check(ctx); err != nil {
+		return result, err
+	}
 	backups := d.backupsAfterLeaving()
 	result, err = d.reclaim(ctx, 0, req.Force, progress)
 	if err == nil && len(result.Missing) == 0 && !d.alone() {
@@ -106,7 +119,11 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 	}
 	if err == nil && len(result.Missing) == 0 {
 		notices := d.revoker.HandOver(ctx)
-		if err = d.registration.Leave(ctx); err == nil {
+		// The member may have been promoted while its copies moved.
+		if err = departure.Check(ctx); err == nil {
+			err = d.registration.Leave(ctx)
+		}
+		if err == nil {
 			result.Notices = append(result.Notices, notices...)
 		}
 	}

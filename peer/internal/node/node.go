@@ -12,6 +12,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -73,6 +74,8 @@ type node struct {
 	journal  events.Journal
 	// webPort is 0 until the web page has been opened.
 	webPort int
+	// recovery tells the user what a recovery in this run has given back, and what it could not.
+	recovery string
 }
 
 // Run runs a peer until ctx ends or it is told to stop, and then returns nil.
@@ -119,9 +122,19 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	before := n.settings
 	id, hints, err := n.identify(ctx, address)
 	if err != nil {
 		return errors.Join(err, socket.Close())
+	}
+	if n.settings.ClientOnly != before.ClientOnly || n.settings.Listen != before.Listen {
+		// A recovery has given the member back a role that needs another socket.
+		if err := socket.Close(); err != nil {
+			return err
+		}
+		if socket, address, err = n.listen(); err != nil {
+			return err
+		}
 	}
 	p, err := n.assemble(id, socket, address)
 	if err != nil {
@@ -152,6 +165,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 	services := control.Services{
 		Daemon: d, Backups: control.Watched(p.owner, p.rollcall), Removals: d,
 		Ring: ringService{p.authority, p.inspector, p.pairs}, Schedules: scheduleService{p.mirror, p.catalogue, p.owner, n.cfg.Timing},
+		Roles: roleService{p.inspector, p.revoker},
 	}.Tracked(&n.journal)
 	if page != nil {
 		d.serveWeb(work, page, &running)
@@ -173,7 +187,9 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 	})
 	n.log.Info("the peer is running", "name", n.name, "id", p.Self.Peer.ID.Short(), "address", address)
 	if n.cfg.Ready != nil {
-		n.cfg.Ready(d.status())
+		status := d.status()
+		status.Recovery = n.recovery
+		n.cfg.Ready(status)
 	}
 	<-ctx.Done()
 	n.log.Info("the peer stops")
@@ -187,6 +203,12 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 func (n *node) enterRing(ctx context.Context, p *Parts, hints []chord.Peer, port int) error {
 	if used := p.DB.Chunks().Count(); n.settings.ClientOnly && used > 0 {
 		return &client.Error{Message: fmt.Sprintf("%s holds %d chunks for others, so it cannot become client-only", n.name, used), Hint: "START it as before, and RECLAIM 0 first"}
+	}
+	// With a kit, a ticket only names peers to ask.
+	if n.cfg.Entry.Kit == "" {
+		if err := p.checkTicketRole(ctx, n.cfg.Entry.Join, slices.Concat(hints, p.roster.Peers())); err != nil {
+			return err
+		}
 	}
 	if err := p.registration.ListLoss(ctx); err != nil {
 		return err

@@ -145,7 +145,7 @@ func (n *node) assembleMember(p *Parts, member admission.Member, port int, rando
 		Member: member, Roster: p.roster, Records: p.replica, Table: p.table, Endpoint: p.Endpoint, Guard: p.guard, Timing: n.cfg.Timing, Log: n.log,
 	})
 	p.registration = admission.NewRegistration(admission.RegistrationConfig{
-		Member: member, Port: port, Rebuilt: p.DB.Rebuilt(), Memory: n.memory, Roster: p.roster, Records: p.replica,
+		Member: member, Port: port, Rebuilt: p.DB.Rebuilt(), Capacity: n.settings.Capacity, Memory: n.memory, Roster: p.roster, Records: p.replica,
 		Table: p.table, Router: p.Router, Endpoint: p.Endpoint, Timing: n.cfg.Timing, Random: random, Log: n.log,
 	})
 }
@@ -174,7 +174,9 @@ func (n *node) assembleOwner(p *Parts, keys *chunker.Keys) (err error) {
 func (p *Parts) start(ctx context.Context, clientOnly bool, running *sync.WaitGroup) {
 	p.table.Open()
 	loops := append(p.owner.Loops(), p.mirror.Run, p.registration.Run, p.revoker.Run, p.replica.Run)
-	if !clientOnly {
+	if clientOnly {
+		loops = append(loops, p.replica.Follow)
+	} else {
 		loops = append(append(loops, p.directory.Run), p.holder.Loops()...)
 	}
 	for _, loop := range loops {

@@ -77,6 +77,10 @@ func (s Services) routes() map[string]route {
 	if s.Removals != nil {
 		addRemovalRoutes(routes, s.Removals)
 	}
+	if r := s.Roles; r != nil {
+		routes["promote"] = unary(r.Promote)
+		routes["demote"] = unary(r.Demote)
+	}
 	if schedules := s.Schedules; schedules != nil {
 		routes["schedule-add"] = unary(schedules.Add)
 		routes["schedule-add"+controlsock.AllRules] = routes["schedule-add"]

@@ -22,6 +22,7 @@ type Services struct {
 	Backups   Backups
 	Ring      Ring
 	Removals  Removals
+	Roles     Roles
 	Schedules Schedules
 }
 
@@ -69,6 +70,13 @@ type Ring interface {
 	Dump(ctx context.Context, req client.DumpRequest) (client.DumpResult, error)
 	// Ping takes an address or a member's name.
 	Ping(ctx context.Context, target string) (client.PingResult, error)
+}
+
+// Roles gives and takes the admin role.
+type Roles interface {
+	// Promote takes a member's name, or a prefix of its ID.
+	Promote(ctx context.Context, member string) (client.RoleResult, error)
+	Demote(ctx context.Context, req client.DemoteRequest) (client.RoleResult, error)
 }
 
 // Schedules are the backups that the peer runs by itself.

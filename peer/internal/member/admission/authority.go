@@ -1,10 +1,10 @@
-// Package admission is how members come and go: tickets, recovery by kit, each peer's entry in the roster, and revocation.
+// Package admission is how members come and go: tickets, recovery by kit, each peer's entry in the roster, the admin
+// role, and revocation.
 package admission
 
 import (
 	"context"
 	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -16,6 +16,7 @@ import (
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/peer/internal/member/revocation"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -62,6 +63,8 @@ type storedTicket struct {
 	Expires int64              `cbor:"1,keyasint"`
 	Admin   bool               `cbor:"2,keyasint,omitempty"`
 	SpentBy *protocol.MemberID `cbor:"3,keyasint,omitempty"`
+	// Demotion is the inviter's last demotion before it made the ticket. A later one voids the ticket for good.
+	Demotion uint64 `cbor:"4,keyasint,omitempty"`
 }
 
 // NewAuthority does no I/O.
@@ -74,19 +77,31 @@ func Loopback(address string) bool {
 	return err == nil && (host == "localhost" || notIP == nil && ip.IsLoopback())
 }
 
-func (m Member) mustBeAdmin(verb string) error {
-	if !m.Admin {
-		return &client.Error{Message: "only an admin may " + verb + ", and this member is none", Hint: "MEMBERS shows the admins"}
+func mustBeAdmin(members *roster.Roster, verb string) error {
+	if !members.Admin() {
+		return &client.Error{Message: "only an admin may " + verb + ", and this member is none", Hint: "MEMBERS shows the admins, who can PROMOTE this member"}
 	}
 	return nil
 }
 
-// mayInvite refuses an admin that is being revoked, since the revocation would shut its newcomer out too.
+// adminChain gives the chain with which the member signs as an admin: its own, or else its grant.
+func (m Member) adminChain(view revocation.View) protocol.Chain {
+	if grant, _ := view.Grant(); !m.Admin {
+		return grant.Chain
+	}
+	return m.Chain
+}
+
+func (au *Authority) view() revocation.View { return au.cfg.Roster.View(au.cfg.Self.Peer.ID) }
+
+func (au *Authority) lastDemotion() uint64 { return au.view().Roles.LastDemotion(au.cfg.Self.Member) }
+
+// mayInvite refuses an admin that is being demoted, or being revoked, which would shut its newcomer out too.
 func (au *Authority) mayInvite() error {
-	if err := au.cfg.mustBeAdmin("invite"); err != nil {
+	if err := mustBeAdmin(au.cfg.Roster, "invite"); err != nil {
 		return err
 	}
-	return explain(au.cfg.Roster, au.cfg.Roster.View(au.cfg.Self.Peer.ID).CheckStanding())
+	return explain(au.cfg.Roster, au.view().CheckStanding())
 }
 
 // Invite makes a ticket that this peer alone can redeem, once.
@@ -103,15 +118,14 @@ func (au *Authority) Invite(_ context.Context, req client.InviteRequest) (result
 		req.ValidFor = defaultValidity
 	}
 	self := au.cfg.Self.Peer
-	ticket := protocol.Ticket{Ring: au.cfg.Ring, Inviter: self.ID, Addresses: []string{self.Addr}}
-	rand.Read(ticket.Secret[:])
+	ticket := protocol.Ticket{Ring: au.cfg.Ring, Inviter: self.ID, Secret: protocol.NewTicketSecret(req.Admin), Addresses: []string{self.Addr}}
 	result.Expires = time.Now().Add(req.ValidFor)
 	au.mu.Lock()
 	defer au.mu.Unlock()
 	if err := au.dropOldTickets(); err != nil {
 		return result, err
 	}
-	if err := au.storeTicket(ticket.Secret, storedTicket{Expires: result.Expires.UnixMilli(), Admin: req.Admin}); err != nil {
+	if err := au.storeTicket(ticket.Secret, storedTicket{Expires: result.Expires.UnixMilli(), Admin: req.Admin, Demotion: au.lastDemotion()}); err != nil {
 		return result, err
 	}
 	if Loopback(self.Addr) {
@@ -151,6 +165,9 @@ func (au *Authority) dropOldTickets() error {
 
 // Redeem answers REDEEM: it spends a ticket, and certifies the caller.
 func (au *Authority) Redeem(_ context.Context, from protocol.Identity, r protocol.Redemption) (a protocol.Admission, err error) {
+	if !au.cfg.Roster.Admin() {
+		return a, errors.New("the inviting member is no longer an admin")
+	}
 	if err := au.mayInvite(); err != nil {
 		return a, err
 	}
@@ -167,10 +184,12 @@ func (au *Authority) Redeem(_ context.Context, from protocol.Identity, r protoco
 		return a, errors.New("the inviting peer does not know this ticket")
 	case ticket.SpentBy != nil && *ticket.SpentBy != from.Member:
 		return a, errors.New("the ticket is spent: it has been used already")
+	case ticket.Demotion < au.lastDemotion():
+		return a, errors.New("the ticket is void: the inviting member was demoted after making it")
 	case time.Now().UnixMilli() > ticket.Expires:
 		return a, fmt.Errorf("the ticket expired at %s", time.UnixMilli(ticket.Expires).Format(time.RFC3339))
 	}
-	if a.Chain, err = au.cfg.Chain.Admit(au.cfg.Key, from.Member, ticket.Admin); err != nil {
+	if a.Chain, err = au.cfg.adminChain(au.view()).Admit(au.cfg.Key, from.Member, ticket.Admin); err != nil {
 		return a, err
 	}
 	ticket.SpentBy = &from.Member

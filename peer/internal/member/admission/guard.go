@@ -17,7 +17,7 @@ type Guard interface {
 
 // Intend gives the revocation that Revoke or Force would start, or the error with which it would refuse. It changes nothing.
 func (rv *Revoker) Intend(target protocol.MemberID, force bool) (revocation.Intent, error) {
-	if err := rv.cfg.mustBeAdmin("revoke"); err != nil {
+	if err := mustBeAdmin(rv.cfg.Roster, "revoke"); err != nil {
 		return revocation.Intent{}, err
 	}
 	intent, err := rv.view().Intend(target, force)

@@ -3,6 +3,8 @@ package admission
 import (
 	"context"
 	"errors"
+	"fmt"
+	"time"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
@@ -11,8 +13,12 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// maxAddresses bounds the peers that a newcomer tries.
-const maxAddresses = 32
+const (
+	// maxAddresses bounds the peers that a newcomer tries.
+	maxAddresses = 32
+	// maxListers bounds the peers that a recovered member asks for its listing.
+	maxListers = 8
+)
 
 // Newcomer asks a ring's peers for admission, by ticket or by kit. It has a member's secret, but no certificate yet.
 type Newcomer struct {
@@ -46,6 +52,41 @@ func (n Newcomer) Recover(ctx context.Context, ring protocol.RingID, addresses [
 		return a, &client.Error{Message: "cannot recover: " + err.Error(), Hint: "name a running peer of the ring with --join HOST:PORT"}
 	}
 	return a, nil
+}
+
+// Listing reads a recovered member's own entry in the roster, with a request that every release answers. The first peer
+// has just answered RECOVER, but may have been off when the entry last changed. So a few others get a moment too.
+func (n Newcomer) Listing(ctx context.Context, credentials protocol.Credentials, peers []chord.Peer, moment time.Duration) (protocol.Listing, error) {
+	t, closeIt, err := n.Dial(credentials)
+	if err != nil {
+		return protocol.Listing{}, err
+	}
+	defer closeIt()
+	briefly, cancel := context.WithTimeout(ctx, moment)
+	defer cancel()
+	slot := protocol.Record{Kind: protocol.KindMember, Author: credentials.Member}.Slot()
+	query := protocol.SlotQuery{Roster: true, Slots: []protocol.Slot{slot}}
+	var newest *protocol.Record
+	failure := errors.New("no peer has it")
+	rpc.Each(peers[:min(len(peers), maxListers)], maxListers, func(to chord.Peer) ([]protocol.Record, error) {
+		if to == peers[0] {
+			return protocol.FetchRecords.Call(ctx, t, to, query)
+		}
+		return protocol.FetchRecords.Call(briefly, t, to, query)
+	}, func(to chord.Peer, recs []protocol.Record, err error) {
+		if err != nil && to == peers[0] {
+			failure = err
+		}
+		for _, rec := range recs {
+			if rec.Slot() == slot && rec.Verify() == nil && (newest == nil || rec.Supersedes(*newest)) {
+				newest = &rec
+			}
+		}
+	})
+	if newest == nil {
+		return protocol.Listing{}, &client.Error{Message: fmt.Sprintf("cannot recover: cannot read the member's entry in the roster: %v", failure), Hint: "name a running peer of the ring with --join HOST:PORT"}
+	}
+	return protocol.Unmarshal[protocol.Listing](newest.Value)
 }
 
 // askAny tries all addresses at once, and takes the first admission.

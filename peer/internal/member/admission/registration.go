@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -40,6 +41,7 @@ type RegistrationConfig struct {
 	// Port is the one that the peer listens on, and Rebuilt says that its database was lost.
 	Port     int
 	Rebuilt  bool
+	Capacity client.Size
 	Memory   *identity.MemoryFile
 	Roster   *roster.Roster
 	Records  *records.Replica
@@ -58,11 +60,22 @@ type Registration struct {
 	publishing *semaphore.Weighted // admits one change of the listing, and guards incarnation
 	// incarnation is the one that this run has begun, or 0 if it has not lost any records.
 	incarnation uint64
+	// capacity is in the listing so that a recovery can give it back.
+	capacity atomic.Int64
+	resized  timing.Signal
 }
 
 // NewRegistration does no I/O.
 func NewRegistration(cfg RegistrationConfig) *Registration {
-	return &Registration{cfg: cfg, publishing: semaphore.NewWeighted(1)}
+	r := &Registration{cfg: cfg, publishing: semaphore.NewWeighted(1)}
+	r.capacity.Store(int64(cfg.Capacity))
+	return r
+}
+
+// SetCapacity has Run put a new capacity in the listing.
+func (r *Registration) SetCapacity(capacity client.Size) {
+	r.capacity.Store(int64(capacity))
+	r.resized.Notify()
 }
 
 // ListLoss marks the peer's listing if its database was lost. Call it before the peer serves, so that no other peer
@@ -226,6 +239,7 @@ func (r *Registration) publishListingAt(ctx context.Context, address string, lea
 	self, memory := r.cfg.Self, r.cfg.Memory.Read()
 	self.Peer.Addr = address
 	want := protocol.Listing{Chain: r.cfg.Chain, Name: r.cfg.Name, Peer: self.Peer, Zone: self.Zone, ClientOnly: r.cfg.ClientOnly, Left: leaving || memory.Left, Format: roster.Format}
+	want.Capacity = new(r.capacity.Load())
 	have, listed := r.cfg.Roster.Member(self.Member)
 	lost := r.cfg.Rebuilt || memory.Recovering || listed && (have.Peer.ID != self.Peer.ID || want.ClientOnly && !have.ClientOnly)
 	if lost && r.incarnation == 0 {
@@ -243,7 +257,8 @@ func (r *Registration) publishListingAt(ctx context.Context, address string, lea
 	case !listed:
 	case have.Peer.ID == self.Peer.ID:
 		if have.Name == want.Name && have.Peer == want.Peer && have.Zone == want.Zone && have.ClientOnly == want.ClientOnly && have.Left == want.Left &&
-			have.LostRecords == want.LostRecords && have.Format == want.Format && have.Incarnation == want.Incarnation {
+			have.LostRecords == want.LostRecords && have.Format == want.Format && have.Incarnation == want.Incarnation &&
+			have.Capacity != nil && *have.Capacity == *want.Capacity {
 			return nil
 		}
 	case have.Version > memory.Listed:
@@ -270,7 +285,7 @@ func (r *Registration) Run(ctx context.Context) {
 		known[m.Peer] = true
 	}
 	for {
-		changed := r.cfg.Roster.Changed()
+		changed, resized := r.cfg.Roster.Changed(), r.resized.Next()
 		r.cfg.Endpoint.Readmit()
 		var added []chord.Peer
 		for _, m := range r.cfg.Roster.Members() {
@@ -287,7 +302,7 @@ func (r *Registration) Run(ctx context.Context) {
 		if err := errors.Join(r.rememberPeers(), r.publishListing(ctx, false)); err != nil {
 			r.cfg.Log.Warn("cannot keep the peer's entry in the roster", "cause", err)
 		}
-		if !timing.Pause(ctx, time.Hour, changed) {
+		if !timing.Pause(ctx, time.Hour, changed, resized) {
 			return
 		}
 	}

@@ -26,12 +26,15 @@ func (rv *Revoker) report(ctx context.Context, p revocation.Proposal, r *round) 
 		if !published {
 			reached = rv.share(ctx)
 		}
-		return rv.reportFinal(reached, view.Durable(reached)), nil
+		return rv.reportFinal(p.Target, reached, view.Durable(reached)), nil
 	}
 	if r.refused {
 		return result, &client.Error{Message: name + " is still a member: another peer says that this member was revoked", Hint: "MEMBERS on another peer shows whether that is so"}
 	}
 	if !hasNonce(view.Pending(), p.Nonce) {
+		if err := mustBeAdmin(rv.cfg.Roster, "revoke"); err != nil {
+			return result, fmt.Errorf("%s is still a member: %w", name, err)
+		}
 		if _, err := view.Propose(p.Target, p.Nonce); err != nil {
 			return result, fmt.Errorf("%s is still a member: %w", name, explain(rv.cfg.Roster, err))
 		}
@@ -59,9 +62,38 @@ func (rv *Revoker) answers(ctx context.Context, member protocol.MemberID) bool {
 }
 
 // reportFinal describes a revocation that has taken effect, and that so many other holders were told of.
-func (rv *Revoker) reportFinal(reached int, enough bool) Result {
+func (rv *Revoker) reportFinal(target protocol.MemberID, reached int, enough bool) Result {
 	result := Result{Final: true}
 	result.Notices = append(result.Notices, "its kit no longer works, so its own backups cannot be restored")
+	if promoted := rv.promotedBy(target); len(promoted) > 0 {
+		result.Notices = append(result.Notices, "those whom it promoted stay admins until you DEMOTE them: "+plural.List(promoted, maxNamed))
+	}
+	rv.reportSpread(&result.Outcome, reached, enough)
+	return result
+}
+
+// promotedBy names the admins that owe their role to a member.
+func (rv *Revoker) promotedBy(promoter protocol.MemberID) []string {
+	roles := rv.view().Roles
+	return rv.names(func(m roster.Member) bool {
+		latest, changed := roles.Latest(m.Member)
+		return m.Admin && changed && latest.Author.Member == promoter
+	})
+}
+
+// names lists, in order, the members that are still in the ring and match.
+func (rv *Revoker) names(match func(roster.Member) bool) (names []string) {
+	for _, m := range rv.cfg.Roster.Members() {
+		if !m.Left && !m.Revoked && match(m) {
+			names = append(names, m.Name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// reportSpread says how many other holders have a change to the roster, and whether those are enough.
+func (rv *Revoker) reportSpread(result *client.Outcome, reached int, enough bool) {
 	switch others := len(rv.view().Voters()); {
 	case !enough && reached == 0:
 		result.Missing = append(result.Missing, "no other peer could be told yet; keep this one running until they are back")
@@ -70,24 +102,28 @@ func (rv *Revoker) reportFinal(reached int, enough bool) Result {
 	case reached < others:
 		result.Notices = append(result.Notices, fmt.Sprintf("%d of %d peers are off, and learn of it when they return", others-reached, others))
 	}
-	return result
 }
 
 func (rv *Revoker) reportForced(target protocol.MemberID, reached int) Result {
-	result := rv.reportFinal(reached, reached > 0 || len(rv.view().Voters()) == 0)
+	result := rv.reportFinal(target, reached, reached > 0 || len(rv.view().Voters()) == 0)
 	risk := "--force asked no other peer first, so it has taken effect even if another admin has revoked this one"
-	if m, _ := rv.cfg.Roster.Member(target); m.Admin {
+	if m, _ := rv.cfg.Roster.Member(target); rv.view().Certified(target) {
 		risk = fmt.Sprintf("--force asked no other peer first: any member that %s has admitted unknown to this peer is shut out too, and so is this member if %[1]s revokes it on peers that have not heard", m.Name)
 	}
 	result.Notices = append(result.Notices, risk)
 	return result
 }
 
-// Warnings names the revocations that are waiting, of those that this member has proposed or that would shut it out.
+// Warnings names the revocations and demotions that are waiting, of those that this member has proposed or that would
+// hit it.
 func (rv *Revoker) Warnings() (warnings []string) {
 	view := rv.view()
-	if proposed, ok := errors.AsType[*revocation.ProposedError](view.CheckStanding()); ok {
-		warnings = append(warnings, threat(rv.cfg.Roster, proposed.Proposal, "this member")+", which can then no longer restore its backups")
+	switch proposed, ok := errors.AsType[*revocation.ProposedError](view.CheckStanding()); {
+	case !ok, proposed.Resigns():
+	case proposed.Demotion:
+		warnings = append(warnings, threat(rv.cfg.Roster, proposed.Proposal, rv.cfg.Self.Member, "this member")+", which can no longer invite or revoke")
+	default:
+		warnings = append(warnings, threat(rv.cfg.Roster, proposed.Proposal, rv.cfg.Self.Member, "this member")+", which can then no longer restore its backups")
 	}
 	for _, p := range view.Pending() {
 		warnings = append(warnings, rv.waiting(p))
@@ -109,7 +145,7 @@ func (rv *Revoker) waiting(p revocation.Proposal) string {
 	default:
 		awaited = append(awaited, fmt.Sprintf("%d of %s", more, rv.list(among)))
 	}
-	subject := "the revocation of " + nameOf(rv.cfg.Roster, p.Target)
+	subject := "the " + kindOf(p) + " of " + nameOf(rv.cfg.Roster, p.Target)
 	if len(awaited) > 0 {
 		return subject + " waits for " + strings.Join(awaited, ", and for ")
 	}
@@ -120,6 +156,13 @@ func (rv *Revoker) waiting(p revocation.Proposal) string {
 		return subject + " waits, because " + obstacle
 	}
 	return subject + " is not finished yet"
+}
+
+func kindOf(p revocation.Proposal) string {
+	if p.Demotion {
+		return "demotion"
+	}
+	return "revocation"
 }
 
 func (rv *Revoker) list(voters []revocation.Voter) string {
@@ -134,28 +177,34 @@ func (rv *Revoker) list(voters []revocation.Voter) string {
 // explain turns a refusal of package revocation into an error for the user, and passes any other value on.
 func explain(members *roster.Roster, err error) error {
 	if proposed, ok := errors.AsType[*revocation.ProposedError](err); ok {
+		if proposed.Resigns() {
+			return &client.Error{Message: "this admin is giving up its role or leaving, so it may neither invite nor revoke", Hint: "use another admin's peer"}
+		}
 		author := nameOf(members, proposed.Author.Member)
 		return &client.Error{
-			Message: threat(members, proposed.Proposal, "this admin") + ", so it may neither invite nor revoke",
+			Message: threat(members, proposed.Proposal, members.Self(), "this admin") + ", so it may neither invite nor revoke",
 			Hint:    fmt.Sprintf("use another admin's peer; if %s is stolen or gone for good, REVOKE it there, or here with --force", author),
 		}
 	}
 	switch {
 	case errors.Is(err, revocation.ErrSelf):
-		return &client.Error{Code: client.Usage, Message: err.Error(), Hint: "LEAVE takes a peer out of the ring"}
+		return &client.Error{Code: client.Usage, Message: err.Error(), Hint: "LEAVE takes a peer out of the ring, and DEMOTE gives up the admin role"}
 	case errors.Is(err, revocation.ErrSuperseded):
-		return &client.Error{Message: err.Error(), Hint: "run REVOKE on the recovered peer"}
+		return &client.Error{Message: err.Error(), Hint: "run the command on the recovered peer"}
 	}
 	return err
 }
 
-// threat says how a proposal would shut this peer's member out.
-func threat(members *roster.Roster, p revocation.Proposal, self string) string {
+// threat says how a proposal would demote a member, or shut it out.
+func threat(members *roster.Roster, p revocation.Proposal, member protocol.MemberID, called string) string {
 	author := nameOf(members, p.Author.Member)
-	if p.Target == members.Self() {
-		return fmt.Sprintf("%s is revoking %s", author, self)
+	if p.Demotion {
+		return fmt.Sprintf("%s is demoting %s", author, called)
 	}
-	return fmt.Sprintf("%s is revoking %s, and may shut out with it %s", author, nameOf(members, p.Target), self)
+	if p.Target == member {
+		return fmt.Sprintf("%s is revoking %s", author, called)
+	}
+	return fmt.Sprintf("%s is revoking %s, and may shut out with it %s", author, nameOf(members, p.Target), called)
 }
 
 func nameOf(members *roster.Roster, id protocol.MemberID) string {

@@ -40,20 +40,22 @@ type RevokerConfig struct {
 }
 
 // Revoker carries out what package revocation decides: it publishes this admin's proposals, collects the holders'
-// answers, and signs the revocations. It keeps nothing on disk but the records of the roster, so it goes on with its
+// answers, and signs the revocations and the changes of role. It keeps nothing on disk but the records of the roster, so it goes on with its
 // member's proposals after a restart or a recovery. It is safe for concurrent use.
 type Revoker struct {
 	cfg RevokerConfig
 	// working admits one round at a time, so that a proposal is never both finished and withdrawn.
 	working *semaphore.Weighted
 
-	mu      sync.Mutex                  // guards tallies, which only the holder of working changes
+	mu      sync.Mutex                  // guards the maps; only the holder of working changes tallies
 	tallies map[uint64]revocation.Tally // by the proposal's nonce
+	// resigning has the nonces of the resignations that running commands have made. Run withdraws any other.
+	resigning map[uint64]bool
 }
 
 // NewRevoker does no I/O.
 func NewRevoker(cfg RevokerConfig) *Revoker {
-	return &Revoker{cfg: cfg, working: semaphore.NewWeighted(1), tallies: map[uint64]revocation.Tally{}}
+	return &Revoker{cfg: cfg, working: semaphore.NewWeighted(1), tallies: map[uint64]revocation.Tally{}, resigning: map[uint64]bool{}}
 }
 
 // Result is how far a revocation has got.
@@ -81,28 +83,21 @@ func (rv *Revoker) view() revocation.View { return rv.cfg.Roster.View(rv.cfg.Sel
 
 // Revoke proposes to shut a member out, and does so if a quorum answers. Otherwise Run goes on with the proposal.
 func (rv *Revoker) Revoke(ctx context.Context, target protocol.MemberID) (Result, error) {
-	if err := rv.cfg.mustBeAdmin("revoke"); err != nil {
+	if err := mustBeAdmin(rv.cfg.Roster, "revoke"); err != nil {
 		return Result{}, err
 	}
 	if err := rv.working.Acquire(ctx, 1); err != nil {
 		return Result{}, err
 	}
 	defer rv.working.Release(1)
-	var nonce [8]byte
-	rand.Read(nonce[:])
 	view := rv.view()
-	p, err := view.Propose(target, binary.BigEndian.Uint64(nonce[:]))
+	p, err := view.Propose(target, newNonce())
 	if err != nil {
 		return Result{}, explain(rv.cfg.Roster, err)
 	}
 	if !view.Final(target) {
-		// The proposal is only stored here. The round sends it to the voters, and counts those that have it.
-		rec, err := roster.SignProposal(p, rv.cfg.Chain, rv.cfg.Key)
-		if err == nil {
-			_, err = rv.cfg.Records.Replicate(ctx, protocol.Identity{}, []protocol.Record{rec})
-		}
-		if err != nil {
-			return Result{}, fmt.Errorf("cannot store the proposal: %w", err)
+		if err := rv.store(ctx, p); err != nil {
+			return Result{}, err
 		}
 	}
 	r := newRound()
@@ -112,9 +107,36 @@ func (rv *Revoker) Revoke(ctx context.Context, target protocol.MemberID) (Result
 	return rv.report(ctx, p, r)
 }
 
+func newNonce() uint64 {
+	var nonce [8]byte
+	rand.Read(nonce[:])
+	return binary.BigEndian.Uint64(nonce[:])
+}
+
+// store puts a proposal in this peer's roster only. Comparisons send it to the voters, and count those that have it.
+func (rv *Revoker) store(ctx context.Context, p revocation.Proposal) error {
+	rec, err := roster.SignProposal(p, rv.cfg.adminChain(rv.view()), rv.cfg.Key)
+	if err == nil {
+		_, err = rv.cfg.Records.Replicate(ctx, protocol.Identity{}, []protocol.Record{rec})
+	}
+	if err != nil {
+		return fmt.Errorf("cannot store the proposal: %w", err)
+	}
+	return nil
+}
+
+func (rv *Revoker) withdraw(ctx context.Context, p revocation.Proposal) error {
+	p.Withdrawn = true
+	rec, err := roster.SignProposal(p, rv.cfg.adminChain(rv.view()), rv.cfg.Key)
+	if err == nil {
+		_, err = rv.cfg.Records.Broadcast(ctx, rec)
+	}
+	return err
+}
+
 // Force shuts a member out at once. It spares only those of the member's invitees that this peer knows of.
 func (rv *Revoker) Force(ctx context.Context, target protocol.MemberID) (Result, error) {
-	if err := rv.cfg.mustBeAdmin("revoke"); err != nil {
+	if err := mustBeAdmin(rv.cfg.Roster, "revoke"); err != nil {
 		return Result{}, err
 	}
 	final, err := rv.view().Force(target)
@@ -130,15 +152,15 @@ func (rv *Revoker) Force(ctx context.Context, target protocol.MemberID) (Result,
 
 // Run goes on with this admin's open proposals until ctx ends.
 func (rv *Revoker) Run(ctx context.Context) {
-	for rv.cfg.Admin {
+	for {
 		changed, pause := []<-chan struct{}{rv.cfg.Roster.Changed()}, time.Hour
-		if len(rv.view().Pending()) > 0 {
+		if len(rv.view().Pending())+len(rv.abandoned()) > 0 {
 			// A voter that returns shows in the routing table, unless the ring is large.
 			changed, pause = append(changed, rv.cfg.Table.Changed()), rv.cfg.Timing.Retry
 			if rv.working.Acquire(ctx, 1) != nil {
 				return
 			}
-			err := rv.advanceAll(ctx, newRound())
+			err := errors.Join(rv.withdrawAbandoned(ctx), rv.advanceAll(ctx, newRound()))
 			rv.working.Release(1)
 			if err != nil && ctx.Err() == nil {
 				rv.cfg.Log.Debug("cannot go on with a revocation", "cause", err)
@@ -198,15 +220,13 @@ func (rv *Revoker) advance(ctx context.Context, p revocation.Proposal, r *round)
 		rv.mu.Unlock()
 		return len(voters) > 0, nil
 	case revocation.Finish:
+		if p.Demotion {
+			return true, rv.publishRole(ctx, p.Target, p.Nonce, rv.view().Change(p.Target, false))
+		}
 		return rv.finish(ctx, p, r)
 	case revocation.Withdraw:
-		p.Withdrawn = true
-		rec, err := roster.SignProposal(p, rv.cfg.Chain, rv.cfg.Key)
-		if err == nil {
-			_, err = rv.cfg.Records.Broadcast(ctx, rec)
-		}
-		if err == nil {
-			rv.cfg.Log.Warn("withdrew a revocation, since admins would have shut each other out", "member", nameOf(rv.cfg.Roster, p.Target))
+		if err = rv.withdraw(ctx, p); err == nil {
+			rv.cfg.Log.Warn("withdrew a "+kindOf(p)+", since it is no longer needed or this admin gives way to another", "member", nameOf(rv.cfg.Roster, p.Target))
 		}
 		return true, err
 	default:
@@ -216,7 +236,7 @@ func (rv *Revoker) advance(ctx context.Context, p revocation.Proposal, r *round)
 
 // publish signs a final revocation, and counts the other holders that were told of it.
 func (rv *Revoker) publish(ctx context.Context, final revocation.Revocation) (reached int, err error) {
-	rec, err := roster.SignRevocation(final, rv.cfg.Chain, rv.cfg.Key)
+	rec, err := roster.SignRevocation(final, rv.cfg.adminChain(rv.view()), rv.cfg.Key)
 	if err != nil {
 		return 0, err
 	}
@@ -272,7 +292,11 @@ func (rv *Revoker) HandOver(ctx context.Context) (notices []string) {
 		notices = append(notices, "no other holder took this peer's list of members and revocations")
 	}
 	for _, p := range rv.view().Pending() {
-		notices = append(notices, fmt.Sprintf("%s is still a member, and only this peer could have finished its revocation; REVOKE it on another admin's peer", nameOf(rv.cfg.Roster, p.Target)))
+		still, verb := "a member", "REVOKE"
+		if p.Demotion {
+			still, verb = "an admin", "DEMOTE"
+		}
+		notices = append(notices, fmt.Sprintf("%s is still %s, and only this peer could have finished its %s; %s it on another admin's peer", nameOf(rv.cfg.Roster, p.Target), still, kindOf(p), verb))
 	}
 	return notices
 }

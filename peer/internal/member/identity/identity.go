@@ -32,6 +32,9 @@ type Identity struct {
 	Secret   [32]byte       `cbor:"1,keyasint"`
 	PeerSeed [32]byte       `cbor:"2,keyasint"`
 	Chain    protocol.Chain `cbor:"3,keyasint"`
+	// Entry is the hash of the secret in the ticket or kit with which the peer got in. A founder has none, and neither
+	// has a peer that got in under the first release.
+	Entry []byte `cbor:"4,keyasint,omitempty"`
 }
 
 // NewSecret draws a member's secret or a peer's key.

@@ -17,7 +17,7 @@ func outranks(a, b protocol.Membership) bool {
 // The author of such a proposal may have signed the revocation before it left or was shut out.
 func (v View) firm() []Revocation {
 	revoked := v.revoked()
-	all := slices.Clone(v.Revocations)
+	all := slices.Concat(v.Revocations, v.demotions())
 	for _, p := range v.Proposals {
 		// Of two admins that propose against each other, at most one finishes.
 		lost := slices.ContainsFunc(v.Revocations, func(r Revocation) bool { return r.Author.Member == p.Target && r.Target == p.Author.Member })
@@ -34,11 +34,11 @@ func (v View) closesCycle(p Proposal, others []Revocation) bool {
 	revoked := v.revoked()
 	seen := make([]bool, len(others))
 	for reached := []Revocation{p.Revocation}; len(reached) > 0; reached = reached[1:] {
-		if reached[0].hits(v.Self, revoked) {
+		if v.hits(reached[0], v.Self, revoked) {
 			return true
 		}
 		for i, next := range others {
-			if !seen[i] && reached[0].hits(next.Author, revoked) {
+			if !seen[i] && v.hits(reached[0], next.Author, revoked) {
 				seen[i], reached = true, append(reached, next)
 			}
 		}

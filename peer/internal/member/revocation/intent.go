@@ -21,19 +21,21 @@ type Intent struct {
 	Quorum Shortfall
 	// Started says that this admin has proposed it already.
 	Started bool
+	// Certified says that the target of a forced one is or was an admin, and so may have admitted members.
+	Certified bool
 }
 
 // Intend gives what Propose or Force would lead to, or its error.
 func (v View) Intend(target protocol.MemberID, force bool) (Intent, error) {
 	if force {
 		r, err := v.Force(target)
-		return Intent{Revocation: r, Forced: true}, err
+		return Intent{Revocation: r, Forced: true, Certified: v.Certified(target)}, err
 	}
 	p, err := v.Propose(target, 0)
 	if err != nil {
 		return Intent{}, err
 	}
-	intent := Intent{Revocation: p.Revocation, Started: slices.ContainsFunc(v.Pending(), func(own Proposal) bool { return own.Target == target })}
+	intent := Intent{Revocation: p.Revocation, Started: slices.ContainsFunc(v.Pending(), func(own Proposal) bool { return own.Target == target && !own.Demotion })}
 	intent.Spared = union(p.Spared, v.invitees(target))
 	v.Proposals = append(slices.Clip(v.Proposals), p)
 	intent.Quorum = v.shortfall(p, nil)

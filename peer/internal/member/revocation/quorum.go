@@ -48,10 +48,12 @@ func (v View) Voters() (others []Voter) {
 //
 // A quorum is more than half of the holders. If the target is an admin, it must also have every holder that this admin
 // is not revoking, since any one of them may be the only one that knows of a member whom the target has admitted.
+// The quorum for demoting another admin must have every other admin that holds, as CheckResignation relies on that.
 func (v View) shortfall(p Proposal, answered map[Voter]bool) (s Shortfall) {
-	target, listed := v.member(p.Target)
-	admin := target.Admin || !listed
+	_, listed := v.member(p.Target)
+	admin := !p.Demotion && (v.Certified(p.Target) || !listed)
 	ours, theirs := v.targets()
+	revoked := v.revoked()
 	votes, holders := 0, 0
 	for _, m := range v.holders() {
 		heard := answered[m.voter()] || m.Member == v.Self.Member
@@ -64,6 +66,8 @@ func (v View) shortfall(p Proposal, answered map[Voter]bool) (s Shortfall) {
 			votes++
 		case admin && !ours[m.Member]:
 			s.Each = append(s.Each, m.voter())
+		case p.Demotion && !p.Resigns() && m.Member != p.Target && !ours[m.Member] && v.Roles.Admin(m.Membership, revoked):
+			s.Each = append(s.Each, m.voter())
 		default:
 			s.Among = append(s.Among, m.voter())
 		}
@@ -71,19 +75,19 @@ func (v View) shortfall(p Proposal, answered map[Voter]bool) (s Shortfall) {
 	}
 	s.More = min(max(holders/2+1-votes-len(s.Each), 0), len(s.Among))
 	// A member that is no admin revokes nobody, so the one other holder of a ring of two may revoke it alone.
-	if !admin && len(s.Among) == 1 && s.Among[0].Member == p.Target {
+	if !admin && len(s.Among) == 1 && s.Among[0].Member == p.Target && !p.Demotion {
 		s.More = 0
 	}
 	return s
 }
 
-// targets gives the members that open proposals name: those of this admin, and those of others.
+// targets gives the members that open proposals would revoke: those of this admin, and those of others.
 func (v View) targets() (ours, theirs map[protocol.MemberID]bool) {
 	ours, theirs = map[protocol.MemberID]bool{}, map[protocol.MemberID]bool{}
 	revoked := v.revoked()
 	for _, p := range v.Proposals {
 		switch {
-		case !v.open(p, revoked):
+		case !v.open(p, revoked), p.Demotion:
 		case p.Author.Member == v.Self.Member:
 			ours[p.Target] = true
 		default:

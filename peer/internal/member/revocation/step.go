@@ -16,7 +16,7 @@ const (
 	Write
 	// Read means that the rosters of the voters in Step.Ask should be merged into this peer's.
 	Read
-	// Finish means that Step.Revocation should be signed and published.
+	// Finish means that Step.Revocation should be signed and published, or the demotion that it stands for.
 	Finish
 	// Withdraw means that the proposal should be published as withdrawn.
 	Withdraw
@@ -60,6 +60,10 @@ func (t Tally) Answered(step Step, voters ...Voter) Tally {
 
 // Next decides what to do about one of the Pending proposals, and gives the tally to go on with.
 func (v View) Next(p Proposal, t Tally) (Step, Tally) {
+	// A proposal ends when its author has lost the admin role, and a demotion when its target has.
+	if latest, changed := v.Roles.Latest(p.Target); !v.Admin() || p.Demotion && changed && !latest.Admin {
+		return Step{Action: Withdraw}, t
+	}
 	// Before this admin withdraws, a quorum must have the proposals that it gives way to. Otherwise it could forget the
 	// withdrawal in a rollback, find no rival, and finish a proposal that the rival takes for withdrawn.
 	yield := v.closesCycle(p, v.firm())
@@ -87,6 +91,8 @@ func (v View) Next(p Proposal, t Tally) (Step, Tally) {
 		return Step{Action: Wait}, t
 	}
 	final := p.Revocation
-	final.Spared = union(p.Spared, v.invitees(p.Target))
+	if !p.Demotion {
+		final.Spared = union(p.Spared, v.invitees(p.Target))
+	}
 	return Step{Action: Finish, Revocation: final}, t
 }

@@ -1,11 +1,14 @@
-// Package revocation decides when an admin may shut a member out. It is a state machine without I/O or clock: the
-// caller gives it a View of the roster and the answers so far, and carries out the Step that it returns.
+// Package revocation decides when an admin may shut a member out, or take the admin role from one. It is a state machine
+// without I/O or clock: the caller gives it a View of the roster and the answers so far, and carries out the Step that
+// it returns.
 //
 // A revocation cannot be undone, so it is made in two phases. The admin first publishes a Proposal, which shuts nobody
 // out. It writes the proposal to a quorum of the holders, and only then reads the rosters of a quorum. Any two quorums
 // share a holder. So among admins that propose against each other, the last to finish writing reads the proposals of
 // all the others, and does not go on. The reading also finds the members that the target has admitted, which the final
 // Revocation must name in order to spare them.
+//
+// A demotion, and an admin's resignation, are proposed in the same way, so that the ring keeps an admin.
 //
 // Holders decide nothing. They store and serve records of the roster, as peers of every release do.
 package revocation
@@ -24,6 +27,8 @@ type Revocation struct {
 	Target protocol.MemberID
 	// Spared are members that the target itself admitted, and that stay along with those whom they admit.
 	Spared []protocol.MemberID
+	// Demotion says that the target loses only the admin role, and that nobody is shut out.
+	Demotion bool
 }
 
 // Proposal announces a revocation. The final one spares at least the members that the proposal does.
@@ -70,6 +75,8 @@ type Member struct {
 	Peer             chord.ID
 	Incarnation      uint64
 	ClientOnly, Left bool
+	// FirstRelease says that the member's peer knows nothing of promotions and demotions.
+	FirstRelease bool
 }
 
 // View is the roster of one peer at one moment. Its methods change nothing.
@@ -81,6 +88,7 @@ type View struct {
 	Members     []Member
 	Proposals   []Proposal
 	Revocations []Revocation
+	Roles       Roles
 }
 
 // The reasons for which Propose refuses, beside those of CheckStanding.
@@ -89,22 +97,19 @@ var (
 	ErrSuperseded = errors.New("this member was recovered on another peer, which now speaks for it")
 )
 
-// ProposedError refuses an admin that another admin's proposal would shut out.
+// ProposedError refuses an admin that an open proposal would shut out or demote.
 type ProposedError struct{ Proposal }
 
-func (*ProposedError) Error() string { return "another admin is revoking this member" }
+func (*ProposedError) Error() string { return "this admin is being revoked or demoted" }
 
 // CheckStanding says whether this admin may admit members and propose revocations. It returns protocol.ErrRevoked if
-// the admin is shut out, and a *ProposedError if an open proposal would shut it out.
+// the admin is shut out, and a *ProposedError if an open proposal would shut it out or demote it.
 func (v View) CheckStanding() error {
-	revoked := v.revoked()
-	if revoked.ShutsOut(v.Self) {
+	if v.revoked().ShutsOut(v.Self) {
 		return protocol.ErrRevoked
 	}
-	for _, p := range v.Proposals {
-		if v.open(p, revoked) && p.hits(v.Self, revoked) {
-			return &ProposedError{p}
-		}
+	if p, threatened := v.Threat(v.Self); threatened {
+		return &ProposedError{p}
 	}
 	return nil
 }
@@ -113,17 +118,21 @@ func (v View) CheckStanding() error {
 // the nonce, which the caller must store in its own roster.
 func (v View) Propose(target protocol.MemberID, nonce uint64) (Proposal, error) {
 	r, err := v.Force(target)
-	if err == nil {
-		err = v.CheckStanding()
-	}
 	if err != nil {
 		return Proposal{}, err
 	}
-	if v.superseded() {
+	return v.propose(r, nonce)
+}
+
+func (v View) propose(r Revocation, nonce uint64) (Proposal, error) {
+	if err := v.CheckStanding(); err != nil {
+		return Proposal{}, err
+	}
+	if v.Superseded() {
 		return Proposal{}, ErrSuperseded
 	}
 	for _, p := range v.Pending() {
-		if p.Target == target {
+		if p.Target == r.Target && p.Demotion == r.Demotion {
 			return p, nil
 		}
 	}
@@ -141,23 +150,32 @@ func (v View) Force(target protocol.MemberID) (Revocation, error) {
 	return Revocation{Author: v.Self, Target: target, Spared: v.invitees(target)}, nil
 }
 
-// invitees lists the members that the sponsor admitted, and through which some member that is not shut out came in.
+// invitees lists the members that the sponsor admitted or promoted, and through which some member that is not shut out
+// came in or got its grant.
 func (v View) invitees(sponsor protocol.MemberID) []protocol.MemberID {
 	var found []protocol.MemberID
 	revoked := v.revoked()
 	// The admin's own listing is missing for a moment after a recovery, and it must spare itself all the same.
 	for _, m := range append([]Member{{Membership: v.Self}}, v.Members...) {
-		lineage := append([]protocol.MemberID{m.Member}, m.Sponsors...)
-		if i := slices.Index(lineage, sponsor); i > 0 && !revoked.ShutsOut(m.Membership) {
-			found = append(found, lineage[i-1])
+		chains := []protocol.Membership{m.Membership}
+		for _, grant := range v.Roles.grants(m.Member) {
+			chains = append(chains, grant.Membership)
+		}
+		for _, chain := range chains {
+			lineage := append([]protocol.MemberID{m.Member}, chain.Sponsors...)
+			if i := slices.Index(lineage, sponsor); i > 0 && !revoked.ShutsOut(m.Membership) && !revoked.ShutsOut(chain) {
+				found = append(found, lineage[i-1])
+			}
 		}
 	}
 	return union(found, nil)
 }
 
-// Pending lists the open proposals that this peer has to bring to an end.
-func (v View) Pending() (own []Proposal) {
-	if v.superseded() {
+// Pending lists the open proposals against others that this peer has to bring to an end.
+func (v View) Pending() []Proposal { return slices.DeleteFunc(v.own(), Proposal.Resigns) }
+
+func (v View) own() (own []Proposal) {
+	if v.Superseded() {
 		return nil
 	}
 	revoked := v.revoked()
@@ -183,8 +201,8 @@ func (v View) open(p Proposal, revoked Revoked) bool {
 	return !author.Left
 }
 
-// superseded reports whether the roster lists another peer for this member.
-func (v View) superseded() bool {
+// Superseded reports whether the roster lists another peer for this member.
+func (v View) Superseded() bool {
 	m, listed := v.member(v.Self.Member)
 	return listed && m.Peer != v.Peer
 }
@@ -204,7 +222,13 @@ func (v View) revoked() Revoked {
 	return revoked
 }
 
-// hits reports whether r would shut the member out, given those that other revocations of its target spare.
-func (r Revocation) hits(m protocol.Membership, revoked Revoked) bool {
-	return Revoked{r.Target: slices.Concat(r.Spared, revoked[r.Target])}.ShutsOut(m)
+// hits reports whether r would demote the member, shut it out or void its grant, given those that other revocations of
+// its target spare.
+func (v View) hits(r Revocation, m protocol.Membership, revoked Revoked) bool {
+	if r.Demotion {
+		return r.Target == m.Member
+	}
+	effect := Revoked{r.Target: slices.Concat(r.Spared, revoked[r.Target])}
+	grant, granted := v.Roles.Grant(m.Member, revoked)
+	return effect.ShutsOut(m) || granted && effect.ShutsOut(grant.Membership)
 }

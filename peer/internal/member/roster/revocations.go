@@ -15,10 +15,12 @@ import (
 	"github.com/ringvault/ringvault/protocol"
 )
 
-// revocationRecord is what a record of KindRevocation says. Of a final one, only the Revocation is set.
+// revocationRecord is what a record of KindRevocation says. Of a final revocation, only the Revocation is set.
 type revocationRecord struct {
 	revocation.Proposal
 	final bool
+	// change is set in a promotion, and in a demotion that has taken effect.
+	change *revocation.RoleChange
 }
 
 // proposalName is the Name of a proposal's record. Peers of the first release take every record of the kind as the
@@ -30,11 +32,16 @@ func proposalName(target protocol.MemberID, nonce uint64) []byte {
 
 // SignProposal gives the record of a proposal, or of its withdrawal.
 func SignProposal(p revocation.Proposal, chain protocol.Chain, key ed25519.PrivateKey) (protocol.Record, error) {
-	value, err := protocol.Marshal(protocol.Revocation{Chain: chain, Spared: p.Spared, Target: &p.Target, Nonce: p.Nonce})
-	rec := protocol.Record{Kind: protocol.KindRevocation, Name: proposalName(p.Target, p.Nonce), Value: value}
-	if p.Withdrawn {
-		rec.Version = 1
+	v := protocol.Revocation{Chain: chain, Spared: p.Spared, Target: &p.Target, Nonce: p.Nonce}
+	rec := protocol.Record{Kind: protocol.KindRevocation, Name: proposalName(p.Target, p.Nonce)}
+	if p.Demotion {
+		v.Role, rec.Name = &protocol.Role{}, roleName(p.Target, p.Nonce)
 	}
+	if p.Withdrawn {
+		rec.Version = withdrawnVersion
+	}
+	var err error
+	rec.Value, err = protocol.Marshal(v)
 	return rec.Signed(key), err
 }
 
@@ -57,9 +64,15 @@ func (r *Roster) readRevocation(rec protocol.Record) (read revocationRecord, err
 	}
 	read.Spared = v.Spared
 	// A record with any other name is final, whatever its value says, because that is how the first release takes it.
-	if v.Target != nil && bytes.Equal(rec.Name, proposalName(*v.Target, v.Nonce)) {
+	switch {
+	case v.Target != nil && bytes.Equal(rec.Name, proposalName(*v.Target, v.Nonce)):
 		read.Target, read.Nonce, read.Withdrawn = *v.Target, v.Nonce, rec.Version > 0
-	} else {
+	case v.Target != nil && v.Role != nil && bytes.Equal(rec.Name, roleName(*v.Target, v.Nonce)):
+		read.Target, read.Nonce, read.Withdrawn, read.Demotion = *v.Target, v.Nonce, rec.Version > 0, true
+		if rec.Version >= changeVersion {
+			read.change = r.readRole(read.Author, read.Target, *v.Role)
+		}
+	default:
 		read.Target, read.final = protocol.MemberID(rec.Name), true
 	}
 	return read, nil
@@ -71,7 +84,13 @@ func (r *Roster) addRevocation(slot protocol.Slot, added revocationRecord) {
 		r.revoked.Add(added.Revocation)
 		added.Spared = r.revoked[added.Target]
 	}
-	if !r.revocations[slot].Withdrawn {
+	switch known := r.revocations[slot]; {
+	case known.change != nil:
+	case added.change != nil:
+		// Views share the map, so it is replaced and never changed.
+		r.revocations[slot], r.roles = added, maps.Clone(r.roles)
+		r.roles[added.Target] = append(slices.Clone(r.roles[added.Target]), *added.change)
+	case !known.Withdrawn:
 		r.revocations[slot] = added
 	}
 }
@@ -80,14 +99,21 @@ func (r *Roster) addRevocation(slot protocol.Slot, added revocationRecord) {
 func (r *Roster) View(peer chord.ID) revocation.View {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	v := revocation.View{Self: r.own, Peer: peer}
+	v := revocation.View{Self: r.own, Peer: peer, Roles: r.roles}
 	for _, m := range r.members {
-		v.Members = append(v.Members, revocation.Member{Membership: m.Membership, Peer: m.Peer.ID, Incarnation: m.Incarnation, ClientOnly: m.ClientOnly, Left: m.Left})
+		v.Members = append(v.Members, revocation.Member{
+			Membership: m.Membership, Peer: m.Peer.ID, Incarnation: m.Incarnation, ClientOnly: m.ClientOnly, Left: m.Left, FirstRelease: m.FirstRelease(),
+		})
 	}
 	for _, slot := range slices.SortedFunc(maps.Keys(r.revocations), func(a, b protocol.Slot) int { return a.Key.Compare(b.Key) }) {
-		if rec := r.revocations[slot]; rec.final {
+		rec := r.revocations[slot]
+		// A promoted author signs with its grant, but its rank and its membership are those of its own chain.
+		if author, listed := r.members[rec.Author.Member]; listed {
+			rec.Author = author.Membership
+		}
+		if rec.final {
 			v.Revocations = append(v.Revocations, rec.Revocation)
-		} else {
+		} else if rec.change == nil {
 			v.Proposals = append(v.Proposals, rec.Proposal)
 		}
 	}

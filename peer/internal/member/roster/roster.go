@@ -1,5 +1,5 @@
-// Package roster is what a peer knows of the ring's members: who was admitted, where each one's peer is, and who was
-// revoked. It is built from signed records, in any order, and does no I/O.
+// Package roster is what a peer knows of the ring's members: who was admitted, where each one's peer is, who is an
+// admin, and who was revoked. It is built from signed records, in any order, and does no I/O.
 package roster
 
 import (
@@ -22,7 +22,7 @@ const (
 	Format = 2
 )
 
-// Member is one entry of the roster.
+// Member is one entry of the roster. Its Admin is the role that it has now, whatever its certificate says.
 type Member struct {
 	protocol.Membership
 	protocol.Listing
@@ -33,8 +33,11 @@ type Member struct {
 // Holds reports whether the member's peer has a place on the ring.
 func (m Member) Holds() bool { return !m.Revoked && !m.Left && !m.ClientOnly }
 
-// Roster is the list of members as this peer knows it. It keeps the newest listing of each member and every revocation
-// and proposal, and takes only records whose certificates lead to its own ring. It is safe for concurrent use.
+// FirstRelease reports whether the member's peer runs the first release.
+func (m Member) FirstRelease() bool { return m.Format == 0 }
+
+// Roster is the list of members as this peer knows it. It keeps the newest listing of each member and every revocation,
+// proposal and change of role, and takes only records whose certificates lead to its own ring. It is safe for concurrent use.
 type Roster struct {
 	own     protocol.Membership
 	changed timing.Signal
@@ -45,11 +48,12 @@ type Roster struct {
 	// revocations has the records of KindRevocation by their slots, and revoked the effect of the final ones.
 	revocations map[protocol.Slot]revocationRecord
 	revoked     revocation.Revoked
+	roles       revocation.Roles
 }
 
 // New returns an empty roster for the ring of own.
 func New(own protocol.Membership) *Roster {
-	return &Roster{own: own, members: map[protocol.MemberID]Member{}, revocations: map[protocol.Slot]revocationRecord{}, revoked: revocation.Revoked{}}
+	return &Roster{own: own, members: map[protocol.MemberID]Member{}, revocations: map[protocol.Slot]revocationRecord{}, revoked: revocation.Revoked{}, roles: revocation.Roles{}}
 }
 
 // Self gives the member whose roster this is.
@@ -154,8 +158,7 @@ func (r *Roster) Members() []Member {
 	defer r.mu.Unlock()
 	if r.sorted == nil {
 		for _, m := range r.members {
-			m.Revoked = r.isRevoked(m.Membership)
-			r.sorted = append(r.sorted, m)
+			r.sorted = append(r.sorted, r.current(m))
 		}
 		slices.SortFunc(r.sorted, func(a, b Member) int { return a.Peer.ID.Compare(b.Peer.ID) })
 	}
@@ -167,8 +170,16 @@ func (r *Roster) Member(id protocol.MemberID) (Member, bool) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	m, ok := r.members[id]
-	m.Revoked = ok && r.isRevoked(m.Membership)
+	if ok {
+		m = r.current(m)
+	}
 	return m, ok
+}
+
+// current fills in what other records say of a member. The caller holds r.mu.
+func (r *Roster) current(m Member) Member {
+	m.Revoked, m.Admin = r.isRevoked(m.Membership), r.roles.Admin(m.Membership, r.revoked)
+	return m
 }
 
 func search(members []Member, key chord.ID) (int, bool) {

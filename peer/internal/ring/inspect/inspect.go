@@ -171,23 +171,35 @@ func (in *Inspector) Members(ctx context.Context) (client.MembersResult, error) 
 	var asking errgroup.Group
 	asking.SetLimit(maxAsked)
 	for i, m := range all {
-		if members[i] = Public(m); !m.Holds() {
-			continue
-		}
 		asking.Go(func() error {
-			timeout := in.cfg.Timing.Silence
-			if in.cfg.Endpoint.Suspect(m.Peer) {
-				timeout = in.cfg.Timing.StatusWait
-			}
-			limited, cancel := context.WithTimeout(ctx, timeout)
-			defer cancel()
-			if d, err := rpc.Call(limited, in.cfg.Endpoint, protocol.Describe, m.Peer, protocol.None{}); err == nil {
-				if members[i].Status, members[i].Used = "up", d.Space.Used; d.Space.Capacity >= 0 {
-					members[i].Capacity = &d.Space.Capacity
-				}
-			}
+			members[i] = in.ask(ctx, m)
 			return context.Cause(ctx)
 		})
 	}
 	return client.MembersResult{Members: members}, asking.Wait()
+}
+
+// Member gives one line of Members.
+func (in *Inspector) Member(ctx context.Context, id protocol.MemberID) client.Member {
+	m, _ := in.cfg.Roster.Member(id)
+	return in.ask(ctx, m)
+}
+
+func (in *Inspector) ask(ctx context.Context, m roster.Member) client.Member {
+	public := Public(m)
+	if !m.Holds() {
+		return public
+	}
+	timeout := in.cfg.Timing.Silence
+	if in.cfg.Endpoint.Suspect(m.Peer) {
+		timeout = in.cfg.Timing.StatusWait
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	if d, err := rpc.Call(ctx, in.cfg.Endpoint, protocol.Describe, m.Peer, protocol.None{}); err == nil {
+		if public.Status, public.Used = "up", d.Space.Used; d.Space.Capacity >= 0 {
+			public.Capacity = &d.Space.Capacity
+		}
+	}
+	return public
 }

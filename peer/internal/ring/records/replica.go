@@ -44,8 +44,9 @@ type Replica struct {
 	summaries   summaries
 	assignments assignments
 	leaving     leaveFlag
-	// applying is held from when records of the roster are stored until the roster has them.
+	// applying is held from when records of the roster are stored until the roster has them. It guards unstored.
 	applying sync.Mutex
+	unstored map[protocol.Slot]protocol.Record
 }
 
 // Open loads the stored roster into cfg.Roster.
@@ -59,7 +60,7 @@ func Open(cfg Config) (*Replica, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the roster: %w", err)
 	}
-	return &Replica{cfg: cfg}, nil
+	return &Replica{cfg: cfg, unstored: map[protocol.Slot]protocol.Record{}}, nil
 }
 
 // Replicate answers REPLICATE.
@@ -94,6 +95,9 @@ func (rp *Replica) mergeAndApply(recs []protocol.Record) error {
 		defer rp.applying.Unlock()
 	}
 	changed, err := rp.merge(recs)
+	if err != nil {
+		err = errors.Join(err, rp.applyUnstored(recs))
+	}
 	for _, rec := range changed {
 		if rec.Everywhere() {
 			err = errors.Join(err, rp.cfg.Roster.Apply(rec))

@@ -54,7 +54,7 @@ func (rp *Replica) Run(ctx context.Context) {
 	swept := time.Now()
 	for {
 		changed, pause := rp.cfg.Table.Changed(), t.Reconcile
-		err := errors.Join(rp.gossip(ctx), rp.reconcileArc(ctx))
+		err := errors.Join(rp.storeUnstored(), rp.gossip(ctx), rp.reconcileArc(ctx))
 		if err == nil && time.Since(swept) > assignmentRounds*t.Reconcile {
 			from, known := rp.cfg.Table.Arc()
 			if known {
