@@ -242,6 +242,8 @@ type VerifyResult struct {
 	DegradedPaths []Path `json:"degraded_paths"`
 	// LostFiles cannot be restored now. A very long list is cut.
 	LostFiles []Problem `json:"lost_files"`
+	// Problems are those of State.Problems that concern the paths verified.
+	Problems []Finding `json:"problems"`
 }
 
 // KitResult holds the recovery kit. It is the member's secret.

@@ -13,6 +13,8 @@ const (
 	Degraded Health = "degraded"
 	// Lost chunks have too few reachable bodies to be restored.
 	Lost Health = "lost"
+	// Unknown chunks have not been counted yet, or not lately.
+	Unknown Health = "unknown"
 )
 
 // Status is the part of a peer's state that it can give without asking the ring.
@@ -52,7 +54,10 @@ type State struct {
 	SuccessorChunks []SuccessorChunk `json:"successor_chunks"`
 	Repair          Repair           `json:"repair"`
 	Schedules       []Schedule       `json:"schedules"`
-	// Warnings need the user's attention, a sentence each.
+	// Problems lists all that is wrong, the worst first, and Verdict sums it up.
+	Problems []Finding `json:"problems"`
+	Verdict  Verdict   `json:"verdict"`
+	// Warnings has a sentence for each of Problems.
 	Warnings []string `json:"warnings"`
 }
 
@@ -66,7 +71,8 @@ type File struct {
 	Time      time.Time `json:"time"`
 	Snapshots int       `json:"snapshots"`
 	Health    Health    `json:"health"`
-	// Spare is how many more holders its weakest chunk can lose. It is negative when one is lost.
+	// Spare is how many more holders its weakest chunk can lose. It is negative when one is lost, and
+	// says nothing while Health is Unknown.
 	Spare int `json:"spare"`
 	// SurvivesZoneLoss is nil unless the ring has several zones.
 	SurvivesZoneLoss *bool `json:"survives_zone_loss"`

@@ -5,32 +5,63 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/ringvault/ringvault/client"
 )
 
-// shortList is how many chunks of a list STATE shows without --chunks.
-const shortList = 8
+const (
+	// shortList is how many chunks of a list STATE shows without --chunks, and how many files of a problem.
+	shortList = 8
+	// STATE --quiet asks again after quietPause, for up to quietWait, while the chunks are not counted yet.
+	quietPause = 100 * time.Millisecond
+	quietWait  = 15 * time.Second
+)
 
 func stateVerb() command {
 	return command{
-		name: "STATE", about: "show own backups, stored chunks, capacity and use",
-		details: `A perceived degree counts the live copies, or distinct shards, that the peer
+		name: "STATE", about: "show problems, own backups, stored chunks, capacity and use",
+		details: `The verdict and the problems come first, each with the command that comes next.
+With --quiet, STATE prints only those, and nothing if there is no problem. It
+exits 0 either way.
+
+A perceived degree counts the live copies, or distinct shards, that the peer
 knows of; VERIFY asks the holders now. A stored chunk is "primary" on its
 responsible peer, and else a "replica". Short lists put the weakest chunks first.`,
-		examples: []string{"peer1 STATE", "peer2 STATE --chunks", "peer1 STATE --json"},
+		examples: []string{"peer1 STATE", "peer2 STATE --chunks", "peer1 STATE --quiet", "peer1 STATE --json"},
 		flags:    []cli.Flag{&cli.BoolFlag{Name: "chunks", Usage: "list every chunk, with whole IDs"}},
-		run: func(c *call) error {
-			state, err := callPeer(c, func(peer *client.Client) (client.State, error) { return peer.State(c.ctx) })
-			if err != nil {
-				return err
-			}
-			return c.show(state, fullOutcome, stateView{c.printer, state, c.flags.Bool("chunks")}.print)
-		},
+		run:      runState,
 	}
 }
+
+func runState(c *call) error {
+	state, err := callPeer(c, func(peer *client.Client) (client.State, error) {
+		state, err := peer.State(c.ctx)
+		// Nobody watches a quiet STATE, which should not report what is over in a moment.
+		for start := time.Now(); c.quiet && err == nil && slices.ContainsFunc(state.Problems, passing) && time.Since(start) < quietWait; {
+			select {
+			case <-time.After(quietPause):
+			case <-c.ctx.Done():
+			}
+			state, err = peer.State(c.ctx)
+		}
+		return state, err
+	})
+	if err != nil {
+		return err
+	}
+	view := stateView{c.printer, state, c.flags.Bool("chunks")}
+	if !c.quiet {
+		return c.show(state, fullOutcome, view.print)
+	}
+	c.query = len(state.Warnings) > 0
+	return c.show(state, fullOutcome, view.problems)
+}
+
+// passing reports whether a problem normally ends by itself within seconds.
+func passing(p client.Finding) bool { return p.Severity == client.SeverityInfo }
 
 type stateView struct {
 	*printer
@@ -39,6 +70,8 @@ type stateView struct {
 }
 
 func (v stateView) print() {
+	v.problems()
+	v.line("")
 	v.summary()
 	v.line("")
 	v.line("Own backups: %s", count(len(v.Files), "path"))
@@ -61,6 +94,31 @@ func (v stateView) id(id client.ID) string {
 		return id.String()
 	}
 	return id.Short()
+}
+
+// problems prints the verdict and the list of problems.
+func (v stateView) problems() {
+	// A peer of the first release gives only warnings.
+	if v.Verdict.Level == "" {
+		for _, warning := range v.Warnings {
+			v.line("Warning: %s", warning)
+		}
+		return
+	}
+	v.line("%s. %s", v.Verdict.Headline, v.Verdict.Reason)
+	for _, p := range v.Problems {
+		v.line("")
+		v.line("  %s: %s", strings.ToUpper(string(p.Severity)), p.Text)
+		if len(p.Files) > 1 {
+			for _, file := range p.Files[:min(len(p.Files), shortList)] {
+				v.line("      %s", file)
+			}
+		}
+		if len(p.Files) > shortList {
+			v.line("      and more (--json lists them)")
+		}
+		v.table("    ", [][]string{{"Since", formatTime(p.Since)}, {"To do", p.Advice}, {"Next", p.Command}})
+	}
 }
 
 func (v stateView) summary() {
@@ -86,17 +144,16 @@ func (v stateView) summary() {
 	add(len(repair) > 0, "Repair", strings.Join(repair, ", "))
 	add(v.Peer.Zone != "", "Zone", v.Peer.Zone)
 	add(v.Peer.Web != "", "Web", v.Peer.Web)
-	add(v.Stale, "Warning", "the ring did not answer in time: some perceived degrees are the last known ones")
-	for _, warning := range v.Warnings {
-		add(true, "Warning", warning)
-	}
 	v.table("  ", rows)
 }
 
 // healthLabel puts bad health in capitals, so that it stands out without colour.
 func healthLabel(health client.Health) string {
-	if health == client.Healthy {
+	switch health {
+	case client.Healthy:
 		return string(health)
+	case client.Unknown:
+		return "not counted yet"
 	}
 	return strings.ToUpper(string(health))
 }
@@ -112,11 +169,23 @@ func (v stateView) file(file client.File) {
 		safety += ", would NOT survive the loss of a zone"
 	}
 	v.line("  %s", file.Path)
-	v.line("    %s, %s", healthLabel(file.Health), safety)
+	if file.Health == client.Unknown {
+		v.line("    %s", healthLabel(file.Health))
+	} else {
+		v.line("    %s, %s", healthLabel(file.Health), safety)
+	}
 	v.line("    ID %s, desired degree %s, %s, %s, newest %s", v.id(file.ID), file.Degree, size(file.Bytes), count(file.Snapshots, "snapshot"), formatTime(file.Time))
 	chunkTable(v, "    ", file.Chunks, []string{"CHUNK", "DESIRED", "PERCEIVED"},
-		func(chunk client.OwnChunk) int { return chunk.Degree.Total() - chunk.Perceived },
+		func(chunk client.OwnChunk) int {
+			if file.Health == client.Unknown {
+				return 0
+			}
+			return chunk.Degree.Total() - chunk.Perceived
+		},
 		func(chunk client.OwnChunk) []string {
+			if file.Health == client.Unknown {
+				return []string{v.id(chunk.ID), chunk.Degree.String(), "?"}
+			}
 			return []string{v.id(chunk.ID), chunk.Degree.String(), strconv.Itoa(chunk.Perceived)}
 		})
 }

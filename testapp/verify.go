@@ -12,7 +12,8 @@ func verifyVerb() command {
 	return command{
 		name: "VERIFY", args: "[PATH]", about: "ask the holders now whether backups are whole",
 		details: `Starts repair of what is not. Exits 0 if all is healthy, 3 if a chunk is below
-its degree, and 1, naming the files, if one is lost.`,
+its degree, and 1, naming the files, if one is lost. Other problems that STATE
+lists for these paths are notes, and do not change the exit code.`,
 		examples: []string{"peer1 VERIFY", "peer1 VERIFY ~/photos --read-data"},
 		flags:    []cli.Flag{&cli.BoolFlag{Name: "read-data", Usage: "read and check every copy"}},
 		run:      runVerify,

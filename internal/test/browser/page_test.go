@@ -35,6 +35,9 @@ func TestPage(t *testing.T) {
 		t.Fatal(err)
 	}
 	r.Must("peer1", "BACKUP", "papers", "3")
+	b.sees("#verdict[data-level=attention]", "2 more peers")
+	b.sees("#problems [data-kind=no_kit] code", "testapp peer1 KIT")
+	r.Must("peer1", "KIT")
 	b.sees("#verdict[data-level=safe]", "2 more peers")
 	b.sees("#events", "papers done")
 	b.await("the holders are shown", `document.querySelectorAll("#ring .holder").length === 3 && document.querySelector("#ring path.chunk.healthy")`)
@@ -61,12 +64,26 @@ func TestPage(t *testing.T) {
 	b.sees("#verdict[data-level=degraded]", "1 more peer")
 	b.sees("#ring .peer.down", "peer3")
 	r.Start("peer5")
-	b.sees("#verdict[data-level=safe]", "2 more peers")
+	b.sees("#verdict[data-level=attention]", "2 more peers")
 	b.sees("#ring .holder", "peer5")
-	b.await("the focus has outlived the updates", `window.marked && document.activeElement.textContent === "Download folder"`)
 
+	// Two of the four holders are off, and the two that are left cannot keep three copies.
+	r.Must("peer4", "STOP")
+	b.sees("#verdict[data-level=degraded]", "peer3 and peer4 are off: start them, or add a peer.")
+	b.sees("#problems [data-kind=too_few_holders]", "papers")
+	b.sees("#problems [data-kind=holder_off] code", "testapp peer4 START --detach")
+	b.await("no repair is promised", `!document.querySelector("#problems").textContent.includes("by itself")`)
+	if top, _, _ := strings.Cut(r.Must("peer1", "STATE"), "\n"); !strings.HasSuffix(top, "peer3 and peer4 are off: start them, or add a peer.") {
+		t.Errorf("STATE begins with %q", top)
+	}
 	b.do(chromedp.EmulateViewport(360, 740))
 	b.await("the page fits a phone", `innerWidth === 360 && document.documentElement.scrollWidth <= 360`)
+
+	r.Must("peer3", "START", "--detach")
+	r.Must("peer4", "START", "--detach")
+	b.sees("#verdict[data-level=safe]", "2 more peers")
+	b.await("the list of problems is empty", `!document.querySelector("#problems li")`)
+	b.await("the focus has outlived the updates", `window.marked && document.activeElement.textContent === "Download folder"`)
 
 	r.Kill("peer1")
 	b.sees("#verdict[data-level=unknown]", "does not answer")

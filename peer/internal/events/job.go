@@ -49,7 +49,7 @@ type Running struct {
 
 // Begin lists a job until its End. Its progress is passed on to relay, unless that is nil.
 func (j *Journal) Begin(kind JobKind, subject client.Path, relay func(client.Progress)) Running {
-	job := &Job{Kind: kind, Subject: subject.String(), Started: time.Now()}
+	job := &Job{Kind: kind, Subject: subject.String(), Started: time.Now(), Moved: time.Now()}
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.jobs = append(j.jobs, job)
@@ -59,7 +59,9 @@ func (j *Journal) Begin(kind JobKind, subject client.Path, relay func(client.Pro
 // Report notes how far the job has come.
 func (r Running) Report(p client.Progress) {
 	r.journal.mu.Lock()
-	r.job.Progress = p
+	if p != r.job.Progress {
+		r.job.Progress, r.job.Moved = p, time.Now()
+	}
 	r.journal.mu.Unlock()
 	if r.relay != nil {
 		r.relay(p)

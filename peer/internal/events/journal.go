@@ -46,6 +46,8 @@ type Job struct {
 	// Subject is a path, made safe to show, or empty.
 	Subject string    `json:"subject"`
 	Started time.Time `json:"started"`
+	// Moved is when the job began, or last made progress.
+	Moved time.Time `json:"-"`
 }
 
 // Ending is a kind of job together with a result. The journal counts jobs by it.
@@ -60,10 +62,19 @@ type Journal struct {
 	// Log, unless nil, gets a line for each event given to Record.
 	Log *slog.Logger
 
-	mu      sync.Mutex // guards the fields below, and the progress of each job
-	events  []Entry
-	jobs    []*Job
-	endings map[Ending]int
+	mu       sync.Mutex // guards the fields below, and the progress of each job
+	events   []Entry
+	jobs     []*Job
+	endings  map[Ending]int
+	observer func(Event)
+}
+
+// Observe has every later event that is given to Record passed to observer, in place of any earlier one. The observer
+// runs in the goroutine that records the event, and must not block.
+func (j *Journal) Observe(observer func(Event)) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.observer = observer
 }
 
 // Record logs an event, and keeps it unless it is routine.
@@ -72,6 +83,12 @@ func (j *Journal) Record(e Event) {
 		j.Log.Log(context.Background(), level, message, attrs...)
 	}
 	j.add(e)
+	j.mu.Lock()
+	observer := j.observer
+	j.mu.Unlock()
+	if observer != nil {
+		observer(e)
+	}
 }
 
 // add keeps an event of level Info or above, merges it with an equal one just before, and evicts the oldest.

@@ -43,9 +43,6 @@ type scrubPlace struct {
 // Scrubber reads held bodies to find rot: each once a month in the background, or all at once for SCRUB. It is safe for
 // concurrent use.
 type Scrubber struct {
-	// Bad counts the damaged copies found.
-	Bad atomic.Int64
-
 	store    *Store
 	chunks   *state.Chunks
 	transfer *transfer.Client
@@ -125,11 +122,8 @@ func (s *Scrubber) check(ctx context.Context, c state.Copy) error {
 		return err
 	}
 	defer buf.Release()
-	switch _, _, _, err = s.store.read(ctx, c.ID, buf.Bytes); {
-	case errors.Is(err, state.ErrDamaged):
-		s.Bad.Add(1)
-		return nil
-	case errors.Is(err, protocol.ErrNotHeld):
+	// The store reports a damaged copy, and then no longer holds it.
+	if _, _, _, err = s.store.read(ctx, c.ID, buf.Bytes); errors.Is(err, protocol.ErrNotHeld) {
 		return nil
 	}
 	return err

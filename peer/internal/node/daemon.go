@@ -47,7 +47,12 @@ func (d *daemon) Stop(context.Context) error {
 }
 
 func (d *daemon) Scrub(ctx context.Context, progress control.Progress) (client.ScrubResult, error) {
-	return d.holder.Scrubber.All(ctx, progress)
+	began := time.Now()
+	result, err := d.holder.Scrubber.All(ctx, progress)
+	if err == nil && result.Bad == 0 {
+		d.Watch.Scrubbed(began)
+	}
+	return result, err
 }
 
 // mayHaveBackups reports whether the member has snapshots, or the catalogue is not known in full.

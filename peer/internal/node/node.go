@@ -167,6 +167,7 @@ func (n *node) runOnce(ctx context.Context) (err error) {
 		Ring: ringService{p.authority, p.inspector, p.pairs}, Schedules: scheduleService{p.mirror, p.catalogue, p.owner, n.cfg.Timing},
 		Roles: roleService{p.inspector, p.revoker},
 	}.Tracked(&n.journal)
+	d.watchStatus(work, &running)
 	if page != nil {
 		d.serveWeb(work, page, &running)
 	}

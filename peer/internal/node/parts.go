@@ -28,6 +28,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
 	"github.com/ringvault/ringvault/peer/internal/ring/rollcall"
 	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
+	"github.com/ringvault/ringvault/peer/internal/status"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -42,6 +43,8 @@ type Parts struct {
 	Endpoint *rpc.Endpoint
 	Router   *overlay.Router
 	Journal  *events.Journal
+	// Watch is set once the peer is in its ring.
+	Watch *status.Watch
 
 	roster       *roster.Roster
 	table        *overlay.Table

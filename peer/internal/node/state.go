@@ -2,7 +2,7 @@ package node
 
 import (
 	"context"
-	"fmt"
+	"errors"
 	"sync"
 
 	"github.com/ringvault/ringvault/chord"
@@ -10,13 +10,17 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
-// State answers STATE. It waits at most Timing.StatusWait for the ring to bring the perceived degrees up to date.
+// ownerPatience is how many times Timing.StatusWait a peer with backups waits for the ring, since a count that comes too
+// late makes them unknown.
+const ownerPatience = 3
+
+// State answers STATE. It waits a bounded time for the ring to bring the perceived degrees up to date.
 func (d *daemon) State(ctx context.Context) (client.State, error) {
-	s := client.State{Peer: d.status(), Schedules: d.schedules.All()}
-	limited, cancel := context.WithTimeout(ctx, d.cfg.Timing.StatusWait)
+	var s client.State
+	wait := d.cfg.Timing.StatusWait
+	limited, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	var asking sync.WaitGroup
-	asking.Go(func() { s.Stale = !d.owner.Recount(limited) })
 	var unread error
 	asking.Go(func() {
 		if !d.settings.ClientOnly {
@@ -30,24 +34,15 @@ func (d *daemon) State(ctx context.Context) (client.State, error) {
 		}
 		d.describeSuccessor(&s)
 	})
-	revoked := d.revoked()
-	if len(d.table.Successors()) == 0 && !revoked {
-		asking.Go(func() { revoked = d.registration.Revoked(limited) })
+	if d.mayHaveBackups() {
+		wait *= ownerPatience
 	}
+	o, err := d.Watch.LookAnew(ctx, wait)
 	asking.Wait()
-	if err := d.owner.Describe(&s); err != nil {
-		return s, err
-	}
-	s.Capacity, s.Used = d.holder.Reclaimer.Limit(), d.DB.Chunks().Used()
-	s.Repair = d.directory.Backlog()
-	s.Repair.BytesSent = d.holder.Replicator.RepairBytes.Load()
-	d.warn(&s, revoked)
-	return s, unread
-}
-
-// revoked reports whether the news of this member's own revocation has reached it.
-func (d *daemon) revoked() bool {
-	return d.roster.Admit(d.Endpoint.Self().Membership) != nil
+	s.Peer, s.Capacity, s.Used, s.Repair, s.Schedules = o.Peer, o.Capacity, o.Used, o.Repair, o.Schedules
+	s.Health, s.Stale, s.Files = o.Health, o.Stale, o.Files
+	s.Problems, s.Verdict, s.Warnings = o.Problems, o.Verdict, o.Warnings()
+	return s, errors.Join(err, unread)
 }
 
 func (d *daemon) describeStored(s *client.State) error {
@@ -74,30 +69,5 @@ func (d *daemon) describeSuccessor(s *client.State) {
 	s.Successor, s.SuccessorChunks = new(d.inspector.Named(successor)), make([]client.SuccessorChunk, len(items))
 	for i, item := range items {
 		s.SuccessorChunks[i] = client.SuccessorChunk{ID: client.ID(item.Chunk), FileID: client.ID(item.File), Number: item.Number}
-	}
-}
-
-func (d *daemon) warn(s *client.State, revoked bool) {
-	switch {
-	case revoked:
-		s.Warnings = append(s.Warnings, "this member was revoked, so the ring no longer serves its backups")
-		for i := range s.Files {
-			s.Health, s.Files[i].Health, s.Files[i].Spare = client.Lost, client.Lost, -1
-		}
-	case d.settings.ClientOnly:
-	case s.Successor == nil && !d.alone():
-		s.Warnings = append(s.Warnings, "no other peer of the ring can be reached")
-	case s.Capacity != nil && s.Used > *s.Capacity:
-		s.Warnings = append(s.Warnings, "more is held than the capacity allows; it goes as soon as other peers can take it")
-	case d.DB.Chunks().Room() == 0 && (s.Capacity == nil || s.Used < *s.Capacity):
-		s.Warnings = append(s.Warnings, "the disk is full up to its reserve, so this peer takes no more chunks")
-	}
-	if !revoked {
-		s.Warnings = append(s.Warnings, d.revoker.Warnings()...)
-	}
-	for _, schedule := range s.Schedules {
-		if last := schedule.Last; last != nil && last.Snapshot == "" {
-			s.Warnings = append(s.Warnings, fmt.Sprintf("the last run of schedule %d failed", schedule.ID))
-		}
 	}
 }

@@ -5,6 +5,8 @@ package owner
 import (
 	"context"
 	"log/slog"
+	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -69,7 +71,7 @@ func New(c Config) (o Owner) {
 	pending := &pendingWork{shelf: c.DB.Shelf("chores")}
 	usage := &chunkUsage{
 		repo: repo, index: index, newMarker: pruner.NewMarker, shelf: c.DB.Shelf("needs"),
-		walking: semaphore.NewWeighted(1), broken: map[protocol.FileID]bool{}, weak: map[protocol.FileID]bool{},
+		walking: semaphore.NewWeighted(1), broken: map[protocol.FileID]time.Time{}, weak: map[protocol.FileID]bool{},
 	}
 	o.Archiver = &Archiver{
 		keys: c.Keys, catalogue: c.Catalogue, repo: repo, roster: c.Roster, index: index, paths: paths, usage: usage, pending: pending,
@@ -85,10 +87,9 @@ func New(c Config) (o Owner) {
 		nameOf: c.Roster.Name, revoked: c.Revoked, report: c.Report,
 	}
 	o.Monitor = &Monitor{
-		catalogue: c.Catalogue, repo: repo, roster: c.Roster, transfer: c.Transfer, paths: paths, usage: usage,
-		kitPrinted: c.KitPrinted, log: c.Log, recounts: make(chan chan bool),
+		repo: repo, roster: c.Roster, transfer: c.Transfer, paths: paths, usage: usage, log: c.Log, recounts: make(chan chan bool),
 	}
-	o.upkeep = upkeep{catalogue: c.Catalogue, repo: repo, deleter: o.Deleter, table: c.Table, roster: c.Roster, timing: c.Timing, log: c.Log}
+	o.upkeep = upkeep{catalogue: c.Catalogue, repo: repo, deleter: o.Deleter, table: c.Table, roster: c.Roster, timing: c.Timing, log: c.Log, failure: new(atomic.Pointer[string])}
 	return o
 }
 

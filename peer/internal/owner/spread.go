@@ -3,10 +3,11 @@ package owner
 import (
 	"context"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/reader"
-	"github.com/ringvault/ringvault/peer/internal/owner/repository"
 	"github.com/ringvault/ringvault/peer/internal/placement"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 )
@@ -37,14 +38,11 @@ func (m *Monitor) Spread(ctx context.Context, path client.Path) (Spread, error) 
 	}
 	chunks := m.repo.Chunks(serials)
 	s := Spread{Chunks: len(chunks), Located: min(len(chunks), maxLocated), Holders: map[client.ID]int{}}
+	bestFirst := []client.Health{client.Healthy, client.Unknown, client.Degraded, client.Lost}
 	for _, c := range chunks {
-		switch sector := &s.Sectors[c.ID[0]]; {
-		case !repository.Restorable(c):
-			*sector = client.Lost
-		case !repository.Whole(c) && *sector != client.Lost:
-			*sector = client.Degraded
-		case *sector == "":
-			*sector = client.Healthy
+		health, _ := chunkHealth(m.repo, c, time.Time{})
+		if sector := &s.Sectors[c.ID[0]]; slices.Index(bestFirst, health) > slices.Index(bestFirst, *sector) {
+			*sector = health
 		}
 	}
 	sample := make([]transfer.Chunk, s.Located)

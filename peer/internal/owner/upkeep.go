@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync/atomic"
 
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
@@ -21,6 +22,21 @@ type upkeep struct {
 	roster    *roster.Roster
 	timing    timing.Timing
 	log       *slog.Logger
+	// failure has the cause of the last failure of resume, and is nil after a success.
+	failure *atomic.Pointer[string]
+}
+
+// Unfreed says why the space of deleted snapshots cannot be freed, or gives "".
+func (o Owner) Unfreed() string {
+	cause := o.upkeep.failure.Load()
+	if cause == nil {
+		return ""
+	}
+	// A DELETE may have finished the work since.
+	if deleting, err := o.upkeep.deleter.pending.deleting(); !deleting && err == nil {
+		return ""
+	}
+	return *cause
 }
 
 // maintain runs Catalogue.Maintain at the start, whenever it is due or the roster changes, and once a day. It also reads
@@ -65,9 +81,11 @@ func (u upkeep) resume(ctx context.Context) {
 		err := u.deleter.finishPending(ctx)
 		if err == nil || ctx.Err() != nil {
 			pause, said = t.Round, ""
+			u.failure.Store(nil)
 			timing.Pause(ctx, t.Rebalance, pending)
 			continue
 		}
+		u.failure.Store(new(err.Error()))
 		if err.Error() != said || pause == t.Rebalance {
 			said = err.Error()
 			u.log.Warn("cannot delete the chunks that no snapshot needs; it will be tried again", "cause", err)

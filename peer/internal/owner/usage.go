@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -25,8 +26,8 @@ type chunkUsage struct {
 	walking   *semaphore.Weighted
 
 	mu sync.Mutex // guards the maps
-	// broken has the paths whose trees could not be read when last tried.
-	broken map[protocol.FileID]bool
+	// broken has the paths whose trees could not be read when last tried, with the time of that.
+	broken map[protocol.FileID]time.Time
 	// weak has the paths with pieces that are only in chunks of too low a degree. Their usage is never current.
 	weak map[protocol.FileID]bool
 }
@@ -50,11 +51,13 @@ func (u *chunkUsage) record(h history, serials []state.Serial, marker *prune.Mar
 	return u.remember(h, slices.Clone(serials))
 }
 
-// unreadable reports whether the last walk of the path failed. That matters only while its usage is not current.
-func (u *chunkUsage) unreadable(h history) bool {
+// unreadable reports whether the last walk of the path failed, and was not before the given time. That matters only while
+// its usage is not current.
+func (u *chunkUsage) unreadable(h history, since time.Time) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	return u.broken[h.file]
+	at, broken := u.broken[h.file]
+	return broken && !at.Before(since)
 }
 
 // known gives the chunks remembered for the path. current says that they are for exactly these snapshots, and all exist.
@@ -114,7 +117,9 @@ func (u *chunkUsage) of(ctx context.Context, h history) ([]state.Serial, error) 
 	serials, err := marker.Add(ctx, h.file, h.snapshots)
 	if ctx.Err() == nil {
 		u.mu.Lock()
-		u.broken[h.file] = err != nil
+		if delete(u.broken, h.file); err != nil {
+			u.broken[h.file] = time.Now().Round(0)
+		}
 		u.mu.Unlock()
 	}
 	if err != nil {

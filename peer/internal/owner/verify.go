@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
@@ -17,6 +19,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
+	"github.com/ringvault/ringvault/peer/internal/status"
 	"github.com/ringvault/ringvault/peer/internal/transfer"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -39,6 +42,14 @@ type Verifier struct {
 	nameOf    func(chord.ID) string
 	revoked   revocationCheck
 	report    func(events.Event)
+	// watch judges what was counted, and may wait so long for the members.
+	watch      *status.Watch
+	memberWait time.Duration
+}
+
+// ExplainWith sets the watch that finds the problems of each result. It must be called before the first Verify.
+func (vf *Verifier) ExplainWith(watch *status.Watch, memberWait time.Duration) {
+	vf.watch, vf.memberWait = watch, memberWait
 }
 
 // Verify asks the holders of a path's chunks, or of all, and starts repairs.
@@ -51,12 +62,21 @@ func (vf *Verifier) Verify(ctx context.Context, req client.VerifyRequest, progre
 	if len(histories) == 0 && req.Path != "" {
 		return client.VerifyResult{}, reader.NoBackup(req.Path)
 	}
-	v := verification{vf: vf, readData: req.ReadData, progress: progress, checked: map[state.Serial]state.OwnChunk{}}
+	v := verification{
+		vf: vf, readData: req.ReadData, progress: progress, checked: map[state.Serial]state.OwnChunk{},
+		found: newDescription(vf.repo, time.Time{}), rot: map[client.ID]status.Rot{},
+	}
 	v.result.Outcome, v.result.Health = outcome, client.Healthy
-	if err := v.run(ctx, histories); err != nil {
+	err = v.run(ctx, histories)
+	learnt := status.Verification{Backups: v.found.Backups, Rot: v.rot}
+	if req.ReadData {
+		vf.watch.NoteRot(learnt)
+	}
+	if err != nil {
 		return client.VerifyResult{}, fmt.Errorf("cannot verify: %w", vf.revoked.explain(ctx, err))
 	}
-	return v.result, nil
+	vf.watch.Explain(ctx, vf.memberWait, req, learnt, &v.result)
+	return v.result, context.Cause(ctx)
 }
 
 type verification struct {
@@ -64,9 +84,14 @@ type verification struct {
 	readData bool
 	progress func(client.Progress)
 	result   client.VerifyResult
-	// checked keeps this run's own counts, which STATE's may overwrite in the index.
-	checked          map[state.Serial]state.OwnChunk
-	read, total, bad atomic.Int64
+	// checked keeps this run's own counts, which a later count may change in the index.
+	checked     map[state.Serial]state.OwnChunk
+	found       *description
+	read, total atomic.Int64
+
+	mu sync.Mutex // guards rot and result.BadCopies while chunks are read
+	// rot has the damaged copies by their holders.
+	rot map[client.ID]status.Rot
 }
 
 func (v *verification) run(ctx context.Context, histories []history) error {
@@ -95,13 +120,11 @@ func (v *verification) run(ctx context.Context, histories []history) error {
 			degraded = append(degraded, c.ID)
 		}
 	}
-	r.Chunks, r.Degraded, r.BadCopies = len(needed), len(degraded), int(v.bad.Load())
+	r.Chunks, r.Degraded = len(needed), len(degraded)
 	if len(degraded) > 0 {
-		text := fmt.Sprintf("%d of %d chunks are below their degree; repair has been started", r.Degraded, r.Chunks)
 		if _, err := v.vf.transfer.StartRepair(ctx, degraded); err != nil {
-			text = fmt.Sprintf("%d of %d chunks are below their degree, and repair could not be started: %v", r.Degraded, r.Chunks, err)
+			r.Missing = append(r.Missing, fmt.Sprintf("repair could not be started: %v", err))
 		}
-		r.Missing = append(r.Missing, text)
 	}
 	if len(histories) > 0 && !v.vf.catalogue.Condition().Superseded {
 		var parity uint8
@@ -116,13 +139,10 @@ func (v *verification) run(ctx context.Context, histories []history) error {
 			r.Missing = append(r.Missing, "the catalogue is on only "+plural.Of(receipt.Replicas, "other peer", "other peers"))
 		}
 	}
-	if len(r.Missing) > 0 {
+	if r.Lost+len(r.LostFiles) > 0 {
+		r.Health = client.Lost
+	} else if len(r.Missing)+len(r.DegradedPaths) > 0 {
 		r.Health = client.Degraded
-	}
-	if r.Lost > 0 {
-		r.Health, r.Missing = client.Lost, append(r.Missing, fmt.Sprintf("%d of %d chunks cannot be read from the peers that answer", r.Lost, r.Chunks))
-	} else if len(r.LostFiles) > 0 {
-		r.Health, r.Missing = client.Lost, append(r.Missing, "some snapshots need chunks beyond those counted, which no peer that answers has")
 	}
 	return context.Cause(ctx)
 }
@@ -133,7 +153,7 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 		return known && !repository.Restorable(c)
 	}
 	serials, unreadable := v.vf.usage.of(ctx, h)
-	if err := v.check(ctx, serials); err != nil {
+	if err := v.check(ctx, h, serials); err != nil {
 		return nil, err
 	}
 	if slices.ContainsFunc(serials, lost) {
@@ -141,16 +161,20 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 			return nil, err
 		}
 		serials, unreadable = v.vf.usage.of(ctx, h)
-		if err := v.check(ctx, serials); err != nil {
+		if err := v.check(ctx, h, serials); err != nil {
 			return nil, err
 		}
 	}
-	if unreadable == nil && !slices.ContainsFunc(serials, lost) {
-		weak := v.vf.usage.isWeak(h)
-		if weak {
-			v.result.Missing = append(v.result.Missing, fmt.Sprintf("some of %s can be read only from chunks of a lower degree than it was backed up at", client.Path(h.path)))
+	var chunks []state.OwnChunk
+	for _, serial := range serials {
+		if c, known := v.checked[serial]; known {
+			chunks = append(chunks, c)
 		}
-		if weak || slices.ContainsFunc(serials, func(s state.Serial) bool { c, known := v.checked[s]; return known && !repository.Whole(c) }) {
+	}
+	p := v.found.add(h, chunks)
+	p.Unreadable, p.Weak = unreadable != nil, unreadable == nil && v.vf.usage.isWeak(h)
+	if unreadable == nil && !slices.ContainsFunc(serials, lost) {
+		if p.Weak || slices.ContainsFunc(chunks, func(c state.OwnChunk) bool { return !repository.Whole(c) }) {
 			v.result.DegradedPaths = append(v.result.DegradedPaths, client.Path(h.path))
 		}
 		return serials, nil
@@ -165,7 +189,7 @@ func (v *verification) path(ctx context.Context, h history) ([]state.Serial, err
 	return serials, nil
 }
 
-func (v *verification) check(ctx context.Context, serials []state.Serial) error {
+func (v *verification) check(ctx context.Context, h history, serials []state.Serial) error {
 	chunks := slices.DeleteFunc(v.vf.repo.Chunks(serials), func(c state.OwnChunk) bool { _, done := v.checked[c.Serial]; return done })
 	var filter func(state.OwnChunk, []protocol.Holding) []protocol.Holding
 	if v.readData {
@@ -173,7 +197,7 @@ func (v *verification) check(ctx context.Context, serials []state.Serial) error 
 			v.total.Add(int64(c.Length))
 		}
 		filter = func(c state.OwnChunk, held []protocol.Holding) []protocol.Holding {
-			held = slices.DeleteFunc(held, func(h protocol.Holding) bool { return !v.readable(ctx, c, h) })
+			held = slices.DeleteFunc(held, func(from protocol.Holding) bool { return !v.readable(ctx, client.Path(h.path), c, from) })
 			v.progress(client.Progress{Bytes: v.read.Add(int64(c.Length)), TotalBytes: v.total.Load()})
 			return held
 		}
@@ -185,19 +209,31 @@ func (v *verification) check(ctx context.Context, serials []state.Serial) error 
 	return err
 }
 
-func (v *verification) readable(ctx context.Context, c state.OwnChunk, h protocol.Holding) bool {
+func (v *verification) readable(ctx context.Context, path client.Path, c state.OwnChunk, h protocol.Holding) bool {
 	err := v.vf.repo.ReadBody(ctx, c, h)
-	if errors.Is(err, protocol.ErrWrongBody) || errors.Is(err, protocol.ErrNotHeld) {
-		v.bad.Add(1)
-		v.vf.report(events.BadCopy{Holder: v.vf.nameOf(h.Peer.ID), Chunk: c.ID})
+	if err == nil {
+		v.vf.repo.Refute(c, h, false)
+	} else if errors.Is(err, protocol.ErrWrongBody) || errors.Is(err, protocol.ErrNotHeld) {
+		v.noteBad(path, c, h)
 		// An honest holder has dropped the copy by now, and may be given a new one.
 		_, answers, unanswered := v.vf.transfer.Ask(ctx, h.Peer, protocol.Question{Chunks: []chord.ID{c.ID}})
 		if unanswered == nil && (!answers[0].Held || v.vf.repo.ReadBody(ctx, c, h) == nil) {
 			return false
 		}
+		v.vf.repo.Refute(c, h, true)
 		v.vf.transfer.ReportRemoved(ctx, protocol.Removal{Chunk: c.ID, Holder: h.Peer.ID, False: true})
 	}
 	return err == nil
+}
+
+func (v *verification) noteBad(path client.Path, c state.OwnChunk, h protocol.Holding) {
+	v.vf.report(events.BadCopy{Holder: v.vf.nameOf(h.Peer.ID), Chunk: c.ID})
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	rot := v.rot[client.ID(h.Member)]
+	rot.Copies, rot.Paths = rot.Copies+1, slices.Compact(append(rot.Paths, path))
+	v.rot[client.ID(h.Member)] = rot
+	v.result.BadCopies++
 }
 
 // nameLost lists the files that need a lost chunk, each with the newest snapshot in which it does.

@@ -3,7 +3,7 @@ package status
 import (
 	"context"
 	"errors"
-	"strings"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -12,106 +12,108 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/events"
+	"github.com/ringvault/ringvault/protocol"
 )
 
-// backup has one chunk for each perceived degree.
-func backup(data, parity int, perceived ...int) []client.File {
-	f := client.File{Degree: client.Degree{Data: data, Parity: parity}, Spare: parity}
-	for i, p := range perceived {
-		f.Chunks = append(f.Chunks, client.OwnChunk{ID: client.ID{byte(i), byte(i >> 8), byte(i >> 16)}, Degree: f.Degree, Perceived: p})
-		f.Spare = min(f.Spare, p-data)
-	}
-	return []client.File{f}
-}
-
-func TestVerdict(t *testing.T) {
-	failed := []client.Schedule{{Last: &client.ScheduleRun{Error: "no such file"}}}
-	for name, c := range map[string]struct {
-		state client.State
-		want  Level
-	}{
-		"whole":                       {client.State{Files: backup(1, 2, 3, 4)}, Safe},
-		"a schedule yet to run":       {client.State{Files: backup(1, 2, 3), Schedules: []client.Schedule{{}}}, Safe},
-		"one copy short":              {client.State{Files: backup(1, 2, 3, 2)}, Degraded},
-		"a failed schedule":           {client.State{Files: backup(1, 2, 3), Schedules: failed}, Degraded},
-		"no shard to spare":           {client.State{Files: backup(4, 2, 6, 4)}, AtRisk},
-		"a single copy":               {client.State{Files: backup(1, 0, 1)}, AtRisk},
-		"lost, as last heard":         {client.State{Files: backup(4, 2, 3), Stale: true}, AtRisk},
-		"only a failed schedule":      {client.State{Schedules: failed}, AtRisk},
-		"whole, as last heard":        {client.State{Files: backup(1, 2, 3), Stale: true}, Unknown},
-		"chunks not known":            {client.State{Files: backup(1, 2)}, Unknown},
-		"catalogue not yet read back": {client.State{Stale: true}, Unknown},
-		"no backups":                  {client.State{}, Empty},
-	} {
-		if got := verdictOf(summarize(c.state), c.state.Schedules); got.Level != c.want {
-			t.Errorf("%s: got %+v, want %s", name, got, c.want)
-		}
-	}
-}
-
-func TestASharedChunkCountsOnce(t *testing.T) {
-	got := summarize(client.State{Files: append(backup(1, 2, 3, 2), backup(1, 2, 3, 2, 0)...)})
-	if got.Chunks != (Chunks{1, 1, 1}) || got.Spare != -1 {
-		t.Errorf("got %+v", got)
-	}
-}
-
+// source is the healthy ring of the rules' cases, in which peer2 can be switched off. It is also its watch's shelf.
 type source struct {
-	files               []client.File
-	counts              atomic.Int64
-	hangs, fails, isOff atomic.Bool
+	chunks                              int
+	counts, probes, writes              atomic.Int64
+	hangs, fails, isOff, silent, hasKit atomic.Bool
+	stored                              atomic.Pointer[[]byte]
 }
 
-func (s *source) Count(ctx context.Context) (client.State, error) {
-	s.counts.Add(1)
-	if s.hangs.Load() {
+func (s *source) Recount(ctx context.Context) bool {
+	if s.counts.Add(1); s.hangs.Load() {
 		<-ctx.Done()
 	}
+	return ctx.Err() == nil
+}
+
+func (s *source) Describe(time.Time, bool) (Backups, error) {
 	if s.fails.Load() {
-		return client.State{}, errors.New("the disk is broken")
+		return Backups{}, errors.New("the disk is broken")
 	}
-	return client.State{Files: s.files, Stale: ctx.Err() != nil}, nil
+	return Backups{Paths: healthy().Paths, Chunks: Chunks{Healthy: s.chunks}}, nil
 }
 
-func (s *source) Members(context.Context) (client.MembersResult, error) {
-	m := client.Member{Name: "peer2", Status: "up"}
-	if s.isOff.Load() {
+func (*source) Roster() (members []client.Member) {
+	for _, m := range healthy().Members {
 		m.Status = "down"
+		members = append(members, m.Member)
 	}
-	return client.MembersResult{Members: []client.Member{m}}, nil
+	return members
 }
 
-func (*source) Local() Local { return Local{} }
+func (s *source) Probe(_ context.Context, m client.Member) (protocol.Space, error) {
+	if s.probes.Add(1); m.Name != "peer2" || !s.isOff.Load() {
+		return protocol.Space{Room: 1e9}, nil
+	}
+	if s.silent.Load() {
+		time.Sleep(3 * time.Second)
+	}
+	return protocol.Space{}, protocol.ErrUnreachable
+}
+
+func (*source) Suspect(client.Member) bool                 { return false }
+func (*source) Successors() ([]client.ID, <-chan struct{}) { return nil, nil }
+
+func (s *source) Local() Local {
+	l := healthy().Local
+	l.Schedules, l.KitPrinted = nil, s.hasKit.Load()
+	return l
+}
+
+func (s *source) Get([]byte) ([]byte, error) { return *s.stored.Load(), nil }
+
+func (s *source) Put(_, value []byte) error {
+	s.writes.Add(1)
+	s.stored.Store(&value)
+	return nil
+}
+
+// start runs a new watch until stop is called or the test ends.
+func (s *source) start(t *testing.T) (w *Watch, stop func()) {
+	ctx, cancel := context.WithCancel(t.Context())
+	w = New(s, new(events.Journal), s, slog.New(slog.DiscardHandler))
+	var running sync.WaitGroup
+	running.Go(func() { w.Run(ctx) })
+	stop = func() { cancel(); running.Wait() }
+	t.Cleanup(stop)
+	return w, stop
+}
 
 // watching runs test on a fake clock.
-func watching(t *testing.T, chunks int, test func(*testing.T, *source, *Watch)) {
+func watching(t *testing.T, chunks int, test func(*testing.T, *source)) {
 	synctest.Test(t, func(t *testing.T) {
-		perceived := make([]int, chunks)
-		for i := range perceived {
-			perceived[i] = 3
-		}
-		s := &source{files: backup(1, 2, perceived...)}
-		w := New(s, new(events.Journal))
-		var running sync.WaitGroup
-		t.Cleanup(running.Wait)
-		running.Go(func() { w.Run(t.Context()) })
-		test(t, s, w)
+		s := &source{chunks: chunks}
+		s.hasKit.Store(true)
+		s.stored.Store(new([]byte))
+		test(t, s)
 	})
 }
 
+func look(t *testing.T, w *Watch) Overview {
+	t.Helper()
+	o, err := w.Look(t.Context(), time.Second)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return o
+}
+
 func TestTheRingIsAskedOnlyAsOftenAsNeeded(t *testing.T) {
-	watching(t, 250_000, func(t *testing.T, s *source, w *Watch) {
+	watching(t, 250_000, func(t *testing.T, s *source) {
+		w, _ := s.start(t)
 		expect := func(when string, looks int, want int64) {
 			for range looks {
-				w.Look(t.Context(), time.Second)
+				look(t, w)
 				time.Sleep(time.Second)
 			}
 			if got := s.counts.Swap(0); got != want {
 				t.Errorf("%s: %d counts, want %d", when, got, want)
 			}
 		}
-		time.Sleep(time.Hour)
-		expect("while nobody looks", 0, 0)
 		expect("in a calm minute", 60, 2)
 		w.journal.Begin(events.Backup, "/a", nil).End(t.Context(), client.Outcome{}, nil)
 		expect("after a backup", 5, 1)
@@ -120,38 +122,86 @@ func TestTheRingIsAskedOnlyAsOftenAsNeeded(t *testing.T) {
 		if event := w.journal.Events()[0]; event.Text != "peer2 went from up to down" {
 			t.Errorf("the last event is %+v", event)
 		}
+		probes, writes := s.probes.Load(), s.writes.Load()
+		time.Sleep(day)
+		expect("while nobody looks", 0, 0)
+		if s.probes.Load() != probes || s.writes.Load() != writes {
+			t.Error("a peer with a problem asks or writes while nobody looks")
+		}
 	})
 }
 
 func TestAnOldOrFailedCountIsNeverSafe(t *testing.T) {
-	watching(t, 1, func(t *testing.T, s *source, w *Watch) {
-		if got := w.Look(t.Context(), time.Second).Verdict; got.Level != Safe {
+	watching(t, 1, func(t *testing.T, s *source) {
+		w, _ := s.start(t)
+		if got := look(t, w).Verdict; got.Level != client.LevelSafe {
 			t.Fatalf("at first: %+v", got)
 		}
 		time.Sleep(time.Hour)
 		s.hangs.Store(true)
 		for i := range 100 {
-			if got := w.Look(t.Context(), time.Second).Verdict; got.Level != Unknown {
-				t.Fatalf("look %d at a ring that hangs: %+v", i, got)
+			if o := look(t, w); o.Verdict.Level != client.LevelUnknown || o.Health != client.Unknown || o.Counts.Healthy > 0 {
+				t.Fatalf("look %d at a ring that hangs: %+v", i, o.Assessment)
 			}
 		}
 		s.fails.Store(true)
 		time.Sleep(time.Hour)
-		if got := w.Look(t.Context(), time.Hour); got.Verdict.Level != Unknown || !strings.Contains(got.Backups.Warnings[0], "disk") {
-			t.Fatalf("after a failure: %+v", got)
+		if o, err := w.Look(t.Context(), time.Hour); err == nil {
+			t.Fatalf("after a failure: %+v", o.Verdict)
 		}
 	})
 }
 
-func TestACountFromBeforeADeathIsNotSafe(t *testing.T) {
-	watching(t, 50_000, func(t *testing.T, s *source, w *Watch) {
-		before := w.Look(t.Context(), time.Second).Verdict.Level
+func TestACountFromBeforeADeathIsNotBelieved(t *testing.T) {
+	watching(t, 50_000, func(t *testing.T, s *source) {
+		w, _ := s.start(t)
+		look(t, w)
 		s.isOff.Store(true)
-		time.Sleep(2 * time.Second)
-		during := w.Look(t.Context(), time.Second).Verdict.Level
-		time.Sleep(2 * detectionTime)
-		if after := w.Look(t.Context(), time.Second).Verdict.Level; before != Safe || during != Unknown || after != Safe {
-			t.Errorf("the death of a peer that held nothing gives %s, %s, %s", before, during, after)
+		s.silent.Store(true)
+		time.Sleep(time.Minute)
+		// At first peer2 has yet to answer, and then the responsible peers may still count its copies.
+		for range 3 {
+			if o := look(t, w); o.Health != client.Unknown {
+				t.Errorf("just after the death of a peer: %+v", o.Assessment)
+			}
+			time.Sleep(time.Second)
+		}
+		time.Sleep(detectionTime)
+		if o := look(t, w); o.Health != client.Healthy || o.Verdict.Level != client.LevelAttention {
+			t.Errorf("after the death of a peer that held nothing: %+v", o.Assessment)
+		}
+	})
+}
+
+func TestAProblemKeepsItsBeginningUntilItEnds(t *testing.T) {
+	watching(t, 1, func(t *testing.T, s *source) {
+		began := func(w *Watch) map[client.Kind]time.Time {
+			time.Sleep(10 * time.Second)
+			since := map[client.Kind]time.Time{}
+			for _, p := range look(t, w).Problems {
+				since[p.Kind] = p.Since
+			}
+			return since
+		}
+		s.isOff.Store(true)
+		s.hasKit.Store(false)
+		w, stop := s.start(t)
+		first := began(w)
+		stop()
+		w, _ = s.start(t)
+		restarted := began(w)
+		s.isOff.Store(false)
+		s.hasKit.Store(true)
+		if ended := began(w); len(ended) > 0 {
+			t.Fatalf("%v are left", ended)
+		}
+		s.isOff.Store(true)
+		s.hasKit.Store(false)
+		again := began(w)
+		for _, kind := range []client.Kind{"no_kit", "holder_off"} {
+			if first[kind].IsZero() || !restarted[kind].Equal(first[kind]) || !again[kind].After(first[kind]) {
+				t.Errorf("%s began at %v, after a restart at %v, and the second time at %v", kind, first[kind], restarted[kind], again[kind])
+			}
 		}
 	})
 }

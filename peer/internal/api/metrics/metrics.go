@@ -22,10 +22,16 @@ const (
 // Handler serves the metrics from a fresh overview for each scrape. The caller must check the token.
 func Handler(watch *status.Watch, journal *events.Journal) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		o := watch.Look(r.Context(), ringTimeout)
+		o, err := watch.Look(r.Context(), ringTimeout)
+		if err != nil {
+			// The error may name a path, and is for STATE to give.
+			http.Error(w, "The peer cannot read its own state. STATE says why.", http.StatusServiceUnavailable)
+			return
+		}
 		var s scrape
+		s.problems(o)
 		s.backups(o)
-		s.holder(o.Local)
+		s.holder(o)
 		s.ring(o)
 		s.jobs(journal)
 		registry := prometheus.NewRegistry()

@@ -20,6 +20,7 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/owner"
 	"github.com/ringvault/ringvault/peer/internal/status"
+	"github.com/ringvault/ringvault/protocol"
 )
 
 const (
@@ -35,24 +36,31 @@ type fake struct {
 
 func id(n int) client.ID { return sha256.Sum256(fmt.Append(nil, n)) }
 
-func (f fake) Count(context.Context) (client.State, error) {
-	degree := client.Degree{Data: 1, Parity: 2}
-	file := client.File{Path: root, Degree: degree, Time: time.Unix(1e9, 0), Snapshots: 1, Health: client.Healthy, Spare: 2}
-	for i := range f.chunks {
-		file.Chunks = append(file.Chunks, client.OwnChunk{ID: id(i), Degree: degree, Perceived: 3})
-	}
-	return client.State{Files: []client.File{file}}, nil
+func (fake) Recount(context.Context) bool { return true }
+
+func (f fake) Describe(time.Time, bool) (status.Backups, error) {
+	file := client.File{Path: root, Degree: client.Degree{Data: 1, Parity: 2}, Time: time.Unix(1e9, 0), Snapshots: 1, Spare: 2}
+	chunks := status.Chunks{Healthy: f.chunks}
+	return status.Backups{Paths: []status.Path{{File: file, Newest: client.Snapshot{Bytes: 1}, Counts: chunks}}, Chunks: chunks}, nil
 }
 
-func (f fake) Members(context.Context) (result client.MembersResult, _ error) {
+func (f fake) Roster() (members []client.Member) {
 	for i := range f.peers {
-		result.Members = append(result.Members, client.Member{ID: id(i), Peer: id(i), Name: fmt.Sprint("peer", i), Status: "up"})
+		members = append(members, client.Member{ID: id(i), Peer: id(i), Name: fmt.Sprint("peer", i), Status: "down"})
 	}
-	return result, nil
+	return members
 }
+
+func (fake) Probe(context.Context, client.Member) (protocol.Space, error) {
+	return protocol.Space{Capacity: -1}, nil
+}
+func (fake) Suspect(client.Member) bool                 { return false }
+func (fake) Successors() ([]client.ID, <-chan struct{}) { return nil, nil }
+func (fake) Get([]byte) ([]byte, error)                 { return nil, nil }
+func (fake) Put(_, _ []byte) error                      { return nil }
 
 func (fake) Local() status.Local {
-	return status.Local{Schedules: []client.Schedule{{Backup: client.BackupRequest{Path: root}, OnFailure: "notify --password"}}}
+	return status.Local{Room: 1e9, KitPrinted: true, Schedules: []client.Schedule{{Backup: client.BackupRequest{Path: root}, OnFailure: "notify --password"}}}
 }
 
 func (fake) Snapshots(context.Context, client.Path) (client.SnapshotsResult, error) {
@@ -98,7 +106,7 @@ func serve(t *testing.T, f fake) site {
 		t.Fatal(err)
 	}
 	journal := new(events.Journal)
-	watch := status.New(f, journal)
+	watch := status.New(f, journal, f, slog.New(slog.DiscardHandler))
 	var running sync.WaitGroup
 	t.Cleanup(running.Wait)
 	running.Go(func() { watch.Run(t.Context()) })
@@ -108,7 +116,9 @@ func serve(t *testing.T, f fake) site {
 			t.Error(err)
 		}
 	})
-	watch.Look(t.Context(), time.Minute)
+	if _, err := watch.Look(t.Context(), time.Minute); err != nil {
+		t.Fatal(err)
+	}
 	return site{t, listener}
 }
 

@@ -93,7 +93,7 @@ func (s server) routes() http.Handler {
 	mux.HandleFunc("GET /assets/{name}", func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, assets, r.URL.Path) })
 	mux.Handle("GET /{$}", s.requireToken(func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, assets, "assets/page.html") }))
 	mux.Handle("GET /metrics", s.requireToken(s.Metrics.ServeHTTP))
-	mux.Handle("GET /api/overview", s.requireToken(answer(s.Log, s.overview)))
+	mux.Handle("GET /api/overview", s.requireToken(Overview(s.Config)))
 	mux.Handle("GET /api/history", s.requireToken(answer(s.Log, s.history)))
 	mux.Handle("GET /api/folder", s.requireToken(answer(s.Log, s.folder)))
 	mux.Handle("GET /api/spread", s.requireToken(answer(s.Log, s.spread)))

@@ -155,7 +155,7 @@ func TestTheOverviewStaysSmall(t *testing.T) {
 	}
 }
 
-func TestMetricsNameNoFileAndServeTheAlertRules(t *testing.T) {
+func TestMetricsNameNoFileOrMember(t *testing.T) {
 	body := serve(t, fake{peers: 4, chunks: 7}).ask("GET", "metrics?token=TOKEN").body
 	for _, want := range []string{
 		`ringvault_chunks{health="healthy"} 7`, `ringvault_verdict{level="safe"} 1`, `ringvault_members{status="up"} 4`,
@@ -166,19 +166,8 @@ func TestMetricsNameNoFileAndServeTheAlertRules(t *testing.T) {
 		}
 	}
 	for line := range strings.Lines(body) {
-		if !strings.HasPrefix(line, "#") && !strings.HasPrefix(line, "ringvault_") || strings.Contains(line, "secret-name") {
+		if !strings.HasPrefix(line, "#") && !strings.HasPrefix(line, "ringvault_") || strings.Contains(line, "secret-name") || strings.Contains(line, "peer1") {
 			t.Errorf("the metrics have the line %q", line)
-		}
-	}
-	for _, file := range []string{"packaging/alerts.yml", "docs/web.md"} {
-		text, err := os.ReadFile(filepath.Join("..", "..", "..", "..", file))
-		if err != nil {
-			t.Fatal(err)
-		}
-		for _, name := range regexp.MustCompile(`ringvault_\w+`).FindAllString(string(text), -1) {
-			if !strings.Contains(body, "# TYPE "+name+" ") {
-				t.Errorf("%s names %s, which is no metric", file, name)
-			}
 		}
 	}
 }

@@ -114,21 +114,31 @@ func (rv *Revoker) reportForced(target protocol.MemberID, reached int) Result {
 	return result
 }
 
-// Warnings names the revocations and demotions that are waiting, of those that this member has proposed or that would
-// hit it.
-func (rv *Revoker) Warnings() (warnings []string) {
-	view := rv.view()
-	switch proposed, ok := errors.AsType[*revocation.ProposedError](view.CheckStanding()); {
-	case !ok, proposed.Resigns():
-	case proposed.Demotion:
-		warnings = append(warnings, threat(rv.cfg.Roster, proposed.Proposal, rv.cfg.Self.Member, "this member")+", which can no longer invite or revoke")
-	default:
-		warnings = append(warnings, threat(rv.cfg.Roster, proposed.Proposal, rv.cfg.Self.Member, "this member")+", which can then no longer restore its backups")
+// Underway is a revocation or demotion that has not taken effect.
+type Underway struct {
+	Target protocol.MemberID
+	// Member names the other party, and Text says what is happening.
+	Member, Text string
+}
+
+// Underway lists the revocations that would shut this member out, and as proposals its own demotion and all that it has
+// proposed.
+func (rv *Revoker) Underway() (threats, proposals []Underway) {
+	view, members := rv.view(), rv.cfg.Roster
+	if proposed, ok := errors.AsType[*revocation.ProposedError](view.CheckStanding()); ok && !proposed.Resigns() {
+		u := Underway{proposed.Target, nameOf(members, proposed.Author.Member), threat(members, proposed.Proposal, rv.cfg.Self.Member, "this member")}
+		if proposed.Demotion {
+			u.Text += ", which can no longer invite or revoke"
+			proposals = append(proposals, u)
+		} else {
+			u.Text += ", which can then no longer restore its backups"
+			threats = append(threats, u)
+		}
 	}
 	for _, p := range view.Pending() {
-		warnings = append(warnings, rv.waiting(p))
+		proposals = append(proposals, Underway{p.Target, nameOf(members, p.Target), rv.waiting(p)})
 	}
-	return warnings
+	return threats, proposals
 }
 
 // waiting says what one of this admin's proposals waits for.

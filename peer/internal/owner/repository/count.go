@@ -14,6 +14,13 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
+// maxRechecked is the number of chunks below their degree whose holders every Count asks, even if the responsible peers
+// report no change. The holders of further ones are asked once in Timing.Rebalance.
+const maxRechecked = 1024
+
+// Owner is the member whose chunks these are.
+func (r *Repository) Owner() protocol.MemberID { return r.cfg.Self }
+
 // Exposed reports whether the loss of one zone would make any of the chunks unrestorable.
 func (r *Repository) Exposed(chunks []state.OwnChunk) bool {
 	r.mu.Lock()
@@ -31,61 +38,104 @@ func (r *Repository) noteZones(serial state.Serial, proof bool) {
 	}
 }
 
-// ForgetZones removes what Exposed knows of chunks that were freed.
+// ForgetZones removes what Exposed and Shortage know of chunks that were freed.
 func (r *Repository) ForgetZones(chunks []state.OwnChunk) {
+	r.tally.forget(chunks)
 	for _, c := range chunks {
 		r.noteZones(c.Serial, true)
 	}
 }
 
-func (r *Repository) notePerceived(chunks []state.OwnChunk) error {
+// record keeps the counts that holders have given. It is the only way by which a count changes.
+func (r *Repository) record(chunks []state.OwnChunk, holders []HolderSet) error {
+	r.tally.note(chunks, holders)
 	return r.cfg.Index.Update(Serials(chunks), func(i int, c *state.OwnChunk) { c.Perceived = chunks[i].Perceived })
 }
 
-// Count asks the responsible peers for the perceived degree of every catalogued chunk. sure is false if some could not
-// say yet.
+// Count brings the count of every catalogued chunk up to date. A responsible peer's report can only confirm a count:
+// wherever it differs, the holders are asked. sure is false if some chunks could not be counted yet.
 func (r *Repository) Count(ctx context.Context) (sure bool, err error) {
 	chunks := r.Select(func(c state.OwnChunk) bool { return c.Stage == state.Catalogued })
-	counts, failed := r.cfg.Transfer.Count(ctx, IDs(chunks))
-	var changed []state.OwnChunk
-	sure = true
+	reports, err := r.cfg.Transfer.Count(ctx, IDs(chunks))
+	if err != nil {
+		return false, err
+	}
+	var open []state.OwnChunk
+	var settled []bool
 	for i, c := range chunks {
-		if !counts[i].Sure && counts[i].Perceived < max(c.Perceived, c.Degree.Data) {
-			sure = false
+		report := reports[i]
+		s, counted := r.Shortage(c.Serial)
+		switch {
+		case report.Perceived != c.Perceived:
+		case Whole(c):
+			r.noteZones(c.Serial, report.ZoneProof)
+			continue
+		case report.Sure && counted && len(open) >= maxRechecked && time.Since(s.asked) < r.cfg.Timing.Rebalance:
+			r.tally.confirm(c.Serial)
 			continue
 		}
-		if r.noteZones(c.Serial, counts[i].ZoneProof); c.Perceived != counts[i].Perceived {
-			c.Perceived = counts[i].Perceived
-			changed = append(changed, c)
+		open, settled = append(open, c), append(settled, report.Sure)
+	}
+	holders, err := r.ask(ctx, open, nil)
+	if err != nil {
+		return false, err
+	}
+	// While a responsible peer is new to its arc, the search for holders may miss some, so only a full count stands.
+	n := 0
+	for i, c := range open {
+		if settled[i] || Whole(c) {
+			open[n], holders[n] = c, holders[i]
+			n++
 		}
 	}
-	return sure && failed == nil, errors.Join(failed, r.notePerceived(changed))
+	return n == len(open), r.record(open[:n], holders[:n])
 }
 
 // AskHolders asks the holders themselves, and sets Perceived in chunks and in the index. filter, unless nil, gives
 // those of a chunk's holders that are to count. It is called from several goroutines.
 func (r *Repository) AskHolders(ctx context.Context, chunks []state.OwnChunk, filter func(state.OwnChunk, []protocol.Holding) []protocol.Holding) error {
+	holders, err := r.ask(ctx, chunks, filter)
+	if err != nil {
+		return err
+	}
+	return r.record(chunks, holders)
+}
+
+// ask sets Perceived in chunks, and gives the holders of those that are below their degree.
+func (r *Repository) ask(ctx context.Context, chunks []state.OwnChunk, filter func(state.OwnChunk, []protocol.Holding) []protocol.Holding) ([]HolderSet, error) {
+	holders := make([]HolderSet, len(chunks))
 	var filtering errgroup.Group
 	filtering.SetLimit(fetchBudget / protocol.MaxChunk)
-	note := func(c *state.OwnChunk, held []protocol.Holding) {
-		c.Perceived = uint8(placement.Perceived(c.Degree, held))
+	note := func(i int, held []protocol.Holding) {
+		c := &chunks[i]
+		if c.Perceived = uint8(placement.Perceived(c.Degree, held)); !Whole(*c) {
+			holders[i] = holderSet(held)
+		}
 		r.noteZones(c.Serial, placement.ZoneProof(c.Degree, held))
 	}
 	err := r.cfg.Transfer.AskHolders(ctx, references(chunks), func(i int, held []protocol.Holding) {
 		held = slices.DeleteFunc(held, func(h protocol.Holding) bool { return h.Member == r.cfg.Self })
 		if filter == nil {
-			note(&chunks[i], held)
+			note(i, slices.DeleteFunc(held, func(h protocol.Holding) bool { return r.stillRefuted(ctx, chunks[i], h) }))
 			return
 		}
 		filtering.Go(func() error {
-			note(&chunks[i], filter(chunks[i], held))
+			note(i, filter(chunks[i], held))
 			return context.Cause(ctx)
 		})
 	})
-	if err = errors.Join(err, filtering.Wait()); err != nil {
-		return err
+	return holders, errors.Join(err, filtering.Wait())
+}
+
+// stillRefuted reports whether a claimed body was wrong when it was last read. It reads such a body again once in
+// Timing.Rebalance, since it may have been replaced.
+func (r *Repository) stillRefuted(ctx context.Context, c state.OwnChunk, h protocol.Holding) bool {
+	at, wrong := r.tally.refutedAt(c, h)
+	if wrong && time.Since(at) >= r.cfg.Timing.Rebalance {
+		wrong = r.ReadBody(ctx, c, h) != nil
+		r.Refute(c, h, wrong)
 	}
-	return r.notePerceived(chunks)
+	return wrong
 }
 
 // Repair has chunks repaired as far as the ring can now, and then counts them with AskHolders. A responsible peer that

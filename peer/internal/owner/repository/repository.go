@@ -51,6 +51,7 @@ type Repository struct {
 	sealers  sync.Pool
 	pins     pins
 	indexing *semaphore.Weighted
+	tally    tally
 
 	mu sync.Mutex // guards exposed
 	// exposed has the chunks that the loss of one zone would make unrestorable, as last counted.

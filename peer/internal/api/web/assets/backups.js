@@ -8,12 +8,12 @@ import { bytes, date, degree, number, plural, when } from "./words.js";
 const pageSize = 200;
 
 function backupRow(b, stale, chosen) {
-  const unsure = stale && b.health === "healthy";
+  const unsure = b.health === "unknown" || stale && b.health === "healthy";
   const spare = b.spare > 0 ? `can lose ${plural(b.spare, "peer")}` : "can lose no peer";
   const facts = [bytes(b.bytes), degree(b.degree), !unsure && b.spare >= 0 && spare,
     b.survives_zone_loss === false && "would not survive a zone's loss", plural(b.snapshots, "snapshot")];
   return html("li", {}, html("a", { class: "row", href: linkTo({ backup: b.ref }), "aria-current": chosen && "true" },
-    path(b.name), badge(unsure ? "unconfirmed" : b.health),
+    path(b.name), badge(b.health === "unknown" ? "not counted yet" : unsure ? "unconfirmed" : b.health),
     quiet(facts.filter(Boolean).join(" · ")), quiet(when(b.time))));
 }
 

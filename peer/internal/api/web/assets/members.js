@@ -8,7 +8,7 @@ export const position = (id) => parseInt(id.slice(0, 12), 16) / 2 ** 48;
 
 // onRing lists the members that have a place, in order, each with the share of the ring that ends at it.
 export function onRing(members) {
-  const peers = members.filter((m) => m.status === "up" || m.status === "down").map((m) => ({ ...m, at: position(m.peer_id) }));
+  const peers = members.filter((m) => ["up", "down", "unknown"].includes(m.status)).map((m) => ({ ...m, at: position(m.peer_id) }));
   peers.sort((a, b) => a.at - b.at);
   return peers.map((p, i) => ({ ...p, arc: p.at - peers.at(i - 1).at + (i === 0 ? 1 : 0) }));
 }

@@ -1,6 +1,6 @@
 // The top of the page.
 
-import { html, show } from "./dom.js";
+import { html, quiet, show } from "./dom.js";
 import { number, plural, sentence, when } from "./words.js";
 
 function showWords(level, headline, reason) {
@@ -12,18 +12,26 @@ function showWords(level, headline, reason) {
 
 const figure = (label, value) => html("div", {}, html("dt", {}, label), html("dd", {}, value));
 
+// A text that begins with a member's name keeps its small letter.
+const problemRow = (p) => html("li", { class: p.severity, "data-kind": p.kind },
+  html("p", {}, html("strong", { class: "name" }, p.members.some((name) => p.text.startsWith(name)) ? p.text : sentence(p.text), "."), " ", quiet("Began ", when(p.since))),
+  p.files.length > 1 && html("ul", { "aria-label": "Files" }, p.files.map((file) => html("li", { class: "name quiet" }, file))),
+  html("p", {}, `${sentence(p.advice)}. `, html("code", {}, p.command)));
+
 export function showVerdict(o) {
   document.body.classList.remove("silent");
   showWords(o.verdict.level, o.verdict.headline, o.verdict.reason);
   show("name", o.name);
   show("checked", o.counted && ["Checked ", when(o.counted)]);
-  const spare = o.spare <= 0 ? "no peer" : o.stale ? "not known" : plural(o.spare, "more peer");
+  const spare = o.spare < 0 ? "no peer" : o.stale || o.verdict.level === "unknown" ? "not known" : o.spare === 0 ? "no peer" : plural(o.spare, "more peer");
+  const { healthy, degraded, lost, unknown } = o.chunks;
   show("figures", o.paths > 0 && [
-    figure("Can lose", o.verdict.level === "unknown" ? "not known" : spare),
+    figure("Can lose", spare),
     figure("Last backup", when(o.last)),
-    figure("Healthy chunks", `${number(o.chunks.healthy)} of ${number(o.chunks.healthy + o.chunks.degraded + o.chunks.lost)}`),
+    figure("Healthy chunks", unknown > 0 || healthy + degraded + lost === 0 ? "not counted yet" : `${number(healthy)} of ${number(healthy + degraded + lost)}`),
   ]);
-  show("warnings", (o.warnings ?? []).map((text) => html("li", {}, `${sentence(text)}.`)));
+  const more = o.all_problems - o.problems.length;
+  show("problems", o.problems.map(problemRow), more > 0 && html("li", {}, `STATE lists ${number(more)} more.`));
 }
 
 // showSilence withdraws the verdict, for without the peer nothing is known.
