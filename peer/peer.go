@@ -19,9 +19,9 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
+	"github.com/ringvault/ringvault/internal/identity"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/api/control"
-	"github.com/ringvault/ringvault/peer/internal/member/identity"
 	"github.com/ringvault/ringvault/peer/internal/node"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 )

@@ -13,7 +13,6 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
 	"github.com/ringvault/ringvault/internal/plural"
-	"github.com/ringvault/ringvault/peer"
 	"github.com/ringvault/ringvault/protocol"
 )
 
@@ -47,7 +46,7 @@ type Plan struct {
 
 // CheckExists fails if the home has no member of that name.
 func (h Home) CheckExists(name string) error {
-	f, err := peer.Inspect(filepath.Join(h.Dir, name))
+	f, err := inspect(filepath.Join(h.Dir, name))
 	if err != nil || f.HasMember {
 		return err
 	}
@@ -64,7 +63,7 @@ func (h Home) Plan(ctx context.Context, name string, entry Entry, clientOnly boo
 	if err != nil {
 		return p, err
 	}
-	f, unreadable := peer.Inspect(dir)
+	f, unreadable := inspect(dir)
 	switch {
 	case f.Recovering:
 		p.Action = Recovered

@@ -15,12 +15,11 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
 	"github.com/ringvault/ringvault/internal/settings"
-	"github.com/ringvault/ringvault/peer"
 )
 
 // folder is one member that lives in the home.
 type folder struct {
-	home.Folder
+	member
 	name     string
 	settings settings.Settings
 }
@@ -34,7 +33,7 @@ func (h Home) folders() (all folders, err error) {
 	for _, name := range names {
 		f, dir := folder{name: name}, filepath.Join(h.Dir, name)
 		var failure error
-		if f.Folder, failure = peer.Inspect(dir); f.HasMember && !f.Left {
+		if f.member, failure = inspect(dir); f.HasMember && !f.Left {
 			f.settings, failure = settings.Load(dir)
 			all = append(all, f)
 		}

@@ -5,13 +5,12 @@ import (
 	"testing"
 
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/internal/home"
 	"github.com/ringvault/ringvault/internal/settings"
 )
 
 // byHand is the member with that number, on loopback. Member 1 is the founder, and has admitted all others.
 func byHand(name string, number byte, knows ...byte) folder {
-	f := folder{name: name, settings: settings.Default(), Folder: home.Folder{
+	f := folder{name: name, settings: settings.Default(), member: member{
 		HasMember: true, Admin: true, Member: client.ID{number}, Peer: client.ID{1: number}, Address: "127.0.0.1:1",
 	}}
 	if number != 1 {

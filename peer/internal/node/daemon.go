@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/identity"
 	"github.com/ringvault/ringvault/peer/internal/api/control"
 	"github.com/ringvault/ringvault/peer/internal/member/admission"
-	"github.com/ringvault/ringvault/peer/internal/member/identity"
 	"github.com/ringvault/ringvault/peer/internal/ring/inspect"
 	"github.com/ringvault/ringvault/peer/internal/ring/keyvalue"
 	"github.com/ringvault/ringvault/protocol"

@@ -20,11 +20,11 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/identity"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/api/control"
 	"github.com/ringvault/ringvault/peer/internal/api/web"
 	"github.com/ringvault/ringvault/peer/internal/events"
-	"github.com/ringvault/ringvault/peer/internal/member/identity"
 	"github.com/ringvault/ringvault/peer/internal/owner/schedule"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 	"github.com/ringvault/ringvault/protocol"

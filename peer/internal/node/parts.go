@@ -11,12 +11,12 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/chunker"
+	"github.com/ringvault/ringvault/internal/identity"
 	"github.com/ringvault/ringvault/peer/internal/directory"
 	"github.com/ringvault/ringvault/peer/internal/events"
 	"github.com/ringvault/ringvault/peer/internal/holder"
 	"github.com/ringvault/ringvault/peer/internal/impact"
 	"github.com/ringvault/ringvault/peer/internal/member/admission"
-	"github.com/ringvault/ringvault/peer/internal/member/identity"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/owner"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"

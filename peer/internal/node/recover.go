@@ -10,9 +10,9 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/identity"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/member/admission"
-	"github.com/ringvault/ringvault/peer/internal/member/identity"
 	"github.com/ringvault/ringvault/protocol"
 )
 

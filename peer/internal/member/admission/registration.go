@@ -16,7 +16,7 @@ import (
 
 	"github.com/ringvault/ringvault/chord"
 	"github.com/ringvault/ringvault/client"
-	"github.com/ringvault/ringvault/peer/internal/member/identity"
+	"github.com/ringvault/ringvault/internal/identity"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
 	"github.com/ringvault/ringvault/peer/internal/ring/overlay"
 	"github.com/ringvault/ringvault/peer/internal/ring/records"
