@@ -280,4 +280,6 @@ type ScheduleRun struct {
 	// Error is empty unless the run failed or was done in part.
 	Error   string `json:"error"`
 	Partial bool   `json:"partial"`
+	// KeepError is the part of Error that says why the retention rules could not be applied.
+	KeepError string `json:"keep_error,omitempty"`
 }

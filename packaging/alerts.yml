@@ -55,9 +55,9 @@ groups:
           summary: "The ring does not confirm the backups of {{ $labels.instance }}."
 
       - alert: RingvaultSnapshotIncomplete
-        expr: ringvault_problems{kind=~"snapshot_empty|snapshot_skipped"} > 0
+        expr: ringvault_problems{kind=~"disk_unmounted|snapshot_empty|snapshot_skipped"} > 0
         annotations:
-          summary: "A newest snapshot of {{ $labels.instance }} is empty, or skipped files. STATE names them."
+          summary: "A newest snapshot of {{ $labels.instance }} is empty, or lacks files. STATE names them."
 
       - alert: RingvaultScheduleFailing
         expr: ringvault_problems{kind=~"schedule_failed|schedule_overdue"} > 0
@@ -77,7 +77,7 @@ groups:
 
       # This one takes every other kind, also those of later releases.
       - alert: RingvaultNeedsAttention
-        expr: ringvault_problems{kind!~"data_lost|revoked|being_revoked|nothing_to_spare|below_degree|too_few_holders|repair_blocked|holder_off|not_counted|ring_unreachable|catalogue_unread|catalogue_gap|catalogue_unheard|catalogue_unconfirmed|snapshot_empty|snapshot_skipped|schedule_failed|schedule_overdue|disk_full|disk_filling|over_capacity|rot|rot_on_holder"} > 0
+        expr: ringvault_problems{kind!~"data_lost|revoked|being_revoked|nothing_to_spare|below_degree|too_few_holders|repair_blocked|holder_off|not_counted|ring_unreachable|catalogue_unread|catalogue_gap|catalogue_unheard|catalogue_unconfirmed|disk_unmounted|snapshot_empty|snapshot_skipped|schedule_failed|schedule_overdue|disk_full|disk_filling|over_capacity|rot|rot_on_holder"} > 0
         for: 15m
         annotations:
           summary: "{{ $labels.instance }} has a problem of the kind {{ $labels.kind }}. STATE says what to do."

@@ -101,7 +101,7 @@ tests:
         eval_time: 1m
         exp_alerts:
           - exp_labels: {instance: nas, kind: snapshot_skipped, severity: warning}
-            exp_annotations: {summary: "A newest snapshot of nas is empty, or skipped files. STATE names them."}
+            exp_annotations: {summary: "A newest snapshot of nas is empty, or lacks files. STATE names them."}
 
   - interval: 1m
     input_series:

@@ -146,9 +146,7 @@ func TestSchedulesComeBackPausedAfterARecovery(t *testing.T) {
 			backup.Excludes = append(backup.Excludes, client.Path(fmt.Sprintf("pattern \xfe%d", i)))
 		}
 		added := r.AddSchedule("peer1", client.Schedule{Cron: "@every 1m", Backup: backup, Keep: &client.Retention{Daily: 7}, OnFailure: "echo secret"}).Done()
-		memring.Ask(r, "peer1", func(ctx context.Context, s control.Services) (int, error) {
-			return 0, s.Schedules.Remove(ctx, removed.ID)
-		}).Done()
+		r.RemoveSchedule("peer1", removed.ID).Done()
 		kit := r.Kit("peer1")
 		r.Kill("peer1")
 

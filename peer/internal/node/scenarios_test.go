@@ -24,6 +24,7 @@ var scenarios = map[string]scenario{
 		"no_kit", "holder_off", "below_degree", "too_few_holders", "repair_blocked", "nothing_to_spare", "data_lost", "ring_unreachable", "not_counted",
 	}, holdersGoOff},
 	"snapshots and schedules": {3, []client.Kind{"snapshot_empty", "snapshot_skipped", "schedule_failed", "schedule_overdue"}, schedulesGoWrong},
+	"retention":               {0, []client.Kind{"disk_unmounted", "wrong_clock", "rules_not_applied", "schedule_paused"}, historyIsAtRisk},
 	"disks":                   {3, []client.Kind{"rot", "rot_on_holder", "over_capacity", "disk_full", "disk_filling"}, disksGoWrong},
 	"revocation":              {3, []client.Kind{"space_not_freed", "revocation_waiting", "being_revoked", "revoked"}, memberIsRevoked},
 	"recovery":                {4, []client.Kind{"catalogue_unheard", "catalogue_unconfirmed", "catalogue_fork", "superseded"}, memberIsRecoveredInPart},
@@ -106,9 +107,7 @@ func schedulesGoWrong(t *testing.T, o observer) {
 	o.Backup("peer1", "tree", "2").Done()
 	o.seesEnd("peer1", "snapshot_skipped")
 
-	memring.Ask(o.Ring, "peer1", func(ctx context.Context, s control.Services) (client.Schedule, error) {
-		return s.Schedules.Add(ctx, client.Schedule{Cron: "@every 5s", Backup: client.BackupRequest{Path: client.Path(path), Degree: client.Degree{Data: 1, Parity: 1}}})
-	}).Done()
+	o.AddSchedule("peer1", client.Schedule{Cron: "@every 5s", Backup: client.BackupRequest{Path: client.Path(path), Degree: client.Degree{Data: 1, Parity: 1}}}).Done()
 	if err := os.Remove(path); err != nil {
 		t.Fatal(err)
 	}
@@ -132,6 +131,57 @@ func schedulesGoWrong(t *testing.T, o observer) {
 	o.sees("peer1", "schedule_overdue", path, "no progress")
 	end()
 	o.seesEnd("peer1", "schedule_overdue")
+}
+
+func historyIsAtRisk(t *testing.T, o observer) {
+	// With the ring's clock ahead of the disk's, a directory that is emptied looks as if a disk had been unmounted from it.
+	photo := o.Write("tree/disk/photo", []byte("photo"))
+	info, err := os.Stat(photo)
+	if err != nil {
+		t.Fatal(err)
+	}
+	time.Sleep(time.Until(info.ModTime().AddDate(0, 0, 1)))
+	o.Up(3)
+	o.Kit("peer1")
+	o.Write("tree/notes", []byte("notes"))
+	full := o.Backup("peer1", "tree", "2").Done().Snapshot
+	if err := os.Remove(photo); err != nil {
+		t.Fatal(err)
+	}
+	backup := client.BackupRequest{Path: o.Path("tree"), Degree: client.Degree{Data: 1, Parity: 1}}
+	frequent := o.AddSchedule("peer1", client.Schedule{Cron: "@every 5s", Backup: backup, Keep: &client.Retention{Last: 2}}).Done()
+	time.Sleep(22 * time.Second)
+	o.sees("peer1", "disk_unmounted", "tree/disk was not mounted", "UNPIN "+string(full))
+	if last := o.State("peer1").Schedules[0].Last; !last.Partial || !strings.Contains(last.Error, "not mounted") {
+		t.Errorf("without the disk, the run is %+v", last)
+	}
+	o.PauseSchedule("peer1", frequent.ID).Done()
+	o.sees("peer1", "schedule_paused", "SCHEDULE resume 1")
+	if left := o.Snapshots("peer1").Done().Snapshots; len(left) != 3 {
+		t.Errorf("after four runs these are left: %+v", left)
+	}
+	o.Restores("peer1", photo, []byte("photo"))
+	o.Unpin("peer1", full).Done()
+	o.ResumeSchedule("peer1", frequent.ID).Done()
+	o.seesEnd("peer1", "disk_unmounted", "schedule_paused")
+	o.RemoveSchedule("peer1", frequent.ID).Done()
+
+	nightly := o.AddSchedule("peer1", client.Schedule{Cron: "@daily", Backup: backup, Keep: &client.Retention{Within: 6 * time.Minute, MaybeMonths: true}}).Done()
+	o.sees("peer1", "rules_not_applied", "6mo")
+	o.RemoveSchedule("peer1", nightly.ID).Done()
+	o.seesEnd("peer1", "rules_not_applied")
+
+	before := len(o.Snapshots("peer1").Done().Snapshots)
+	o.Stop(o.Running()...)
+	time.Sleep(5 * 365 * 24 * time.Hour)
+	o.Up(3)
+	o.Backup("peer1", "tree", "2").Done("the clock may be wrong")
+	o.sees("peer1", "wrong_clock")
+	if kept := o.DeleteWith("peer1", client.DeleteRequest{Selection: client.Selection{Path: backup.Path}, Keep: &client.Retention{Within: 24 * time.Hour}}).Done().Kept; len(kept) != before+1 {
+		t.Errorf("of %d snapshots and a misdated one, %d are kept", before, len(kept))
+	}
+	o.Backup("peer1", "tree", "2").Done()
+	o.seesEnd("peer1", "wrong_clock")
 }
 
 // stalled is a stream that gives nothing, and breaks when the channel is closed.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/owner/repository"
+	"github.com/ringvault/ringvault/peer/internal/owner/retention"
 	"github.com/ringvault/ringvault/peer/internal/status"
 	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
@@ -96,6 +97,14 @@ func pathOf(h history) status.Path {
 		if s.Fork {
 			p.Tips = append(p.Tips, client.SnapshotID(s.ID.String()))
 		}
+	}
+	for _, last := range retention.LastCopies(h.snapshots) {
+		if len(last.Unmounted) > 0 {
+			p.Unmounted = append(p.Unmounted, status.Unmounted{Paths: last.Unmounted, Last: publicSnapshot(h.snapshots[last.Index])})
+		}
+	}
+	if s, found := retention.WrongTime(h.snapshots, time.Now()); found {
+		p.Misdated = new(publicSnapshot(s))
 	}
 	return p
 }

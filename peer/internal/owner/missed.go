@@ -6,12 +6,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/filetree"
 	"github.com/ringvault/ringvault/internal/reader"
 	"github.com/ringvault/ringvault/internal/snapshot"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 	"github.com/ringvault/ringvault/peer/internal/owner/retention"
+	"github.com/ringvault/ringvault/peer/internal/status"
 )
 
 // unseen lists the paths that a backup skipped, relative to its own. It ends with an empty one if there are more.
@@ -60,27 +60,12 @@ func (b *backup) reportMissed(before history, snap graph.Snapshot) {
 	for _, last := range retention.LastCopies(all) {
 		id := all[last.Index].ID
 		if r.Unmounted = append(r.Unmounted, last.Unmounted...); len(last.Unmounted) > 0 {
-			r.Notices = append(r.Notices, fmt.Sprintf("%s; mount the disk, or if it is gone for good, accept that with UNPIN %s", UnmountedText(last, id), id))
+			r.Notices = append(r.Notices, status.Unmounted{Paths: last.Unmounted, Last: publicSnapshot(all[last.Index])}.Notice())
 		} else if slices.ContainsFunc(last.Missed, func(m graph.Missed) bool { return m.Since == snap.ID }) {
 			r.Notices = append(r.Notices, fmt.Sprintf("this backup did not see %s, so retention rules spare snapshot %s, which has the last copy, until one does or you run UNPIN %s", last.Names(), id, id))
 		}
 	}
 	if wrong, found := retention.WrongTime(all, time.Now()); found {
-		r.Notices = append(r.Notices, WrongTimeText(publicSnapshot(wrong)))
+		r.Notices = append(r.Notices, status.Misdated(publicSnapshot(wrong), time.Now()))
 	}
-}
-
-// UnmountedText says that a disk was not mounted for the newest backup, and that the snapshot id has its last copy.
-func UnmountedText(last retention.LastCopy, id graph.SnapshotID) string {
-	return fmt.Sprintf("the disk that had %s was not mounted, so retention rules spare snapshot %s, which has its last copy", retention.Names(last.Unmounted), id)
-}
-
-// WrongTimeText says why a snapshot that retention.WrongTime has found is suspect.
-func WrongTimeText(s client.Snapshot) string {
-	why := "long after the one before it"
-	if s.Time.After(time.Now()) {
-		why = "which is in the future"
-	}
-	return fmt.Sprintf("snapshot %s of %s is dated %s, %s; the clock may be wrong, or have been, so retention rules do not let it push others out",
-		s.ID, s.Path, s.Time.Format(time.DateOnly), why)
 }

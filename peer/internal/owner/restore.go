@@ -59,12 +59,12 @@ func (l lister) refresh(ctx context.Context) (outcome client.Outcome, err error)
 	condition := l.catalogue.Condition()
 	switch {
 	case condition.Stale:
-		return outcome, fmt.Errorf("the list of backups has yet to be read back from the ring: %w", l.revoked.explain(ctx, err))
+		return outcome, fmt.Errorf("the catalogue has yet to be read back from the ring: %w", l.revoked.explain(ctx, err))
 	case len(reading.Unheard) > 0:
 		outcome.Notices = append(outcome.Notices, unheardText(reading.Unheard))
 	}
 	if err != nil && !errors.Is(err, catalogue.ErrAlone) {
-		outcome.Missing = append(outcome.Missing, fmt.Sprintf("the list of backups may be out of date: %v", err))
+		outcome.Missing = append(outcome.Missing, fmt.Sprintf("the catalogue may be out of date: %v", err))
 	}
 	if condition.Gaps > 0 {
 		outcome.Missing = append(outcome.Missing, gapText(condition.Gaps))

@@ -98,8 +98,12 @@ type Path struct {
 	// Unseen are the files that the newest snapshot could not read. They may be fewer than it counts as skipped.
 	Unseen []client.Path
 	// Tips are the newest snapshots of each branch, if the history has a fork.
-	Tips   []client.SnapshotID
-	Counts Chunks
+	Tips []client.SnapshotID
+	// Unmounted has the disks that the newest backup did not find.
+	Unmounted []Unmounted
+	// Misdated is a snapshot whose time suggests a wrong clock, or nil.
+	Misdated *client.Snapshot
+	Counts   Chunks
 	// Unlisted says that the path may need more chunks than Counts has, and Unreadable that this is because its trees
 	// cannot be read.
 	Unlisted, Unreadable bool

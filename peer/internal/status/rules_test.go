@@ -113,6 +113,16 @@ var cases = []struct {
 	{"a run that makes up", func(f *Facts) { f.due(9*time.Hour, "/home/a", time.Minute, 0) }, "schedule_overdue", "degraded", "under way"},
 	{"a run that hangs", func(f *Facts) { f.due(3*time.Hour, "/home/a", 3*time.Hour, 2*time.Hour) }, "schedule_overdue", "degraded", "no progress for 2 hours"},
 
+	{"a disk is gone", func(f *Facts) {
+		f.Paths[0].Unmounted = []Unmounted{{Paths: []client.Path{"/home/a/usb"}, Last: client.Snapshot{ID: "ab"}}}
+	}, "disk_unmounted", "degraded", "had /home/a/usb was not mounted, so retention rules spare snapshot ab"},
+	{"paused", func(f *Facts) {
+		f.Schedules[0].Paused, f.Schedules[0].Next, f.Schedules[0].Last = true, time.Time{}, &client.ScheduleRun{}
+	}, "schedule_paused", "attention", "SCHEDULE resume 7"},
+	{"minutes for months", func(f *Facts) { f.Schedules[0].Warning = "it is 6 minutes" }, "rules_not_applied", "attention", "does not thin out /home/a: it is 6 minutes"},
+	{"thinning fails", func(f *Facts) { f.Schedules[0].Last = &client.ScheduleRun{Snapshot: "ab", KeepError: "a gap"} }, "rules_not_applied", "attention", "a gap"},
+	{"from the future", func(f *Facts) { f.Paths[0].Misdated = &client.Snapshot{ID: "ab", Time: noon.Add(900 * day)} }, "wrong_clock", "attention", "DELETE --snapshot ab"},
+
 	{"no kit", func(f *Facts) { f.KitPrinted = false }, "no_kit", "attention", "testapp peer1 KIT"},
 	{"catalogue not read", func(f *Facts) { f.Backups, f.Catalogue.Stale = Backups{}, true }, "catalogue_unread", "unknown", "read back"},
 	{"gap", func(f *Facts) { f.Catalogue.Gaps = 2 }, "catalogue_gap", "unknown", "2 entries"},

@@ -84,7 +84,7 @@ func snapshotSkipped(f Facts) []client.Finding {
 
 func scheduleFailed(f Facts) []client.Finding {
 	return f.eachSchedule(func(s client.Schedule) client.Finding {
-		if s.Last == nil || s.Last.Snapshot != "" {
+		if s.Paused || s.Last == nil || s.Last.Snapshot != "" {
 			return client.Finding{}
 		}
 		return client.Finding{
@@ -151,7 +151,7 @@ func catalogueFork(f Facts) []client.Finding {
 
 func catalogueUnread(f Facts) []client.Finding {
 	return when(f.Catalogue.Stale, client.Finding{
-		Members: names(f.others("down")), Text: "the list of backups has yet to be read back from the ring",
+		Members: names(f.others("down")), Text: "the catalogue has yet to be read back from the ring",
 		Advice: "start any peer that is off", Command: f.command("SNAPSHOTS"),
 	})
 }

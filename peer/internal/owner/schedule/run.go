@@ -117,7 +117,8 @@ func (r Runner) backUp(ctx context.Context, s client.Schedule) client.ScheduleRu
 		thinned, err := r.Backups.Thin(ctx, s.Backup.Path)
 		job.End(ctx, thinned.Outcome, err)
 		if missing = append(missing, thinned.Missing...); err != nil {
-			missing = append(missing, describe(err))
+			run.KeepError = describe(err)
+			missing = append(missing, run.KeepError)
 		}
 	}
 	run.Snapshot, run.Partial, run.Error = result.Snapshot, len(missing) > 0, strings.Join(missing, "; ")

@@ -32,3 +32,15 @@ func (r *Ring) ResumeSchedule(name string, id int) Result[client.Schedule] {
 		return s.Schedules.Resume(ctx, id)
 	})
 }
+
+// PauseSchedule is SCHEDULE pause.
+func (r *Ring) PauseSchedule(name string, id int) Result[client.Schedule] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (client.Schedule, error) {
+		return s.Schedules.Pause(ctx, id)
+	})
+}
+
+// RemoveSchedule is SCHEDULE remove.
+func (r *Ring) RemoveSchedule(name string, id int) Result[int] {
+	return Ask(r, name, func(ctx context.Context, s control.Services) (int, error) { return id, s.Schedules.Remove(ctx, id) })
+}
