@@ -203,8 +203,8 @@ func (a *archiver) omit(ctx context.Context, o Omission) error {
 // listed looks for the signs of a disk that is mounted, or no longer is.
 func (a *archiver) listed(ctx context.Context, path string, st status, mount, empty bool) error {
 	switch {
-	case empty && a.parent.beganAfter(st.changed) && a.parent.started.Before(time.Now()):
-		return a.omit(ctx, Omission{Path: path, Contents: true, Unmounted: true})
+	case empty && st.changed.Unix() > 0:
+		return a.omit(ctx, Omission{Path: path, Contents: true, EmptySince: settled(st.changed)})
 	case mount && !empty:
 		return send(ctx, a.queue, &job{path: path, mount: true})
 	}

@@ -29,3 +29,6 @@ func (d directory) volume() (volume, error) { return volume{}, nil }
 func (volume) sync() error { return unix.Sync() }
 
 func (volume) close() error { return nil }
+
+// isMountRoot adds nothing here to what device numbers say.
+func (directory) isMountRoot() bool { return false }

@@ -73,3 +73,10 @@ func (v volume) close() error {
 	}
 	return unix.Close(v.fd)
 }
+
+// isMountRoot also finds a bind mount, which has the device number of its source. Linux tells since 5.8.
+func (d directory) isMountRoot() bool {
+	var st unix.Statx_t
+	err := retry(func() error { return unix.Statx(d.fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, 0, &st) })
+	return err == nil && st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
+}

@@ -145,3 +145,6 @@ func (p location) xattrNames() ([]string, error) { return nil, nil }
 func (p location) xattr(string) ([]byte, error)  { return nil, errors.ErrUnsupported }
 func (p location) setXattr(snapshot.Xattr) error { return errors.ErrUnsupported }
 func (p location) removeXattr(string) error      { return errors.ErrUnsupported }
+
+// isMountRoot adds nothing here to what device numbers say.
+func (directory) isMountRoot() bool { return false }

@@ -3,6 +3,7 @@ package filetree
 import (
 	"context"
 	"path/filepath"
+	"time"
 
 	"github.com/ringvault/ringvault/internal/snapshot"
 )
@@ -13,12 +14,15 @@ type Omission struct {
 	Path string
 	// Contents says that the directory at Path is stored, and what lies in it is omitted.
 	Contents bool
-	// Unmounted says that the directory is empty, and has not been changed since before the parent's backup. If it had
-	// anything then, that was on a disk which is no longer mounted over it.
-	Unmounted bool
-	// InParent says that the parent snapshot has it, or may have.
+	// EmptySince, unless zero, says that the directory is empty, and has not been changed since then. What a later backup
+	// found in it was on a disk that is no longer mounted over it.
+	EmptySince time.Time
+	// InParent says that the parent snapshot has it. If that cannot be read, it is true unless the directory is empty.
 	InParent bool
 }
+
+// Empty reports whether nothing was omitted unless a disk is missing.
+func (o Omission) Empty() bool { return !o.EmptySince.IsZero() }
 
 // Observer learns what a backup does not see, so that earlier copies of it can be kept. Its methods are called one at a
 // time.

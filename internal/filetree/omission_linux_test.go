@@ -30,28 +30,16 @@ func TestObserverLearnsWhatIsLeftOutAndWhetherTheParentHasIt(t *testing.T) {
 	}
 }
 
-func TestOnlyADirectoryThatIsEmptyWithoutAChangeCountsAsUnmounted(t *testing.T) {
+func TestObserverLearnsSinceWhenADirectoryIsEmpty(t *testing.T) {
 	f := newFixture(t)
 	f.files("emptied/file", "emptied.txt")
 	f.must(os.Mkdir(f.src+"/always", 0o700))
-	o := after(f.snapshot())
+	var got omissions
+	o, before := after(f.snapshot()), time.Now()
 	f.must(os.Remove(f.src + "/emptied/file"))
-	changed := time.Now()
-	unmounted := func(parentStarted time.Time) omissions {
-		var got omissions
-		o.ParentStarted, o.Observer = parentStarted, &got
-		f.archive(o)
-		return got
-	}
-	if got := unmounted(changed.Add(-time.Hour)); len(got) > 0 {
-		t.Errorf("a directory that was emptied after the parent gives %+v", got)
-	}
-	if got := unmounted(changed.Add(time.Hour)); len(got) > 0 {
-		t.Errorf("a parent from the future gives %+v", got)
-	}
-	time.Sleep(2 * fineTick)
-	want := omissions{{Path: "always", Contents: true, Unmounted: true}, {Path: "emptied", Contents: true, Unmounted: true, InParent: true}}
-	if got := unmounted(time.Now()); !slices.Equal(got, want) {
-		t.Errorf("directories that are older than the parent give %+v", got)
+	o.Observer = &got
+	f.archive(o)
+	if len(got) != 2 || got[0].Path != "always" || got[0].InParent || got[1].Path != "emptied" || !got[1].InParent || !got[1].EmptySince.After(before) {
+		t.Errorf("it was told of %+v", got)
 	}
 }

@@ -41,26 +41,25 @@ func newParent(o ArchiveOptions, t *tracker) *parent {
 func (p *parent) unchanged(ctx context.Context, path string, now *snapshot.Entry) (same *snapshot.Entry, had bool) {
 	had = p.search(func() (bool, error) {
 		then, found, err := p.cursor.Find(ctx, path)
-		if o := then.Origin; found && unchanged(&then, now) && p.beganAfter(time.Unix(o.ChangeSecond, int64(o.ChangeNano))) {
+		if o := then.Origin; found && unchanged(&then, now) && o.ChangeSecond != 0 && settled(time.Unix(o.ChangeSecond, int64(o.ChangeNano))).Before(p.started) {
 			same = &then
 		}
 		return found, err
 	})
-	return same, had
+	return same, had || p.damaged
 }
 
-// has reports whether the parent has what was omitted, or may have.
+// has gives the InParent of an omission.
 func (p *parent) has(ctx context.Context, o Omission) bool {
-	return p.search(func() (bool, error) { return o.In(ctx, p.cursor) })
+	return p.search(func() (bool, error) { return o.In(ctx, p.cursor) }) || p.damaged && !o.Empty()
 }
 
-// search repeats find until it has passed the parts of the tree that cannot be read. Once it has met such a part, it
-// can no longer say that the parent lacks something.
+// search repeats find until it has passed the parts of the tree that cannot be read.
 func (p *parent) search(find func() (bool, error)) bool {
 	for p.cursor != nil {
 		found, err := find()
 		if err == nil {
-			return found || p.damaged
+			return found
 		}
 		if !p.damaged {
 			p.damaged = true
@@ -70,16 +69,15 @@ func (p *parent) search(find func() (bool, error)) bool {
 			p.cursor = nil
 		}
 	}
-	return p.damaged
+	return false
 }
 
-// beganAfter reports whether the parent's backup surely began after a change time.
-func (p *parent) beganAfter(changed time.Time) bool {
-	tick := fineTick
+// settled gives the time after which a further change would have moved a change time.
+func settled(changed time.Time) time.Time {
 	if changed.Nanosecond() == 0 {
-		tick = coarseTick
+		return changed.Add(coarseTick)
 	}
-	return changed.Unix() != 0 && !changed.IsZero() && changed.Add(tick).Before(p.started)
+	return changed.Add(fineTick)
 }
 
 // reuse says whether sink still has all of a file. It is safe for concurrent use.

@@ -149,7 +149,7 @@ func (w *walker) item(ctx context.Context, path string, at location, st status, 
 	if err := w.visit(path, at, st); err != nil {
 		return err
 	}
-	if err = w.listed(path, st, st.device != above, len(names) == 0 && unlisted == nil); err == nil && unlisted != nil {
+	if err = w.listed(path, st, st.device != above || path != "" && dir.isMountRoot(), len(names) == 0 && unlisted == nil); err == nil && unlisted != nil {
 		err = w.omit(Omission{Path: path, Contents: true})
 	}
 	if err != nil {

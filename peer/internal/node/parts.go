@@ -164,12 +164,12 @@ func (n *node) assembleOwner(p *Parts, keys *chunker.Keys) (err error) {
 	repo := repository.New(repository.Config{
 		Keys: keys, Self: p.Self.Member, Index: p.DB.Index(), Catalogue: p.catalogue, Roster: p.roster, Transfer: p.transfer, Timing: n.cfg.Timing, Log: n.log,
 	})
+	p.mirror = schedule.Mirror{Table: p.schedules, Catalogue: p.catalogue, Log: n.log}
 	p.owner = owner.New(owner.Config{
 		Keys: keys, DB: p.DB, Catalogue: p.catalogue, Repository: repo, Roster: p.roster, Records: p.records, Table: p.table, Transfer: p.transfer,
 		Home: filepath.Dir(n.cfg.Dir), KitPrinted: func() bool { return n.memory.Read().KitPrinted }, Revoked: p.registration.Revoked,
-		Scheduled: p.schedules.Rules, Report: n.journal.Record, Timing: n.cfg.Timing, Log: n.log,
+		Scheduled: p.mirror.Rules, Report: n.journal.Record, Timing: n.cfg.Timing, Log: n.log,
 	})
-	p.mirror = schedule.Mirror{Table: p.schedules, Catalogue: p.catalogue, Log: n.log}
 	return nil
 }
 

@@ -49,6 +49,9 @@ func TestRulesSpareTheLastCopyOfWhatIsNowExcluded(t *testing.T) {
 		backUp().Done()
 		full := backUp().Done().Snapshot
 		backUp("photos").Done("did not see", "src/photos", "UNPIN "+string(full))
+		memring.Ask(r, "peer1", func(ctx context.Context, s control.Services) (client.BackupResult, error) {
+			return s.Backups.Backup(ctx, client.BackupRequest{Path: r.Path("src"), Degree: oneCopy}, strings.NewReader("a stream"), memring.NoProgress)
+		}).Done()
 		newest := backUp("photos").Done().Snapshot
 		r.KeepLast("peer1", "src", 1).Done("last copy of", "src/photos")
 		wantSnapshots(t, r, "peer1", full, newest)
@@ -132,7 +135,7 @@ func TestTwoSchedulesOfOnePathLeaveEachOthersSnapshots(t *testing.T) {
 		if all := r.Snapshots("peer1").Done().Snapshots; len(all) != 6 {
 			t.Errorf("after three runs of each there are %d snapshots", len(all))
 		}
-		r.KeepLast("peer1", "f", 1).Done("take 5 snapshots that those of schedule 1 would keep")
+		r.KeepLast("peer1", "f", 1).Done("take 5 snapshots that schedule 1 would keep")
 	})
 }
 

@@ -56,7 +56,7 @@ func (s scheduleService) activate(change func() (client.Schedule, error)) (clien
 			active.Notices = append(active.Notices, notice)
 		}
 	}
-	if expiring, all := s.owner.Expiring(active.Backup.Path); expiring > 0 && active.Keep != nil && active.Warning == "" {
+	if expiring, all := s.owner.Expiring(active.Backup.Path, s.mirror.Table.Rules(active.Backup.Path)); expiring > 0 && active.Keep != nil && active.Warning == "" {
 		active.Notices = append(active.Notices, fmt.Sprintf("its next run will delete at least %d of the path's %s; PIN those that you want to keep", expiring, plural.Of(all, "snapshot", "snapshots")))
 	}
 	return active, nil

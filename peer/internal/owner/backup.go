@@ -173,7 +173,7 @@ func (b *backup) pass(ctx context.Context) error {
 		parent := before.newest()
 		b.options.Parent, b.options.ParentStarted = &snapshot.Tree{Source: a.repo.Pieces().NewSource(), Root: parent.Root}, time.Unix(0, parent.Started)
 	}
-	recorder := retention.NewRecorder(snap.ID, before.snapshots, searchTrees(a.repo.Pieces()))
+	recorder := retention.NewRecorder(snap, before.snapshots, searchTrees(a.repo.Pieces()))
 	b.options.Observer = recorder
 	packer := a.repo.NewPacker(ctx, before.file, b.degree)
 	packer.SpareFutileUploads()
@@ -194,9 +194,10 @@ func (b *backup) pass(ctx context.Context) error {
 	snap.Root, snap.Degree, snap.Files, snap.Bytes = summary.Root, storedDegree(b.degree, chunks), summary.Files, summary.Bytes
 	snap.Skipped, snap.Unseen = summary.ProblemCount, unseen(b.options.Path, summary)
 	snap.Margin, snap.Schedule, snap.Note = uint8(margin(chunks)), b.schedule, b.note
-	if b.options.Stream == nil {
-		snap.Missed, snap.Mounts = recorder.Finish()
+	if b.options.Stream != nil {
+		recorder.Omitted(ctx, filetree.Omission{}) // a stream sees nothing of what is on the disk under its name
 	}
+	snap.Missed, snap.Mounts = recorder.Finish()
 	receipt, err := a.catalogue.Commit(ctx, catalogue.Commit{Parity: b.degree.Parity, Needed: chunks, Snapshot: &snap})
 	if err != nil {
 		if receipt.Entered {

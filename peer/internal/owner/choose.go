@@ -28,13 +28,10 @@ func (d *Deleter) choose(ctx context.Context, req deletion, reading catalogue.Re
 			return nil, err
 		}
 	}
-	measures := measures{d: d, file: h.file, known: map[graph.SnapshotID]measure{}}
+	measures := measures{ctx: ctx, d: d, file: h.file, known: map[graph.SnapshotID]measure{}}
 	var decisions []retention.Decision
 	if req.rules != nil {
-		decisions = retention.Decide(retention.Input{
-			Snapshots: h.snapshots, Rules: req.rules, Zone: time.Local,
-			Margin: func(s graph.Snapshot) int { return measures.of(ctx, s).margin },
-		})
+		decisions = retention.Decide(retention.Input{Snapshots: h.snapshots, Rules: req.rules, Zone: time.Local, Health: &measures})
 	}
 	var left []graph.Snapshot
 	for i, s := range h.public() {
@@ -68,11 +65,11 @@ func (d *Deleter) choose(ctx context.Context, req deletion, reading catalogue.Re
 		return nil, err
 	}
 	if len(toDelete) > 0 {
-		d.noteOverruled(req, h, result)
+		noteOverruled(req, h, result)
 	}
 	// If the newest was measured, it stands in the way of a deletion, and the user must hear when it is not restorable.
 	if req.rules != nil && len(toDelete)+len(measures.known) > 0 {
-		err = d.checkKept(ctx, left, &measures, reading)
+		err = d.checkKept(left, &measures, reading)
 	}
 	return toDelete, err
 }
@@ -104,17 +101,14 @@ func checkPins(req deletion, result *client.DeleteResult) error {
 }
 
 // noteOverruled says what a DELETE by hand takes that would otherwise have stayed.
-func (d *Deleter) noteOverruled(req deletion, h history, result *client.DeleteResult) {
+func noteOverruled(req deletion, h history, result *client.DeleteResult) {
 	if s := result.Deleted[0]; req.Snapshot != "" && s.LastCopyOf != "" {
 		result.Notices = append(result.Notices, fmt.Sprintf("snapshot %s has the last copy of %s, which later backups did not see", s.ID, s.LastCopyOf))
 	}
 	if req.Keep == nil {
 		return
 	}
-	for _, rules := range d.scheduled(req.Path) {
-		if rules.Keep == nil {
-			continue
-		}
+	for _, rules := range req.scheduled {
 		count := 0
 		for i, decision := range retention.Decide(retention.Input{Snapshots: h.snapshots, Rules: []retention.Rules{rules}, Zone: time.Local}) {
 			if decision.Stays() && slices.ContainsFunc(result.Deleted, func(s client.Snapshot) bool { return string(s.ID) == h.snapshots[i].ID.String() }) {
@@ -122,14 +116,14 @@ func (d *Deleter) noteOverruled(req deletion, h history, result *client.DeleteRe
 			}
 		}
 		if count > 0 {
-			result.Notices = append(result.Notices, fmt.Sprintf("these rules take %s that those of schedule %d would keep", plural.Of(count, "snapshot", "snapshots"), rules.Schedule))
+			result.Notices = append(result.Notices, fmt.Sprintf("these rules take %s that schedule %d would keep", plural.Of(count, "snapshot", "snapshots"), rules.Schedule))
 		}
 	}
 }
 
-// Expiring counts the snapshots of a path that none of its schedules keeps, and all of them, without asking the ring.
-func (d *Deleter) Expiring(path client.Path) (expiring, all int) {
-	h, rules := d.paths.history(filepath.Clean(string(path))), d.scheduled(path)
+// Expiring counts the snapshots of a path that none of the rules keeps, and all of them, without asking the ring.
+func (d *Deleter) Expiring(path client.Path, rules []retention.Rules) (expiring, all int) {
+	h := d.paths.history(filepath.Clean(string(path)))
 	if len(rules) > 0 {
 		expiring = len(slices.DeleteFunc(retention.Decide(retention.Input{Snapshots: h.snapshots, Rules: rules, Zone: time.Local}), retention.Decision.Stays))
 	}
@@ -138,10 +132,10 @@ func (d *Deleter) Expiring(path client.Path) (expiring, all int) {
 
 // checkKept fails unless the snapshots that take the place of the deleted ones are sure to stay restorable. These are
 // the newest that stays, with data if any has, and the newest of each branch.
-func (d *Deleter) checkKept(ctx context.Context, left []graph.Snapshot, measures *measures, reading catalogue.Reading) error {
+func (d *Deleter) checkKept(left []graph.Snapshot, measures *measures, reading catalogue.Reading) error {
 	newest := left[retention.Newest(left)].ID
 	for _, s := range slices.DeleteFunc(left, func(s graph.Snapshot) bool { return s.ID != newest && !s.Fork }) {
-		m := measures.of(ctx, s)
+		m := measures.of(s)
 		if measures.err != nil {
 			return measures.err
 		}
@@ -173,16 +167,22 @@ type measure struct {
 	margin int
 }
 
-// measures asks the holders about the snapshots of one path, once for each. It keeps the first error.
+// measures asks the holders about the snapshots of one path, once for each. It keeps the first error, lasts for one
+// request, and implements retention.Health.
 type measures struct {
+	ctx   context.Context
 	d     *Deleter
 	file  protocol.FileID
 	known map[graph.SnapshotID]measure
 	err   error
 }
 
-func (ms *measures) of(ctx context.Context, s graph.Snapshot) measure {
-	repo := ms.d.repo
+func (ms *measures) Margin(s graph.Snapshot) int { return ms.of(s).margin }
+
+func (ms *measures) HoldersOff() bool { return len(ms.d.catalogue.SilentHolders(ms.ctx)) > 0 }
+
+func (ms *measures) of(s graph.Snapshot) measure {
+	ctx, repo := ms.ctx, ms.d.repo
 	m, known := ms.known[s.ID]
 	if len(ms.known) == 0 {
 		if ms.err = repo.Load(ctx); ms.err == nil {

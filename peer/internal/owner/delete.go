@@ -34,14 +34,17 @@ type Deleter struct {
 	abandonAfter time.Duration
 	revoked      revocationCheck
 	// scheduled gives the rules of a path's schedules.
-	scheduled func(client.Path) []retention.Rules
+	scheduled func(client.Path) ([]retention.Rules, error)
 	running   *semaphore.Weighted
 }
 
-// deletion is a request with the rules that it applies, if it has any.
+// deletion is a request of the user or of a schedule.
 type deletion struct {
 	client.DeleteRequest
-	rules []retention.Rules
+	// thins says that it applies the rules of the path's schedules.
+	thins bool
+	// rules are those that it applies, if any, and scheduled those of the path's schedules.
+	rules, scheduled []retention.Rules
 }
 
 // Delete removes snapshots, and then the chunks that no other needs.
@@ -49,19 +52,12 @@ func (d *Deleter) Delete(ctx context.Context, req client.DeleteRequest) (client.
 	if err := checkDelete(req); err != nil {
 		return client.DeleteResult{}, err
 	}
-	if req.Keep != nil {
-		return d.run(ctx, deletion{req, []retention.Rules{{Keep: req.Keep}}})
-	}
 	return d.run(ctx, deletion{DeleteRequest: req})
 }
 
 // Thin deletes the snapshots of a path that none of its schedules keeps.
 func (d *Deleter) Thin(ctx context.Context, path client.Path) (client.DeleteResult, error) {
-	rules := d.scheduled(path)
-	if len(rules) == 0 {
-		return client.DeleteResult{}, nil // the last schedule was removed during its run
-	}
-	return d.run(ctx, deletion{client.DeleteRequest{Selection: client.Selection{Path: path}}, rules})
+	return d.run(ctx, deletion{DeleteRequest: client.DeleteRequest{Selection: client.Selection{Path: path}}, thins: true})
 }
 
 func (d *Deleter) run(ctx context.Context, req deletion) (client.DeleteResult, error) {
@@ -89,6 +85,19 @@ func (d *Deleter) delete(ctx context.Context, req deletion) (result client.Delet
 	}
 	if err := d.checkGaps(req.AcceptGap, &result); err != nil {
 		return result, err
+	}
+	// The schedules are read only now, since the witnesses may just have told of one. An error matters only to their own
+	// deletions: on a full disk a DELETE by hand must still make room.
+	if req.scheduled, err = d.scheduled(req.Path); err != nil {
+		result.Notices = append(result.Notices, fmt.Sprintf("the path's schedules may not all be known: %v", err))
+	}
+	switch {
+	case req.thins && (err != nil || len(req.scheduled) == 0):
+		return result, err
+	case req.thins:
+		req.rules = req.scheduled
+	case req.Keep != nil:
+		req.rules = []retention.Rules{{Keep: req.Keep}}
 	}
 	toDelete, err := d.choose(ctx, req, reading, &result)
 	if err != nil {

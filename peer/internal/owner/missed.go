@@ -33,7 +33,7 @@ func unseen(root string, summary filetree.Summary) (paths [][]byte) {
 // maxSearched bounds the earlier trees that one backup holds open.
 const maxSearched = 16
 
-// searchTrees looks into earlier snapshots for one backup. One that it cannot read counts as having everything.
+// searchTrees looks into earlier snapshots for one backup. One that it cannot read counts as having every file.
 func searchTrees(pieces reader.Pieces) retention.Search {
 	source, cursors := pieces.NewSource(), map[graph.SnapshotID]*snapshot.Cursor{}
 	return func(ctx context.Context, in graph.Snapshot, o filetree.Omission) bool {
@@ -41,13 +41,13 @@ func searchTrees(pieces reader.Pieces) retention.Search {
 			cursors[in.ID] = snapshot.Tree{Source: source, Root: in.Root}.Cursor("")
 		}
 		if cursors[in.ID] == nil {
-			return true
+			return !o.Empty()
 		}
 		found, err := o.In(ctx, cursors[in.ID])
 		if err != nil {
 			cursors[in.ID] = nil
 		}
-		return found || err != nil
+		return found || err != nil && !o.Empty()
 	}
 }
 

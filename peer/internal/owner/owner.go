@@ -46,7 +46,7 @@ type Config struct {
 	KitPrinted func() bool
 	Revoked    func(context.Context) bool
 	// Scheduled gives the retention rules of a path's schedules.
-	Scheduled func(client.Path) []retention.Rules
+	Scheduled func(client.Path) ([]retention.Rules, error)
 	Report    func(events.Event)
 	Timing    timing.Timing
 	Log       *slog.Logger

@@ -61,8 +61,8 @@ func (m *model) backUp() graph.Snapshot {
 	m.clock += time.Duration(m.random.Int64N(int64(2 * day)))
 	before := m.graph.Snapshots()
 	s := m.graph.Begin([]byte("/src"), madeAt(m.clock)[0].Started)
-	s.ID, s.Schedule = graph.SnapshotID{byte(len(m.trees) + 1)}, m.random.IntN(3)
-	recorder, tree := NewRecorder(s.ID, before, m.search), map[string]int{}
+	s.ID, s.Schedule, s.Margin = graph.SnapshotID{byte(len(m.trees) + 1)}, m.random.IntN(3), 1
+	recorder, tree := NewRecorder(s, before, m.search), map[string]int{}
 	var skipped []string
 	if m.unmounted[""] {
 		skipped = []string{""}
@@ -197,33 +197,5 @@ func TestNoRuleTakesTheLastCopyOfWhatWasNotChanged(t *testing.T) {
 		if left := slices.DeleteFunc(slices.Clone(m.graph.Snapshots()), func(s graph.Snapshot) bool { return s.Pinned }); len(left) != 1 {
 			m.fail("%d snapshots are left", len(left))
 		}
-	}
-}
-
-func TestLongListsAreShortenedAndStillCoverEveryPath(t *testing.T) {
-	parent := graph.Snapshot{ID: graph.SnapshotID{1}}
-	recorder := NewRecorder(graph.SnapshotID{2}, []graph.Snapshot{parent}, nil)
-	for i := range 20_000 {
-		recorder.Omitted(t.Context(), filetree.Omission{Path: fmt.Sprintf("src/%d/%d.o", i/1000, i), InParent: true})
-	}
-	missed, _ := recorder.Finish()
-	if len(missed) != 1 || missed[0].Last != parent.ID || len(missed[0].Paths) != 20 || !overlap(missed[0].Paths, [][]byte{[]byte("src/19/19999.o")}) {
-		t.Errorf("it notes %+v", missed)
-	}
-}
-
-func TestMoreNotesThanFitStillKeepEveryLastCopy(t *testing.T) {
-	var all []graph.Snapshot
-	var notes []graph.Missed
-	for i := range graph.MaxMissed + 1 {
-		all = append(all, graph.Snapshot{ID: graph.SnapshotID{byte(i), byte(i >> 8), 1}, Order: int64(i), Bytes: 1, Missed: notes})
-		notes = append(notes, graph.Missed{Last: all[i].ID, Order: int64(i), Paths: [][]byte{fmt.Append(nil, "dir/", i)}})
-	}
-	s := graph.Snapshot{Order: int64(len(all)), Bytes: 1, ID: graph.SnapshotID{7: 1}}
-	recorder := NewRecorder(s.ID, all, nil)
-	recorder.Omitted(t.Context(), filetree.Omission{Path: "dir", InParent: true})
-	s.Missed, _ = recorder.Finish()
-	if got := kept(append(all, s), client.Retention{Last: 1}); strings.Contains(got, ".") || len(s.Missed) != graph.MaxMissed {
-		t.Errorf("with %d notes it keeps %s", len(s.Missed), got)
 	}
 }

@@ -8,13 +8,17 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/ringvault/ringvault/internal/filetree"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
 )
 
-// Search reports whether an earlier snapshot has what a backup has omitted, or may have. For each snapshot it is called
-// in the order of the paths.
+// maxUnnoted bounds the snapshots of the first release that are searched for a last copy.
+const maxUnnoted = 12
+
+// Search reports whether an earlier snapshot has what a backup has omitted, or may have unless that is an empty
+// directory. For each snapshot it is called in the order of the paths.
 type Search func(ctx context.Context, in graph.Snapshot, o filetree.Omission) bool
 
 // Recorder works out a new snapshot's Missed and Mounts. Whatever the backup does not see has its last copy either in a
@@ -22,10 +26,10 @@ type Search func(ctx context.Context, in graph.Snapshot, o filetree.Omission) bo
 // and a note ends with the first backup that sees its paths again. It implements filetree.Observer, and its memory does
 // not grow with the omissions.
 type Recorder struct {
-	id      graph.SnapshotID
-	before  []graph.Snapshot
-	parents []graph.Snapshot
-	search  Search
+	snapshot graph.Snapshot
+	before   []graph.Snapshot
+	parents  []graph.Snapshot
+	search   Search
 
 	// missed has the paths of each note that the snapshot will have.
 	missed map[note]*pathSet
@@ -41,10 +45,10 @@ type note struct {
 	unmounted   bool
 }
 
-// NewRecorder returns a recorder for the snapshot id, which follows the snapshots before it, given oldest first.
-func NewRecorder(id graph.SnapshotID, before []graph.Snapshot, search Search) *Recorder {
+// NewRecorder returns a recorder for a snapshot, which follows those before it, given oldest first.
+func NewRecorder(s graph.Snapshot, before []graph.Snapshot, search Search) *Recorder {
 	return &Recorder{
-		id: id, before: before, parents: tips(before), search: search,
+		snapshot: s, before: before, parents: tips(before), search: search,
 		missed: map[note]*pathSet{}, mounted: map[string]bool{}, omitted: map[string]bool{},
 	}
 }
@@ -54,7 +58,7 @@ func (r *Recorder) Mounted(path string) {
 	known := slices.ContainsFunc(r.parents, func(s graph.Snapshot) bool {
 		return slices.ContainsFunc(s.Mounts, func(m graph.Mount) bool { return string(m.Path) == path })
 	})
-	if r.mountBytes += len(path) + graph.PathCost; known || r.mountBytes <= graph.MaxUnseen {
+	if r.mountBytes += len(path) + graph.MountCost; known || r.mountBytes <= graph.MaxUnseen {
 		r.mounted[path] = true
 	}
 }
@@ -62,32 +66,60 @@ func (r *Recorder) Mounted(path string) {
 // Omitted implements filetree.Observer.
 func (r *Recorder) Omitted(ctx context.Context, o filetree.Omission) {
 	for i, parent := range r.parents {
-		if newest := i == len(r.parents)-1; newest && o.InParent || !newest && r.search(ctx, parent, o) {
-			r.add(note{parent.ID, r.id, parent.Order, o.Unmounted}, o.Path)
+		newest := i == len(r.parents)-1
+		switch {
+		case !r.mayHide(o, parent):
+		case newest && o.InParent, !newest && r.search(ctx, parent, o):
+			r.noteLast(parent, o)
+		case newest && parent.Margin == 0 && !o.Empty() && o.Path != "":
+			r.searchUnnoted(ctx, o)
 		}
-		r.carry(parent, o, func(m graph.Missed) bool {
-			i := slices.IndexFunc(r.before, func(s graph.Snapshot) bool { return s.ID == m.Last })
-			return i < 0 || r.search(ctx, r.before[i], o)
-		})
+		for _, m := range parent.Missed {
+			r.carry(ctx, m, o)
+		}
 		for _, m := range parent.Mounts {
-			if !o.Unmounted && within(o.Path, inside(m)) {
+			if !o.Empty() && within(o.Path, inside(m)) {
 				r.omitted[string(m.Path)] = true
 			}
 		}
 	}
 }
 
-// carry passes on those of a parent's notes that the omission concerns. has says whether the snapshot that a note names
-// has what was omitted, which matters if that is only a part of one of the note's paths.
-func (r *Recorder) carry(parent graph.Snapshot, o filetree.Omission, has func(graph.Missed) bool) {
-	for _, m := range parent.Missed {
-		n := note{m.Last, m.Since, m.Order, o.Unmounted}
-		for _, path := range m.Paths {
-			if within(o.Path, string(path)) {
-				r.add(n, string(path))
-			} else if within(string(path), o.Path) && has(m) {
-				r.add(n, o.Path)
-			}
+// mayHide reports whether what an earlier snapshot has in the place of an omission may still exist. It does not if the
+// directory was emptied later, or if the clock cannot tell.
+func (r *Recorder) mayHide(o filetree.Omission, earlier graph.Snapshot) bool {
+	return !o.Empty() || o.EmptySince.Before(time.Unix(0, earlier.Started)) && earlier.Started < r.snapshot.Started
+}
+
+func (r *Recorder) noteLast(last graph.Snapshot, o filetree.Omission) {
+	r.add(note{last.ID, r.snapshot.ID, last.Order, o.Empty()}, o.Path)
+}
+
+// searchUnnoted looks for the last copy of an omission before a parent that has no notes, since the first release made it.
+func (r *Recorder) searchUnnoted(ctx context.Context, o filetree.Omission) {
+	for _, s := range slices.Backward(r.before[max(len(r.before)-1-maxUnnoted, 0) : len(r.before)-1]) {
+		if !s.Fork && r.search(ctx, s, o) {
+			r.noteLast(s, o)
+			return
+		}
+	}
+}
+
+// carry passes on what an omission concerns of a parent's note.
+func (r *Recorder) carry(ctx context.Context, m graph.Missed, o filetree.Omission) {
+	n := note{m.Last, m.Since, m.Order, o.Empty()}
+	for _, path := range m.Paths {
+		whole := within(o.Path, string(path))
+		if !whole && !within(string(path), o.Path) {
+			continue
+		}
+		i := slices.IndexFunc(r.before, func(s graph.Snapshot) bool { return s.ID == m.Last })
+		switch {
+		case whole && (m.Unmounted || i < 0 || r.mayHide(o, r.before[i])):
+			r.add(n, string(path))
+		case whole:
+		case i < 0 && !o.Empty(), i >= 0 && r.mayHide(o, r.before[i]) && r.search(ctx, r.before[i], o):
+			r.add(n, o.Path)
 		}
 	}
 }
@@ -110,11 +142,14 @@ func inside(m graph.Mount) string {
 
 // Finish gives the snapshot's Missed and Mounts, once the backup has seen all that it will.
 func (r *Recorder) Finish() (missed []graph.Missed, mounts []graph.Mount) {
-	absent := map[string]bool{}
+	absent := map[string]int64{}
 	for _, parent := range r.parents {
 		for _, m := range parent.Mounts {
+			if m.Stored {
+				m.Order = parent.Order
+			}
 			if path := string(m.Path); !r.mounted[path] {
-				absent[path] = true
+				absent[path] = max(absent[path], m.Order)
 				r.unmounted(parent, m)
 			}
 		}
@@ -122,8 +157,8 @@ func (r *Recorder) Finish() (missed []graph.Missed, mounts []graph.Mount) {
 	missed = r.notes()
 	// A disk is looked for as long as some note concerns it. Those come first, in case not all fit.
 	for _, path := range slices.Sorted(maps.Keys(absent)) {
-		m := graph.Mount{Path: []byte(path)}
-		if slices.ContainsFunc(missed, func(n graph.Missed) bool { return overlap(n.Paths, [][]byte{[]byte(inside(m))}) }) {
+		m := graph.Mount{Path: []byte(path), Order: absent[path]}
+		if slices.ContainsFunc(missed, func(n graph.Missed) bool { return n.Order <= m.Order && overlap(n.Paths, [][]byte{[]byte(inside(m))}) }) {
 			mounts = append(mounts, m)
 		}
 	}
@@ -131,7 +166,7 @@ func (r *Recorder) Finish() (missed []graph.Missed, mounts []graph.Mount) {
 		mounts = append(mounts, graph.Mount{Path: []byte(path), Stored: true})
 	}
 	room := graph.MaxUnseen
-	return missed, slices.DeleteFunc(mounts, func(m graph.Mount) bool { room -= len(m.Path) + graph.PathCost; return room < 0 })
+	return missed, slices.DeleteFunc(mounts, func(m graph.Mount) bool { room -= len(m.Path) + graph.MountCost; return room < 0 })
 }
 
 // unmounted notes that a parent's mount point is none now, unless the backup has not looked there.
@@ -139,10 +174,21 @@ func (r *Recorder) unmounted(parent graph.Snapshot, m graph.Mount) {
 	if r.omitted[string(m.Path)] {
 		return
 	}
+	dir := inside(m)
 	if m.Stored {
-		r.add(note{parent.ID, r.id, parent.Order, true}, inside(m))
+		r.add(note{parent.ID, r.snapshot.ID, parent.Order, true}, dir)
 	}
-	r.carry(parent, filetree.Omission{Path: inside(m), Unmounted: true}, func(graph.Missed) bool { return true })
+	for _, earlier := range parent.Missed {
+		for _, path := range earlier.Paths {
+			switch n := (note{earlier.Last, earlier.Since, earlier.Order, true}); {
+			case earlier.Order > m.Order: // it is about what has taken the disk's place
+			case within(dir, string(path)):
+				r.add(n, string(path))
+			case within(string(path), dir):
+				r.add(n, dir)
+			}
+		}
+	}
 }
 
 // notes lists the notes, oldest first, within the limits of a snapshot.
@@ -158,7 +204,7 @@ func (r *Recorder) notes() (missed []graph.Missed) {
 		// The oldest become one note, which keeps every snapshot up to the last that they name.
 		unmounted := slices.ContainsFunc(missed[:over+1], func(m graph.Missed) bool { return m.Unmounted })
 		missed = missed[over:]
-		missed[0] = graph.Missed{Order: missed[0].Order, Since: r.id, Unmounted: unmounted, Paths: [][]byte{{}}}
+		missed[0] = graph.Missed{Order: missed[0].Order, Since: r.snapshot.ID, Unmounted: unmounted, Paths: [][]byte{{}}}
 	}
 	return missed
 }

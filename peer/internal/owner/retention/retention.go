@@ -30,9 +30,16 @@ type Input struct {
 	Rules []Rules
 	// Zone says where days begin.
 	Zone *time.Location
-	// Margin says how many holders must fail now for a snapshot to lose data. That is costly to find out, so it is asked
-	// for two snapshots at most. If it is nil, all snapshots count as being at their degree.
-	Margin func(graph.Snapshot) int
+	// Health is nil if all snapshots are to count as being at their degree.
+	Health Health
+}
+
+// Health is what the ring says of snapshots now. That is costly to find out, so it is asked only where it matters.
+type Health interface {
+	// Margin says how many holders must fail for a snapshot to lose data.
+	Margin(graph.Snapshot) int
+	// HoldersOff reports whether some holder does not answer, and so may have copies that Margin does not count.
+	HoldersOff() bool
 }
 
 // Decision says why a snapshot stays. It goes if there is no reason.
@@ -113,44 +120,5 @@ func (p plan) keepComplete() {
 			p.lastResort(i, "it is the newest that skipped no file and reached enough witnesses")
 			return
 		}
-	}
-}
-
-// Newest gives the index of the newest snapshot that has data, or else of the newest.
-func Newest(snapshots []graph.Snapshot) int {
-	for i, s := range slices.Backward(snapshots) {
-		if s.HasData() {
-			return i
-		}
-	}
-	return len(snapshots) - 1
-}
-
-// keepSafest keeps the safest earlier snapshot while the newest is below its degree. Copies on holders that are off
-// count for the earlier one, since the same absence is what usually keeps the newest short.
-func (p plan) keepSafest() {
-	at := Newest(p.Snapshots)
-	if p.Margin == nil || at < 1 {
-		return
-	}
-	newest := p.Snapshots[at]
-	full := int(newest.Degree.Parity) + 1
-	reached := func(s graph.Snapshot) int {
-		if s.Margin == 0 {
-			return min(int(s.Degree.Parity)+1, full)
-		}
-		return min(int(s.Margin), full)
-	}
-	safest := -1
-	for i, s := range p.Snapshots[:at] {
-		if s.HasData() && (safest < 0 || reached(s) >= reached(p.Snapshots[safest])) {
-			safest = i
-		}
-	}
-	if safest < 0 || p.decisions[safest].Stays() {
-		return
-	}
-	if now, earlier := p.Margin(newest), p.Snapshots[safest]; now < full && (reached(earlier) > max(now, int(newest.Margin)) || p.Margin(earlier) > now) {
-		p.safeguard(safest, fmt.Sprintf("it is safer than the newest, which is below its degree of %s", newest.Degree))
 	}
 }

@@ -124,6 +124,7 @@ func TestWhatAnyScheduleKeepsStays(t *testing.T) {
 		"the larger count":               {"1212", []Rules{last(1, 100), last(2, 1)}, "kkkk"},
 		"another's runs use up no count": {"111222", []Rules{last(1, 2), last(2, 1)}, ".kk.kk"},
 		"a schedule without rules":       {"012122", []Rules{{Schedule: 1}, last(2, 1)}, "kk.k.k"},
+		"a schedule that was replaced":   {"111222", []Rules{last(2, 1), last(3, 3)}, "kkkkkk"},
 		"backups by hand count":          {"1100", []Rules{last(1, 2)}, "..kk"},
 	} {
 		in := Input{Rules: c.rules}
@@ -136,19 +137,31 @@ func TestWhatAnyScheduleKeepsStays(t *testing.T) {
 	}
 }
 
+// health implements Health for snapshots that have their margin in Files. It says whether holders are off.
+type health bool
+
+func (health) Margin(s graph.Snapshot) int { return int(s.Files) }
+func (off health) HoldersOff() bool        { return bool(off) }
+
 func TestASaferSnapshotStaysUntilANewerOneIsAtItsDegree(t *testing.T) {
 	// Each snapshot is two digits: its copies when it was made, with 0 for unknown, and its copies now.
 	for runs, want := range map[string]string{
-		"33 33 11":    ".kk",
-		"31 31 11 11": ".k.k",
-		"01 11":       "kk",
-		"33 13":       ".k",
-		"32 32":       ".k",
-		"33 31":       "kk",
-		"22 22 22":    "..k",
-		"22 22 11":    ".kk",
+		"33 33 11":     ".kk",
+		"31 31 11 11":  ".k.k",
+		"03 01 11":     "k.k",
+		"01 01 11":     "..k",
+		"01 01 11 off": "kkk",
+		"01 01 32 off": "..k",
+		"03 02 22 11":  "k.kk",
+		"01 11 off":    "kk",
+		"33 13":        ".k",
+		"32 32":        ".k",
+		"33 31":        "kk",
+		"22 22 22":     "..k",
+		"22 22 11":     ".kk",
 	} {
-		in := Input{Rules: []Rules{{Keep: &client.Retention{Last: 1}}}, Margin: func(s graph.Snapshot) int { return int(s.Files) }}
+		runs, off := strings.CutSuffix(runs, " off")
+		in := Input{Rules: []Rules{{Keep: &client.Retention{Last: 1}}}, Health: health(off)}
 		for run := range strings.FieldsSeq(runs) {
 			in.Snapshots = append(in.Snapshots, graph.Snapshot{Bytes: 1, Degree: protocol.Degree{Data: 1, Parity: 2}, Margin: run[0] - '0', Files: int64(run[1] - '0')})
 		}

@@ -18,7 +18,8 @@ func (p plan) apply(rules Rules) {
 	}
 	all := p.choose(nil, func(graph.Snapshot, int) bool { return true })
 	own := p.choose(all, func(s graph.Snapshot, _ int) bool {
-		return rules.Schedule == 0 || s.Schedule == 0 || s.Schedule == rules.Schedule
+		// A schedule that was removed may have been replaced by this one.
+		return s.Schedule == rules.Schedule || s.Schedule == 0 || !slices.ContainsFunc(p.Rules, func(other Rules) bool { return other.Schedule == s.Schedule })
 	})
 	if rules.Keep == nil {
 		for _, i := range own {

@@ -18,6 +18,7 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue"
 	"github.com/ringvault/ringvault/peer/internal/owner/catalogue/graph"
+	"github.com/ringvault/ringvault/peer/internal/owner/retention"
 	"github.com/ringvault/ringvault/peer/internal/timing"
 )
 
@@ -100,6 +101,12 @@ func (m Mirror) Adopt() error {
 	return nil
 }
 
+// Rules is Table.Rules after Adopt. With an error, it gives the rules that the table has.
+func (m Mirror) Rules(path client.Path) ([]retention.Rules, error) {
+	err := m.Adopt()
+	return m.Table.Rules(path), err
+}
+
 var errUnchanged = errors.New("the table stays as it is")
 
 // addPaused adds schedules under their own IDs, which their snapshots carry, unless those are taken.
@@ -120,6 +127,10 @@ func (f *file) addPaused(found []entry) {
 
 // Publish writes to the catalogue what only the table knows. It sends nothing if that is nothing.
 func (m Mirror) Publish(ctx context.Context) error {
+	if err := m.Table.publishing.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer m.Table.publishing.Release(1)
 	ring := m.read()
 	m.Table.mu.Lock()
 	f := m.Table.file

@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/home"
 	"github.com/ringvault/ringvault/peer/internal/owner"
@@ -46,6 +48,8 @@ type entry struct {
 type Table struct {
 	path    string
 	changed timing.Signal
+	// publishing admits one Mirror.Publish, so that a slow one cannot undo a later removal.
+	publishing *semaphore.Weighted
 
 	mu   sync.Mutex // guards file, here and on disk
 	file file
@@ -53,7 +57,7 @@ type Table struct {
 
 // Open reads the schedules in a peer's folder.
 func Open(dir string) (*Table, error) {
-	t := &Table{path: filepath.Join(dir, fileName), file: file{Version: fileVersion}}
+	t := &Table{path: filepath.Join(dir, fileName), publishing: semaphore.NewWeighted(1), file: file{Version: fileVersion}}
 	b, err := home.ReadFile(t.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return t, nil

@@ -15,9 +15,10 @@ import (
 const (
 	maxEntrySize = 56 << 10
 	// MaxUnseen bounds the bytes of the paths in each of a snapshot's Unseen, Missed and Mounts. A path counts as its
-	// length plus PathCost.
+	// length plus PathCost, or MountCost.
 	MaxUnseen = 8 << 10
 	PathCost  = 5
+	MountCost = 14
 	// MaxMissed bounds the length of Snapshot.Missed.
 	MaxMissed  = 256
 	maxFollows = 256
@@ -129,6 +130,8 @@ type Mount struct {
 	Path []byte
 	// Stored says that the snapshot has what was mounted there.
 	Stored bool
+	// Order, for one that is not stored, is that of the last snapshot that has it. No later one's Missed concerns it.
+	Order int64
 }
 
 // HasData reports whether the snapshot has any content, as that of a disk that was not mounted has not.
@@ -204,7 +207,7 @@ func snapshotSize(s Snapshot) int {
 		}
 	}
 	for _, m := range s.Mounts {
-		size += PathCost + len(m.Path)
+		size += MountCost + len(m.Path)
 	}
 	for _, path := range s.Unseen {
 		size += 3 + len(path)

@@ -194,7 +194,7 @@ func TestLargestEntriesFitARecord(t *testing.T) {
 				ID: graph.SnapshotID(id[:]), Path: make([]byte, path), Degree: degree, Started: most, Files: most, Bytes: most, Skipped: most, Order: most,
 				Follows: snapshotIDs(follows), Unconfirmed: true, Unseen: slices.Repeat([][]byte{make([]byte, unseenLength)}, unseen), Undeletes: &graph.SnapshotID{}, Origin: origin,
 				Missed: slices.Repeat([]graph.Missed{{Order: most, Unmounted: true, Paths: [][]byte{make([]byte, graph.MaxUnseen/graph.MaxMissed-graph.PathCost)}}}, follows),
-				Mounts: slices.Repeat([]graph.Mount{{Path: make([]byte, unseenLength), Stored: true}}, unseen), Margin: 255, Schedule: 1 << 30,
+				Mounts: slices.Repeat([]graph.Mount{{Path: make([]byte, unseenLength), Stored: true, Order: most}}, min(unseen, graph.MaxUnseen/(unseenLength+graph.MountCost)+1)), Margin: 255, Schedule: 1 << 30,
 			}
 		})
 	}
