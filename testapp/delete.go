@@ -39,9 +39,10 @@ func runDelete(c *call) error {
 	} else if err := c.confirmMinutes(doubt); err != nil {
 		return err
 	}
-	result, err := callPeer(c, func(peer *client.Client) (client.DeleteResult, error) {
+	var said []string
+	result, err := callPeer(c, func(peer *client.Client) (_ client.DeleteResult, err error) {
 		if !req.DryRun && c.asks() {
-			if err := c.confirmDelete(peer, &req); err != nil {
+			if said, err = c.confirmDelete(peer, &req); err != nil {
 				return client.DeleteResult{}, err
 			}
 		}
@@ -50,7 +51,7 @@ func runDelete(c *call) error {
 	if err != nil {
 		return err
 	}
-	return c.show(result, result.Outcome, func() { c.printDeletion(req, result) })
+	return c.show(result, unsaid(result.Outcome, said), func() { c.printDeletion(req, result) })
 }
 
 func (c *call) deleteRequest() (req client.DeleteRequest, doubt string, err error) {
@@ -78,28 +79,28 @@ func (c *call) deleteRequest() (req client.DeleteRequest, doubt string, err erro
 	return req, doubt, nil
 }
 
-// confirmDelete shows what a request would take, asks, and then limits the request to that.
-func (c *call) confirmDelete(peer *client.Client, req *client.DeleteRequest) error {
+// confirmDelete shows what a request would take, asks, and then limits the request to that. It gives the notices shown.
+func (c *call) confirmDelete(peer *client.Client, req *client.DeleteRequest) ([]string, error) {
 	trial := *req
 	trial.DryRun = true
 	plan, err := peer.Delete(c.ctx, trial)
 	// A path without snapshots may still have the data of an unfinished backup, which only the real request finds.
 	if err != nil && client.AsError(err).Code != client.NotFound {
-		return err
+		return nil, err
 	}
 	shown := make([]client.SnapshotID, len(plan.Deleted))
 	for i, s := range plan.Deleted {
 		shown[i] = s.ID
 	}
 	if req.Only = &shown; len(shown) == 0 && (!req.AcceptGap || err != nil) {
-		return nil
+		return nil, nil
 	}
 	sentences, question := plan.Notices, "Give up what the catalogue has lost, and the data of snapshots that is on no peer?"
 	if len(shown) > 0 {
 		screen := &printer{out: bufio.NewWriter(c.stderr)}
 		screen.snapshotTable(plan.Deleted)
 		if err := screen.out.Flush(); err != nil {
-			return err
+			return nil, err
 		}
 		stay := fmt.Sprintf("%d will stay", len(plan.Kept))
 		if len(plan.Kept) == 0 {
@@ -107,7 +108,7 @@ func (c *call) confirmDelete(peer *client.Client, req *client.DeleteRequest) err
 		}
 		question = fmt.Sprintf("Delete %s of %s for good? %s.", count(len(shown), "snapshot"), plan.Deleted[0].Path, stay)
 	}
-	return c.confirm(question, sentences...)
+	return sentences, c.confirm(question, sentences...)
 }
 
 func (p *printer) printDeletion(req client.DeleteRequest, result client.DeleteResult) {

@@ -191,6 +191,14 @@ func TestADegreeThatTheRingCannotReachSendsNothingTwice(t *testing.T) {
 		}
 		r.Start("peer5")
 		r.AwaitWhole()
+		if got := r.Backup("peer1", path, "9").Partial("degree 4 fits", "nothing was sent twice"); got.BytesNew != 0 {
+			t.Errorf("for one more copy, at a degree that stays out of reach, it sent %d bytes", got.BytesNew)
+		}
 		r.Backup("peer1", path, "4").Done()
+		single := r.Write("g", rig.Random(46, 1<<20))
+		r.Backup("peer1", single, "1").Done()
+		if got := r.Backup("peer1", single, "9").Partial("as few as 4 peers"); got.BytesNew == 0 {
+			t.Error("a single copy was left as it is, although more were asked for and fit")
+		}
 	})
 }

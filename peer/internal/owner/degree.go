@@ -20,7 +20,7 @@ func publicDegree(d protocol.Degree) client.Degree {
 // Degree checks a degree that a user asked for. Zero means three copies.
 func Degree(d client.Degree) (protocol.Degree, error) {
 	if d == (client.Degree{}) {
-		d = client.Degree{Data: 1, Parity: 2}
+		return repository.DefaultDegree, nil
 	}
 	degree := protocol.Degree{Data: uint8(d.Data), Parity: uint8(d.Parity)}
 	if publicDegree(degree) != d || !degree.Valid() {
@@ -115,7 +115,7 @@ func (b *backup) reportDegree(ctx context.Context, chunks []state.OwnChunk, full
 		text += "; " + tooWide
 	}
 	if slices.ContainsFunc(short, func(c state.OwnChunk) bool { return !repository.Adequate(c.Degree, b.degree) }) {
-		text += "; nothing was sent twice, so back up again once the ring has grown"
+		text += "; nothing was sent twice, so back up again at a degree that fits, or once the ring has grown"
 	} else {
 		text += "; the ring adds the rest when peers join or return"
 	}

@@ -130,7 +130,11 @@ func (d *Deleter) delete(ctx context.Context, req deletion) (result client.Delet
 		return result, err
 	}
 	if err := d.prune(ctx, req.AcceptGap, &result); err != nil {
-		result.Missing = append(result.Missing, fmt.Sprintf("the snapshots are gone, but not all of their space is free: %v; the peer will try again", err))
+		what := "the snapshots are gone, but not all of their space is free"
+		if len(toDelete) == 0 {
+			what = "no snapshot was deleted, and space that earlier deletions may have left is not free yet"
+		}
+		result.Missing = append(result.Missing, fmt.Sprintf("%s: %v; the peer will try again", what, err))
 		d.pending.changed.Notify()
 	}
 	return result, context.Cause(ctx)

@@ -79,7 +79,7 @@ func rulesNotApplied(f Facts) []client.Finding {
 		subject := fmt.Sprintf("schedule %d does not thin out %s: ", s.ID, s.Backup.Path)
 		switch {
 		case s.Warning != "":
-			return client.Finding{Text: subject + s.Warning, Advice: "then remove this one", Command: f.command("SCHEDULE", "list")}
+			return client.Finding{Text: subject + s.Warning, Advice: fmt.Sprintf("once the new schedule is there, run SCHEDULE remove %d", s.ID), Command: f.command("SCHEDULE", "list")}
 		case s.Last != nil && s.Last.KeepError != "":
 			return client.Finding{
 				Since: s.Last.Time, Text: subject + shorten(s.Last.KeepError),

@@ -63,6 +63,7 @@ func (c *Catalogue) SilentHolders(ctx context.Context) (names []string) {
 			names = append(names, m.Name)
 		}
 	})
+	slices.Sort(names)
 	return names
 }
 

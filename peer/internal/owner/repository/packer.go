@@ -22,6 +22,9 @@ import (
 	"github.com/ringvault/ringvault/state"
 )
 
+// DefaultDegree is three copies.
+var DefaultDegree = protocol.Degree{Data: 1, Parity: 2}
+
 // TooFewError says that a chunk found too few targets to be restorable.
 type TooFewError struct {
 	Degree        protocol.Degree
@@ -91,10 +94,10 @@ func (r *Repository) NewPacker(ctx context.Context, file protocol.FileID, degree
 }
 
 // SpareFutileUploads has a packer whose degree is too wide for the ring reuse every chunk that survives as many losses
-// as a new one could. It must be called before Put.
+// as a new one could, or as many as the default degree does. It must be called before Put.
 func (p *Packer) SpareFutileUploads() {
 	if p.degree.Total() > p.holders && int(p.degree.Data) <= p.holders {
-		p.enough = &protocol.Degree{Data: 1, Parity: uint8(p.holders) - p.degree.Data}
+		p.enough = &protocol.Degree{Data: 1, Parity: min(uint8(p.holders)-p.degree.Data, DefaultDegree.Parity)}
 	}
 }
 
