@@ -125,12 +125,17 @@ type ReclaimRequest struct {
 	Capacity Size `json:"capacity_bytes"`
 	// Force drops copies that no other peer can take over.
 	Force bool `json:"force,omitempty"`
+	// MaxLast, unless nil, is how many last copies Force may drop, such as the number in a preview. If more would go,
+	// none is dropped.
+	MaxLast *int `json:"max_last,omitempty"`
 }
 
 // LeaveRequest takes a peer out of the ring for good.
 type LeaveRequest struct {
 	// Force leaves even if some copies could not be handed over.
 	Force bool `json:"force,omitempty"`
+	// MaxLast is as in ReclaimRequest.
+	MaxLast *int `json:"max_last,omitempty"`
 }
 
 // ReclaimResult says what became of a holder's copies.

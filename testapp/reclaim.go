@@ -32,6 +32,7 @@ func runReclaim(c *call) (err error) {
 	c.noteBareSize("RECLAIM", c.args[0], req.Capacity)
 	if dryRun := c.flags.Bool("dry-run"); dryRun || req.Force {
 		preview, err := callPeer(c, func(peer *client.Client) (client.ReclaimPreview, error) { return peer.PreviewReclaim(c.ctx, req) })
+		req.MaxLast = c.confirmedLast(preview)
 		switch {
 		case c.lacksPreview(err):
 			err = c.confirm("Drop the copies that no peer takes?", noPreview)
@@ -57,6 +58,18 @@ func runReclaim(c *call) (err error) {
 		c.printHandOver(result)
 		c.line("%s holds %s for others; its capacity is %s", c.name, size(result.Used), capacity(result.Capacity))
 	})
+}
+
+// confirmedLast limits --force to the last copies that a question has named. Where none is put, there is no limit.
+func (c *call) confirmedLast(preview client.ReclaimPreview) *int {
+	if !c.asks() {
+		return nil
+	}
+	last := 0
+	for _, copies := range preview.Owners {
+		last += copies.Last
+	}
+	return &last
 }
 
 // droppedLast reports whether data was lost, which --quiet does not hide.
@@ -106,6 +119,7 @@ func runLeave(c *call) error {
 	if err := c.confirm("Take "+c.name+" out of the ring for good?", preview.Effects...); err != nil {
 		return err
 	}
+	req.MaxLast = c.confirmedLast(preview)
 	var status client.Status
 	result, err := callPeerWithProgress(c, "Handing over", func(peer *client.Client, progress func(client.Progress)) (_ client.ReclaimResult, err error) {
 		if status, err = peer.Status(c.ctx); err != nil {

@@ -18,7 +18,7 @@ on a terminal it asks.
 
 Copies that other members' backups cannot do without go to other peers first, and the
 rest is repaired afterwards. If no peer can take them, or MEMBER is off and may have
-them, REVOKE exits 1 and MEMBER stays.
+them, REVOKE exits 1 and MEMBER stays. It names any owner that it cannot ask.
 
 More than half of the holders must answer, and all of them if MEMBER is an admin,
 except those that you are revoking too. Until then REVOKE exits 3, MEMBER stays in

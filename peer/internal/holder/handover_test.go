@@ -18,7 +18,7 @@ import (
 func reclaim(t *testing.T, m *partring.Member, capacity client.Size, force bool) holder.Reclaimed {
 	t.Helper()
 	m.Holder.Reclaimer.SetCapacity(capacity)
-	result, err := m.Holder.Reclaimer.Reclaim(t.Context(), force, func(client.Progress) {})
+	result, err := m.Holder.Reclaimer.Reclaim(t.Context(), func([]holder.Body) bool { return force }, func(client.Progress) {})
 	check(t, err)
 	return result
 }

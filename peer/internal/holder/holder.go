@@ -38,17 +38,19 @@ type Config struct {
 	Capacity client.Size
 	// ScrubPlace is where the background scrub notes how far it has come.
 	ScrubPlace *state.Shelf
-	Tombstones records.Tombstones
-	Records    *records.Client
-	Table      *overlay.Table
-	Router     *overlay.Router
-	Endpoint   *rpc.Endpoint
-	Transfer   *transfer.Client
-	NameOf     func(chord.ID) string
-	Report     func(events.Event)
-	Timing     timing.Timing
-	Random     *rand.Rand
-	Log        *slog.Logger
+	// Inventories is where the lists of what the successors held are kept.
+	Inventories *state.Shelf
+	Tombstones  records.Tombstones
+	Records     *records.Client
+	Table       *overlay.Table
+	Router      *overlay.Router
+	Endpoint    *rpc.Endpoint
+	Transfer    *transfer.Client
+	NameOf      func(chord.ID) string
+	Report      func(events.Event)
+	Timing      timing.Timing
+	Random      *rand.Rand
+	Log         *slog.Logger
 }
 
 // Holder groups the parts that keep bodies for other members. They share one Store.
@@ -81,7 +83,7 @@ func New(c Config) (h Holder) {
 		refreshes: make(chan chan struct{}),
 	}
 	h.Scrubber = &Scrubber{store: h.Store, chunks: c.Chunks, shelf: c.ScrubPlace, transfer: c.Transfer, buffers: serving, timing: c.Timing, log: c.Log}
-	h.Successor = &Successor{chunks: c.Chunks, table: c.Table, endpoint: c.Endpoint, period: c.Timing.Reconcile, log: c.Log, refreshing: semaphore.NewWeighted(1)}
+	h.Successor = &Successor{chunks: c.Chunks, table: c.Table, endpoint: c.Endpoint, period: c.Timing.Reconcile, log: c.Log, saved: inventories{c.Inventories}, refreshing: semaphore.NewWeighted(1)}
 	return h
 }
 

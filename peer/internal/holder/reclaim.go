@@ -81,7 +81,7 @@ func (r *Reclaimer) Run(ctx context.Context) {
 	for timing.Pause(ctx, t.Settle) {
 		changed := r.table.Changed()
 		if r.excess() > 0 {
-			_, err := r.Reclaim(ctx, false, func(client.Progress) {})
+			_, err := r.Reclaim(ctx, nil, func(client.Progress) {})
 			r.logFailure(ctx, err)
 		}
 		timing.Pause(ctx, t.Rebalance, changed)
@@ -114,9 +114,9 @@ type Reclaimed struct {
 	Cause    error
 }
 
-// Reclaim hands copies over until what is held fits the capacity, and gives the space back to the file system. With
-// force it drops those that nobody takes.
-func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(client.Progress)) (result Reclaimed, err error) {
+// Reclaim hands copies over until what is held fits the capacity, and gives the space back to the file system. It
+// drops those that nobody takes if mayDrop is not nil and agrees.
+func (r *Reclaimer) Reclaim(ctx context.Context, mayDrop func([]Body) bool, progress func(client.Progress)) (result Reclaimed, err error) {
 	if err := r.reclaiming.Acquire(ctx, 1); err != nil {
 		return result, err
 	}
@@ -138,7 +138,7 @@ func (r *Reclaimer) Reclaim(ctx context.Context, force bool, progress func(clien
 		return result, err
 	}
 	result.HandedOver, result.Cause = run.handedOver, run.cause
-	if force {
+	if len(result.Unplaced) > 0 && mayDrop != nil && mayDrop(result.Unplaced) {
 		ids := make([]chord.ID, len(result.Unplaced))
 		for i, b := range result.Unplaced {
 			ids[i] = b.ID

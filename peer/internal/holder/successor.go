@@ -22,7 +22,8 @@ import (
 const (
 	maxInventoryPage = 32 << 10
 	maxInventory     = 4 << 20
-	maxFormer        = 3
+	// savePause is the least time between two savings of a list that keeps changing, for each chunk on it.
+	savePause = 2 * time.Millisecond
 )
 
 // Successor keeps a list of the chunks that the next peer on the ring holds, for STATE, and gives this peer's own list
@@ -34,36 +35,34 @@ type Successor struct {
 	endpoint *rpc.Endpoint
 	period   time.Duration
 	log      *slog.Logger
+	saved    inventories
 
-	refreshing *semaphore.Weighted // admits one Refresh, which alone changes peer, items and tally
-	mu         sync.Mutex          // guards peer, items and former against List and LastHeld
+	refreshing *semaphore.Weighted // admits one Refresh, which alone changes the fields down to savedAt
+	mu         sync.Mutex          // guards peer, items and listed against List and LastHeld
 	peer       chord.Peer
 	items      map[chord.ID]protocol.Item
 	tally      protocol.Tally
-	former     []inventory // oldest first
+	// listed says that items has once been complete, and unsaved that it has changed since savedAt.
+	listed, unsaved bool
+	savedAt         time.Time
 
 	ownMu         sync.Mutex // guards the fields below
 	own           protocol.Tally
 	ownGeneration uint64
 }
 
-// inventory is what a peer held when it ceased to be the successor.
-type inventory struct {
-	peer   chord.ID
-	chunks []chord.ID
-}
-
 // LastHeld gives the chunks in some buckets that a peer held when it was last asked as this peer's successor.
-func (s *Successor) LastHeld(peer chord.ID, buckets protocol.BucketSet) []chord.ID {
+func (s *Successor) LastHeld(peer chord.ID, buckets protocol.BucketSet) (chunks []chord.ID, err error) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	var chunks []chord.ID
-	if peer == s.peer.ID {
+	current := peer == s.peer.ID && s.listed
+	if current {
 		chunks = slices.Collect(maps.Keys(s.items))
-	} else if i := slices.IndexFunc(s.former, func(f inventory) bool { return f.peer == peer }); i >= 0 {
-		chunks = slices.Clone(s.former[i].chunks)
 	}
-	return slices.DeleteFunc(chunks, func(id chord.ID) bool { return !buckets.Has(id) })
+	s.mu.Unlock()
+	if !current {
+		chunks, err = s.saved.load(peer)
+	}
+	return slices.DeleteFunc(chunks, func(id chord.ID) bool { return !buckets.Has(id) }), err
 }
 
 // Run keeps the list up to date until ctx ends.
@@ -105,6 +104,24 @@ func (s *Successor) Refresh(ctx context.Context) {
 	})
 	if err != nil {
 		s.log.Debug("the successor did not say what it holds", "cause", err)
+		return
+	}
+	s.mu.Lock()
+	s.listed = true
+	s.mu.Unlock()
+	if time.Since(s.savedAt) >= time.Duration(len(s.items))*savePause {
+		s.save()
+	}
+}
+
+// save puts the list on disk, if it is complete and has changed.
+func (s *Successor) save() {
+	if !s.listed || !s.unsaved {
+		return
+	}
+	err := s.saved.save(s.peer.ID, slices.Collect(maps.Keys(s.items)))
+	if s.unsaved, s.savedAt = err != nil, time.Now(); err != nil {
+		s.log.Debug("cannot save what the successor holds", "cause", err)
 	}
 }
 
@@ -114,15 +131,14 @@ func (s *Successor) follow() bool {
 	if successors := s.table.Successors(); len(successors) > 0 {
 		current = successors[0]
 	}
+	changed := s.peer.ID != current.ID
+	if changed {
+		s.save()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.peer.ID != current.ID {
-		if len(s.items) > 0 {
-			s.former = slices.DeleteFunc(s.former, func(f inventory) bool { return f.peer == s.peer.ID })
-			s.former = append(s.former, inventory{s.peer.ID, slices.Collect(maps.Keys(s.items))})
-			s.former = slices.Delete(s.former, 0, max(len(s.former)-maxFormer, 0))
-		}
-		s.items, s.tally = map[chord.ID]protocol.Item{}, protocol.Tally{}
+	if changed {
+		s.items, s.tally, s.listed, s.unsaved = map[chord.ID]protocol.Item{}, protocol.Tally{}, false, false
 	}
 	s.peer = current
 	return current != chord.Peer{}
@@ -134,6 +150,7 @@ func sumOf(id chord.ID) protocol.Sum { return protocol.Sum(id[8:24]) }
 func (s *Successor) replace(buckets protocol.BucketSet, items []protocol.Item) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.unsaved = true
 	for id := range s.items {
 		if buckets.Has(id) {
 			delete(s.items, id)

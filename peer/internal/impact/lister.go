@@ -27,7 +27,7 @@ type Lister struct {
 // List answers LISTCHUNKS. Each of the peer's roles knows something that the others may not:
 //
 //   - The responsible peer knows the member's claims, until it restarts or its arc changes.
-//   - The member's predecessor knows what it held, also on the arc for which it was itself responsible, until it restarts.
+//   - The member's predecessor knows what it held, also on the arc for which it was itself responsible.
 //   - A holder knows that the chunks of its shards need other shards, and the member itself knows what it holds.
 //   - An owner knows all of its chunks, but not who holds them.
 func (l Lister) List(_ context.Context, from protocol.Identity, q protocol.ChunkQuery) (protocol.ChunkList, error) {
@@ -45,7 +45,11 @@ func (l Lister) List(_ context.Context, from protocol.Identity, q protocol.Chunk
 		list.Chunks = append(list.Chunks, protocol.ListedChunk{Chunk: b.ID, Owner: b.Owner, Degree: b.Degree, Size: b.Size, Claimed: q.Member == self})
 	}
 	if m, listed := l.Roster.Member(q.Member); listed {
-		for _, id := range l.Successor.LastHeld(m.Peer.ID, q.Buckets) {
+		held, err := l.Successor.LastHeld(m.Peer.ID, q.Buckets)
+		if err != nil {
+			return protocol.ChunkList{}, err
+		}
+		for _, id := range held {
 			list.Chunks = append(list.Chunks, protocol.ListedChunk{Chunk: id, Claimed: true})
 		}
 	}

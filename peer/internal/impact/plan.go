@@ -86,7 +86,12 @@ func (p plan) refusal(intent revocation.Intent) error {
 // obstacle says whose data keeps the target in the ring, and what to do.
 func (p plan) obstacle() (problem, remedy string) {
 	var problems, remedies []string
-	if len(p.unreachable) > 0 {
+	switch {
+	case len(p.unreachable) == 0:
+	case !p.targetOff() && p.earlierPeerOff():
+		problems = append(problems, fmt.Sprintf("the peer that it had before a recovery may have what the running peers lack to restore %s", p.chunksOf(p.unreachable)))
+		remedies = append(remedies, "start "+list(append(p.offNames(p.unreachable), "that earlier peer")))
+	default:
 		problems = append(problems, fmt.Sprintf("it cannot be reached, and may have what the running peers lack to restore %s", p.chunksOf(p.unreachable)))
 		remedies = append(remedies, "start "+list(append(p.offNames(p.unreachable), p.target.Name)))
 	}
@@ -209,7 +214,7 @@ func (s *survey) forcedPreview(intent revocation.Intent, unfinished error) clien
 	switch name := s.target.Name; {
 	case unfinished != nil:
 		loss = fmt.Sprintf("it is not known whether other members' data is lost with %s (%v); VERIFY on each owner's machine shows it", name, unfinished)
-	case len(s.needed) > 0 && s.targetOff():
+	case len(s.needed) > 0 && (s.targetOff() || s.earlierPeerOff()):
 		loss = fmt.Sprintf("%s may have what the running peers lack to restore %s: with --force, %s", name, s.chunksOf(s.needed), s.lossOf(s.needed, "is lost"))
 	case len(s.needed) > 0:
 		loss = fmt.Sprintf("%s cannot be restored without %s: with --force, %s", s.chunksOf(s.needed), name, s.lossOf(s.needed, "is lost"))

@@ -35,6 +35,12 @@ func (r Ring) assessOwn(ctx context.Context, bodies []holder.Body) (*census, []*
 // ownIsLast reports whether the running peers could not restore the chunk without this peer's body.
 func ownIsLast(c *chunk) bool { return !c.restorable() && !c.keeps(c.going[0].Shard) }
 
+// CountLast counts the bodies without which the running peers could not restore their chunks.
+func (r Ring) CountLast(ctx context.Context, bodies []holder.Body) int {
+	_, chunks := r.assessOwn(ctx, bodies)
+	return len(only(chunks, ownIsLast))
+}
+
 // ForecastReclaim says what would become of this peer's bodies, which are in the order in which it gives them up, if it
 // lent only capacity. Where it cannot tell, it assumes that a body finds a holder, so a body that it expects to stay
 // is one that no handover could place now.

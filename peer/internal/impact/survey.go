@@ -46,6 +46,12 @@ type survey struct {
 // targetOff reports whether the target has a place on the ring, and cannot be asked what it holds.
 func (s *survey) targetOff() bool { return s.target.Holds() && !s.answers(s.target.Member) }
 
+// earlierPeerOff reports whether the target may have had another peer before a recovery, which does not answer now. The
+// revocation shuts that one out too, with whatever it holds.
+func (s *survey) earlierPeerOff() bool {
+	return s.target.LostRecords && !slices.ContainsFunc(s.going, func(p peer) bool { return p.Member == s.target.Member && p.Peer.ID != s.target.Peer.ID })
+}
+
 // run goes through the chunks a few buckets at a time, so that only those that are needed take memory for long.
 func (s *survey) run(ctx context.Context) error {
 	s.held, s.unlisted, s.mute = tally{}, map[protocol.MemberID]bool{}, map[chord.ID]bool{}
@@ -157,7 +163,8 @@ func (s *survey) assess(ctx context.Context, chunks []*chunk) {
 	s.count(ctx, chunks, enough)
 	s.probe(ctx, only(chunks, func(c *chunk) bool { return short(c) && !c.leaves(s.target.Member) }))
 	// A running target has shown what it holds. One that is off may hold anything.
-	chunks = only(chunks, func(c *chunk) bool { return s.targetOff() || c.leaves(s.target.Member) })
+	earlier := s.earlierPeerOff()
+	chunks = only(chunks, func(c *chunk) bool { return s.targetOff() || earlier && short(c) || c.leaves(s.target.Member) })
 	undescribed := func(c *chunk) bool { return short(c) && !c.Degree.Valid() && len(c.going) > 0 }
 	if s.describe(ctx, s, only(chunks, undescribed)); s.read != nil {
 		s.checkLast(ctx, only(chunks, func(c *chunk) bool { return enough(c) && c.leaves(s.target.Member) && s.reliesOnEach(c) }))
@@ -198,6 +205,9 @@ func (s *survey) mayBeSaved(c *chunk) bool {
 		return len(c.going) > 0 || len(c.kept) == 0 && len(s.unlisted) > 0
 	}
 	possible := placement.Perceived(c.Degree, slices.Concat(c.kept, c.going)) + s.offFor(c) + len(s.goingOff)
+	if s.earlierPeerOff() {
+		possible++
+	}
 	return possible >= int(c.Degree.Data)
 }
 

@@ -63,11 +63,15 @@ func (r Ring) nameOf(id protocol.MemberID) string {
 func (r Ring) amount(t tally, one, many string) string {
 	var names []string
 	count, bytes := 0, int64(0)
-	for _, copies := range r.public(t) {
-		if count, bytes = count+copies.Count, bytes+copies.Bytes; copies.Owner != "" {
-			names = append(names, copies.Owner)
+	for id, copies := range t {
+		count, bytes = count+copies.Count, bytes+copies.Bytes
+		if owner, _ := r.Roster.Member(id); owner.Revoked {
+			names = append(names, r.nameOf(id)+" (revoked, so nobody can restore them)")
+		} else if id != (protocol.MemberID{}) {
+			names = append(names, r.nameOf(id))
 		}
 	}
+	slices.Sort(names)
 	text := plural.Of(count, one, many)
 	switch _, unknown := t[protocol.MemberID{}]; {
 	case !unknown:

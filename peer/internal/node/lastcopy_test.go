@@ -243,6 +243,10 @@ func TestRunningPeersRememberWhatAHolderHadOfALaptop(t *testing.T) {
 		r.Kill(last)
 		r.AwaitWhole()
 		r.Revoke(admin, last).Fails("cannot be reached", "laptop could not be asked", "start "+last)
+		holders := slices.DeleteFunc(r.Running(), func(name string) bool { return name == "laptop" })
+		r.Kill(holders...)
+		r.Resume(holders...)
+		r.Revoke(admin, last).Fails("cannot be reached", "laptop could not be asked", "start "+last)
 
 		r.Delete("laptop", "f").Done()
 		r.Revoke(admin, last).Done("any backup of laptop cannot be told")

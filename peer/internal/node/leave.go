@@ -8,11 +8,15 @@ import (
 	"github.com/ringvault/ringvault/client"
 	"github.com/ringvault/ringvault/internal/settings"
 	"github.com/ringvault/ringvault/peer/internal/api/control"
+	"github.com/ringvault/ringvault/peer/internal/holder"
 )
 
 var errNegativeCapacity = &client.Error{Code: client.Usage, Message: "a capacity cannot be negative"}
 
-const hasNotLeft = "the peer has not left"
+const (
+	hasNotLeft   = "the peer has not left"
+	notConfirmed = "--force dropped nothing, since more last copies would go than were confirmed"
+)
 
 func (d *daemon) PreviewReclaim(ctx context.Context, req client.ReclaimRequest) (client.ReclaimPreview, error) {
 	if req.Capacity < client.Unlimited {
@@ -26,13 +30,19 @@ func (d *daemon) PreviewReclaim(ctx context.Context, req client.ReclaimRequest) 
 }
 
 // reclaim brings what is held down to the capacity, and says whose copies were dropped or stay.
-func (d *daemon) reclaim(ctx context.Context, capacity client.Size, force bool, progress control.Progress) (client.ReclaimResult, error) {
-	d.holder.Reclaimer.SetCapacity(capacity)
-	done, err := d.holder.Reclaimer.Reclaim(ctx, force, progress)
+func (d *daemon) reclaim(ctx context.Context, req client.ReclaimRequest, progress control.Progress) (client.ReclaimResult, error) {
+	d.holder.Reclaimer.SetCapacity(req.Capacity)
+	done, err := d.holder.Reclaimer.Reclaim(ctx, func(bodies []holder.Body) bool {
+		return req.Force && (req.MaxLast == nil || d.impact.CountLast(ctx, bodies) <= *req.MaxLast)
+	}, progress)
 	if err != nil {
 		return done.ReclaimResult, err
 	}
-	return d.impact.Explain(ctx, done), nil
+	result := d.impact.Explain(ctx, done)
+	if req.Force && result.Kept > 0 {
+		result.Missing = append(result.Missing, notConfirmed)
+	}
+	return result, nil
 }
 
 func (d *daemon) Reclaim(ctx context.Context, req client.ReclaimRequest, progress control.Progress) (client.ReclaimResult, error) {
@@ -50,7 +60,7 @@ func (d *daemon) Reclaim(ctx context.Context, req client.ReclaimRequest, progres
 	// On a full disk the setting can be written only after room was made.
 	unwritten := remember()
 	d.settings.Capacity = req.Capacity
-	result, err := d.reclaim(ctx, req.Capacity, req.Force, progress)
+	result, err := d.reclaim(ctx, req, progress)
 	d.registration.SetCapacity(req.Capacity)
 	if err == nil && unwritten != nil {
 		if err := remember(); err != nil {
@@ -81,6 +91,8 @@ func (d *daemon) PreviewLeave(ctx context.Context, req client.LeaveRequest) (cli
 	preview.Effects = slices.Concat([]string{d.name + " will leave the ring for good, and cannot be started again"}, preview.Effects, d.backupsAfterLeaving())
 	if lastAdmin != nil {
 		preview.Effects = append(preview.Effects, lastAdmin.Error())
+	} else if doubt := d.revoker.Depart(false).SilentAdmins(ctx); doubt != "" {
+		preview.Effects = append(preview.Effects, doubt)
 	}
 	return preview, nil
 }
@@ -111,7 +123,7 @@ func (d *daemon) Leave(ctx context.Context, req client.LeaveRequest, progress co
 		return result, err
 	}
 	backups := d.backupsAfterLeaving()
-	result, err = d.reclaim(ctx, 0, req.Force, progress)
+	result, err = d.reclaim(ctx, client.ReclaimRequest{Force: req.Force, MaxLast: req.MaxLast}, progress)
 	if err == nil && len(result.Missing) == 0 && !d.alone() {
 		if err = d.replica.HandOver(ctx); err != nil && req.Force {
 			result.Notices, err = append(result.Notices, err.Error()), nil

@@ -118,8 +118,9 @@ func (n *node) assembleHolder(p *Parts, random *rand.Rand) (err error) {
 		Report: n.journal.Record, Timing: n.cfg.Timing, Random: random, Log: n.log,
 	})
 	p.holder = holder.New(holder.Config{
-		Self: p.Self, Chunks: p.DB.Chunks(), Capacity: n.settings.Capacity, ScrubPlace: p.DB.Shelf("scrub"), Tombstones: tombstones,
-		Records: p.records, Table: p.table, Router: p.Router, Endpoint: p.Endpoint, Transfer: p.transfer, NameOf: p.roster.Name,
+		Self: p.Self, Chunks: p.DB.Chunks(), Capacity: n.settings.Capacity, ScrubPlace: p.DB.Shelf("scrub"), Inventories: p.DB.Shelf("inventories"),
+		Tombstones: tombstones,
+		Records:    p.records, Table: p.table, Router: p.Router, Endpoint: p.Endpoint, Transfer: p.transfer, NameOf: p.roster.Name,
 		Report: n.journal.Record, Timing: n.cfg.Timing, Random: random, Log: n.log,
 	})
 	p.replica, err = records.Open(records.Config{

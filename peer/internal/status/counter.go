@@ -8,8 +8,11 @@ import (
 	"github.com/ringvault/ringvault/peer/internal/timing"
 )
 
-// countTime bounds the wait for one count.
-const countTime = 30 * time.Second
+// One count may take countTime, plus a little for each chunk.
+const (
+	countTime         = 30 * time.Second
+	countTimePerChunk = 2 * time.Millisecond
+)
 
 // count is the outcome of asking the ring about the own chunks.
 type count struct {
@@ -25,6 +28,7 @@ type count struct {
 type counter struct {
 	recount func(context.Context) bool
 	jobs    func() int
+	limit   func() time.Duration
 	wanted  chan struct{}
 	counted timing.Signal
 
@@ -41,7 +45,7 @@ func (c *counter) run(ctx context.Context) {
 		case <-c.wanted:
 		}
 		next := count{began: wallClock(), jobs: c.jobs()}
-		limited, cancel := context.WithTimeout(ctx, countTime)
+		limited, cancel := context.WithTimeout(ctx, c.limit())
 		next.sure, next.ended = c.recount(limited), wallClock()
 		cancel()
 		c.mu.Lock()

@@ -54,7 +54,7 @@ func (f Facts) backUpAgain(p Path) string {
 
 func snapshotEmpty(f Facts) []client.Finding {
 	return f.eachPath(func(p Path) client.Finding {
-		if p.Newest.Bytes > 0 {
+		if p.Newest.Bytes > 0 || p.Newest.Files > 0 && !p.HadData {
 			return client.Finding{}
 		}
 		return client.Finding{

@@ -28,6 +28,8 @@ const (
 	churnFactor = 8
 	// grace is how long an answer is still believed while the next is overdue.
 	grace = 5 * time.Second
+	// shortfallTime is how long a count below the degree stands while no newer one has ended.
+	shortfallTime = 15 * time.Minute
 	// detectionTime is how long the responsible peers may still count the copies of a peer that has failed to answer, and
 	// returnTime how long they may miss those of one that is back.
 	detectionTime = 8 * time.Second
@@ -98,7 +100,7 @@ type basis struct {
 // New returns a watch that asks nobody until it runs. It keeps what must outlast a restart on the shelf.
 func New(source Source, journal *events.Journal, shelf Shelf, log *slog.Logger) *Watch {
 	w := &Watch{source: source, journal: journal, memory: openMemory(shelf, log), started: wallClock()}
-	w.counter = &counter{recount: source.Recount, jobs: journal.Ended, wanted: make(chan struct{}, 1)}
+	w.counter = &counter{recount: source.Recount, jobs: journal.Ended, limit: w.countLimit, wanted: make(chan struct{}, 1)}
 	w.attendance = &attendance{source: source, journal: journal, memory: w.memory, answers: map[client.ID]*answer{}}
 	journal.Observe(func(e events.Event) {
 		if removed, ok := e.(events.BodiesRemoved); ok && removed.Reason == events.Damaged {
@@ -159,9 +161,12 @@ func (w *Watch) look(ctx context.Context, timeout time.Duration, anew bool) (o O
 	o.Fresh = recent && len(o.others("unknown")) == 0 && !slices.ContainsFunc(o.others("down"), func(m Member) bool {
 		return c.began.Before(m.OffSince.Add(detectionTime)) && !m.OffSince.After(o.Now)
 	})
-	countedSince := o.Now.Add(-believed)
+	// A count that outlasts the wait must not hide a shortfall, unless a holder has returned since that was found.
+	countedSince := o.Now.Add(-max(believed, shortfallTime))
 	if recent {
 		countedSince = c.began
+	} else if r.lastUp.After(countedSince) && !r.lastUp.After(o.Now) {
+		countedSince = r.lastUp
 	}
 	// While every holder is up, a shortfall that was counted before the last one had settled in proves nothing.
 	if settled := r.lastUp.Add(returnTime); len(o.others("down")) == 0 && settled.After(countedSince) && !r.lastUp.After(o.Now) {
@@ -221,6 +226,11 @@ func (w *Watch) date(o Overview) {
 func membersAge(members int) time.Duration { return minAge + time.Duration(members)*agePerMember }
 
 func (w *Watch) idleAge() time.Duration { return minAge + time.Duration(w.chunks.Load())*agePerChunk }
+
+// countLimit bounds the wait for one count.
+func (w *Watch) countLimit() time.Duration {
+	return countTime + time.Duration(w.chunks.Load())*countTimePerChunk
+}
 
 // maxAge is how long a count is cached.
 func (w *Watch) maxAge(c count) time.Duration {

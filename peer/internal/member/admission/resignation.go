@@ -10,6 +10,8 @@ import (
 	"github.com/ringvault/ringvault/internal/plural"
 	"github.com/ringvault/ringvault/peer/internal/member/revocation"
 	"github.com/ringvault/ringvault/peer/internal/member/roster"
+	"github.com/ringvault/ringvault/peer/internal/ring/rpc"
+	"github.com/ringvault/ringvault/protocol"
 	"github.com/ringvault/ringvault/state"
 )
 
@@ -41,6 +43,35 @@ func (d *Departure) Foresee(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// SilentAdmins warns an admin that is about to leave if none of the other admins answers. It is empty otherwise.
+func (d *Departure) SilentAdmins(ctx context.Context) string {
+	if !d.mustResign() {
+		return ""
+	}
+	rv := d.revoker
+	ctx, cancel := context.WithTimeout(ctx, rv.cfg.Timing.Silence)
+	defer cancel()
+	var silent []string
+	others := rv.view().OtherAdmins()
+	rpc.Each(others, maxAsked, func(admin revocation.Member) (protocol.None, error) {
+		m, _ := rv.cfg.Roster.Member(admin.Member)
+		if m.ClientOnly {
+			return protocol.None{}, protocol.ErrUnreachable
+		}
+		return rpc.Call(ctx, rv.cfg.Endpoint, protocol.Ping, m.Peer, protocol.None{})
+	}, func(admin revocation.Member, _ protocol.None, err error) {
+		if err == nil {
+			cancel()
+		} else {
+			silent = append(silent, nameOf(rv.cfg.Roster, admin.Member))
+		}
+	})
+	if slices.Sort(silent); len(silent) == 0 || len(silent) < len(others) {
+		return ""
+	}
+	return fmt.Sprintf("no other admin (%s) can be reached, and if none is left, nobody can ever invite or revoke; to be sure, first PROMOTE a member that is up", plural.List(silent, maxNamed))
 }
 
 // Check refuses unless the member is no admin, is alone in its ring, or has resigned and is sure that another admin

@@ -218,4 +218,8 @@ func (rv *Revoker) reportRole(ctx context.Context, result *client.Outcome, targe
 		result.Notices = append(result.Notices, fmt.Sprintf("peers of the first release (%s) go on showing the old role of %s in MEMBERS, and accept any invitation or revocation that its peer makes",
 			plural.List(old, maxNamed), m.Name))
 	}
+	if old := rv.names(func(o roster.Member) bool { return o.FirstRelease() && o.Admin && o.Member != target }); len(old) > 0 && m.Admin {
+		result.Notices = append(result.Notices, fmt.Sprintf("if an admin of the first release (%s) revokes %s, then %s loses the role, so upgrade the admins first",
+			plural.List(old, maxNamed), rv.cfg.Name, m.Name))
+	}
 }

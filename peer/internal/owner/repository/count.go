@@ -67,7 +67,7 @@ func (r *Repository) Count(ctx context.Context) (sure bool, err error) {
 		s, counted := r.Shortage(c.Serial)
 		switch {
 		case report.Perceived != c.Perceived:
-		case Whole(c):
+		case Whole(c) && report.Sure:
 			r.noteZones(c.Serial, report.ZoneProof)
 			continue
 		case report.Sure && counted && len(open) >= maxRechecked && time.Since(s.asked) < r.cfg.Timing.Rebalance:

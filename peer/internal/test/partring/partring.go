@@ -147,8 +147,9 @@ func (r *Ring) newMember(name string) *Member {
 		Report: m.record, Timing: times, Random: random(), Log: discard,
 	})
 	m.Holder = holder.New(holder.Config{
-		Self: m.Self, Chunks: m.DB.Chunks(), Capacity: client.Unlimited, ScrubPlace: m.DB.Shelf("scrub"), Tombstones: tombstones,
-		Records: m.Records, Table: m.Table, Router: m.Router, Endpoint: m.Endpoint, Transfer: m.Transfer, NameOf: m.Roster.Name,
+		Self: m.Self, Chunks: m.DB.Chunks(), Capacity: client.Unlimited, ScrubPlace: m.DB.Shelf("scrub"), Inventories: m.DB.Shelf("inventories"),
+		Tombstones: tombstones,
+		Records:    m.Records, Table: m.Table, Router: m.Router, Endpoint: m.Endpoint, Transfer: m.Transfer, NameOf: m.Roster.Name,
 		Report: m.record, Timing: times, Random: random(), Log: discard,
 	})
 	m.Replica, err = records.Open(records.Config{
