@@ -68,6 +68,11 @@ func (c *Client) Kit(ctx context.Context) (KitResult, error) {
 	return call[KitResult](ctx, c, "kit", none{}, streams{})
 }
 
+// PreviewKit is Kit, except that the peer goes on warning that no kit was printed. Call Kit once this one is saved.
+func (c *Client) PreviewKit(ctx context.Context) (KitResult, error) {
+	return call[KitResult](ctx, c, "kit-preview", none{}, streams{})
+}
+
 // Join moves a peer that is alone into the ticket's ring, and returns once it
 // answers as a member of that ring.
 func (c *Client) Join(ctx context.Context, ticket string) (Status, error) {
@@ -210,6 +215,11 @@ func (c *Client) Ping(ctx context.Context, target string) (PingResult, error) {
 // AddSchedule has the peer run a backup by itself. The result has its ID.
 func (c *Client) AddSchedule(ctx context.Context, schedule Schedule) (Schedule, error) {
 	return call[Schedule](ctx, c, schedule.Keep.route("schedule-add"), schedule, streams{})
+}
+
+// PreviewSchedule changes nothing. The result's Notices say what the next run of a new or paused schedule would delete.
+func (c *Client) PreviewSchedule(ctx context.Context, schedule Schedule) (Schedule, error) {
+	return call[Schedule](ctx, c, "schedule-preview", schedule, streams{})
 }
 
 // Schedules lists the backups that the peer runs by itself.

@@ -76,7 +76,8 @@ func callPeer[Result any](c *call, request func(*client.Client) (Result, error))
 	if err != nil {
 		return result, err
 	}
-	return request(peer.WithNotices(func(n client.Notice) { c.note(n.Text) }))
+	result, err = request(peer.WithNotices(func(n client.Notice) { c.note(n.Text) }))
+	return result, c.home.ExplainStopped(c.name, err)
 }
 
 // callPeerWithProgress makes a request under a progress bar.

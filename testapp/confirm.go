@@ -22,11 +22,11 @@ func (c *call) asks() bool {
 }
 
 // confirm prints what a command is about to do, a sentence to a line, and returns errDeclined unless the user answers the
-// question with yes. Where no question can be put, it prints the sentences as notes and returns nil.
+// question with yes. Where no question can be put, it prints the sentences as notes, even with --quiet, and returns nil.
 func (c *call) confirm(question string, sentences ...string) error {
 	if !c.asks() {
 		for _, sentence := range sentences {
-			c.note(sentence)
+			c.warn("note", sentence)
 		}
 		return nil
 	}

@@ -129,6 +129,8 @@ func (p *printer) printDeletion(req client.DeleteRequest, result client.DeleteRe
 			p.line("These would stay:")
 			p.reasonTable(result.Kept)
 		}
+	case len(result.Deleted) == 0 && result.Chunks > 0:
+		p.line("Deleted 0 snapshots of %s and kept %d, and freed %s that no snapshot needed", path, len(result.Kept), freed)
 	default:
 		if len(result.Deleted) > 0 {
 			p.snapshotTable(result.Deleted)

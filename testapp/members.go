@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -134,16 +135,30 @@ func kitVerb() command {
 blank machine. Without the kit, the backups are lost with this machine. Whoever
 has the kit can read them.`,
 		examples: []string{"peer1 KIT > /media/usb/kit.txt"},
-		run: func(c *call) error {
-			result, err := callPeer(c, func(peer *client.Client) (client.KitResult, error) { return peer.Kit(c.ctx) })
-			if err != nil {
-				return err
-			}
-			return c.show(result, fullOutcome, func() {
-				for line := range strings.Lines(result.Kit) {
-					c.line("%s", strings.TrimSuffix(line, "\n"))
-				}
-			})
-		},
+		run:      runKit,
 	}
+}
+
+// runKit lets the peer note that a kit exists only after it has been written.
+func runKit(c *call) error {
+	note := func(peer *client.Client) (client.KitResult, error) { return peer.Kit(c.ctx) }
+	result, err := callPeer(c, func(peer *client.Client) (client.KitResult, error) { return peer.PreviewKit(c.ctx) })
+	if c.lacksPreview(err) {
+		result, err = callPeer(c, note)
+	}
+	if err != nil {
+		return err
+	}
+	err = c.show(result, fullOutcome, func() {
+		for line := range strings.Lines(result.Kit) {
+			c.line("%s", strings.TrimSuffix(line, "\n"))
+		}
+	})
+	if err = cmp.Or(err, c.out.Flush()); err != nil {
+		return err
+	}
+	if _, err := callPeer(c, note); err != nil {
+		c.warn("note", "the kit is complete, but the peer may go on asking for one: "+err.Error())
+	}
+	return nil
 }

@@ -48,6 +48,17 @@ func (p *printer) note(message string) {
 	}
 }
 
+// insist prints the notices of an outcome even with --quiet, and gives the outcome without them.
+func (p *printer) insist(outcome client.Outcome) client.Outcome {
+	if p.quiet && len(outcome.Missing) == 0 {
+		for _, notice := range outcome.Notices {
+			p.warn("note", notice)
+		}
+		outcome.Notices = nil
+	}
+	return outcome
+}
+
 func (p *printer) warnText(text string) {
 	_ = p.out.Flush()                       // keeps the order on a terminal; the last Flush reports it
 	_, _ = io.WriteString(p.messages, text) // there is nowhere left to report this

@@ -76,7 +76,11 @@ func runRestore(c *call) (err error) {
 		}
 	}
 	c.problems("not restored", result.Failed)
-	return c.show(result, result.Outcome, func() {
+	outcome := result.Outcome
+	if result.Replaced.Files > 0 {
+		outcome = c.insist(outcome) // a doubt about the snapshot is one about files that are now gone
+	}
+	return c.show(result, outcome, func() {
 		c.line("Restored %s, %s, from snapshot %s to %s", count(result.Files, "file"), size(result.Bytes), result.Snapshot, result.Dest)
 		if result.Replaced.Files > 0 {
 			c.note("this replaced " + count(result.Replaced.Files, "existing file"))
@@ -96,7 +100,7 @@ func showDryRun(c *call, req client.RestoreRequest) error {
 		return err
 	}
 	c.query = true
-	c.problems("not examined", result.Failed)
+	c.problems("in doubt", result.Failed)
 	return c.show(result, result.Outcome, func() {
 		for _, line := range describeDryRun(result) {
 			c.line("%s", line)

@@ -88,11 +88,20 @@ func addSchedule(c *call, args []string) (err error) {
 	if err := c.confirmMinutes(doubt); err != nil {
 		return err
 	}
-	schedule, err = callPeer(c, func(peer *client.Client) (client.Schedule, error) { return peer.AddSchedule(c.ctx, schedule) })
+	var said []string
+	schedule, err = callPeer(c, func(peer *client.Client) (_ client.Schedule, err error) {
+		if said, err = firstDeletion(c, peer, schedule); err == nil && len(said) > 0 {
+			err = c.confirm("Add it?", said...)
+		}
+		if err != nil {
+			return schedule, err
+		}
+		return peer.AddSchedule(c.ctx, schedule)
+	})
 	if err != nil {
 		return err
 	}
-	return c.show(schedule, client.Outcome{Notices: schedule.Notices}, func() {
+	return c.show(schedule, c.insist(unsaid(client.Outcome{Notices: schedule.Notices}, said)), func() {
 		c.line("Added schedule %d for %s; its first run is at %s", schedule.ID, schedule.Backup.Path, formatTime(schedule.Next))
 	})
 }
@@ -118,10 +127,13 @@ func pauseSchedule(c *call, id int) error {
 }
 
 func resumeSchedule(c *call, id int) error {
+	var said []string
 	s, err := callPeer(c, func(peer *client.Client) (client.Schedule, error) {
 		s, _, err := findSchedule(c, peer, id)
 		if err == nil && s.Paused {
-			err = c.confirm("Resume it?", describeCommands(s)...)
+			if said, err = firstDeletion(c, peer, s); err == nil {
+				err = c.confirm("Resume it?", append(describeCommands(s), said...)...)
+			}
 		}
 		if err != nil {
 			return s, err
@@ -131,7 +143,7 @@ func resumeSchedule(c *call, id int) error {
 	if err != nil {
 		return err
 	}
-	return c.show(s, client.Outcome{Notices: s.Notices}, func() {
+	return c.show(s, c.insist(unsaid(client.Outcome{Notices: s.Notices}, said)), func() {
 		c.line("Resumed schedule %d for %s; its next run is at %s", s.ID, s.Backup.Path, formatTime(s.Next))
 	})
 }
@@ -151,6 +163,15 @@ func removeSchedule(c *call, id int) error {
 		return err
 	}
 	return c.show(map[string]int{"removed": id}, fullOutcome, func() { c.line("Removed schedule %d; its snapshots stay", id) })
+}
+
+// firstDeletion says what a schedule's next run would delete. It is empty if that is nothing, or the peer cannot tell.
+func firstDeletion(c *call, peer *client.Client, s client.Schedule) ([]string, error) {
+	preview, err := peer.PreviewSchedule(c.ctx, s)
+	if c.lacksPreview(err) {
+		return nil, nil
+	}
+	return preview.Notices, err
 }
 
 // findSchedule gives a schedule and the others of its path, or nothing if there is no such schedule.

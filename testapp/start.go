@@ -134,7 +134,11 @@ func (c *call) noteSizes(dir string) error {
 
 func (c *call) showStarted(started local.Started) error {
 	status := started.Status
-	err := c.show(started, started.Outcome, func() {
+	outcome := started.Outcome
+	if started.Action != local.Resumed {
+		outcome = c.insist(outcome)
+	}
+	err := c.show(started, outcome, func() {
 		c.line("%s is running %s, with ID %s, as process %d", status.Name, describeAddress(status.Address), status.ID.Short(), status.PID)
 		c.webPage(status)
 	})

@@ -15,7 +15,7 @@ import (
 const maxExamples = 5
 
 // Preview reports what Extract would do, and changes nothing. It reads no content, so files count as the same if their
-// type, size and time are. The report's Problems are the items of which it cannot tell.
+// type, size and time are. The report's Problems are the items of which it cannot tell, or that could not be restored.
 func Preview(ctx context.Context, tree snapshot.Tree, o ExtractOptions) (Report, error) {
 	dest, err := checkDestination(o)
 	if err != nil {
@@ -104,10 +104,26 @@ func (p *preview) entry(path string, e *snapshot.Entry) {
 		if dir, err = in.openDir(name); err == nil {
 			p.open = append(p.open, existingDir{path, dir})
 		}
+	default:
+		err = p.checkEmpty(in, name)
 	}
 	if err != nil {
 		p.tracker.problem(onDisk, err)
 	}
+}
+
+// checkEmpty fails if a directory that a file would replace has items, since a restore then leaves it.
+func (p *preview) checkEmpty(in directory, name string) error {
+	dir, err := in.openDir(name)
+	if err != nil {
+		return err
+	}
+	defer closeDirectory(&p.tracker, dir)
+	names, err := dir.names()
+	if err == nil && len(names) > 0 {
+		return errors.New("a directory that is not empty is in the way")
+	}
+	return err
 }
 
 func (p *preview) replaces(path string, there, stored *snapshot.Entry) {

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 
 	"github.com/ringvault/ringvault/client"
+	"github.com/ringvault/ringvault/internal/home"
 	"github.com/ringvault/ringvault/internal/identity"
 )
 
@@ -52,4 +53,20 @@ func inspect(dir string) (member, error) {
 		folder.Holders = append(folder.Holders, client.Peer{ID: client.ID(p.ID), Address: p.Addr})
 	}
 	return folder, nil
+}
+
+// ExplainStopped corrects the advice to start a peer that is not running, if it has left its ring. It passes any other
+// error on.
+func (h Home) ExplainStopped(name string, err error) error {
+	if !hasCode(err, client.NotRunning) {
+		return err
+	}
+	dir, failure := home.Dir(h.Dir, name)
+	if failure != nil {
+		return err
+	}
+	if m, failure := inspect(dir); failure != nil || !m.Left {
+		return err
+	}
+	return &client.Error{Code: client.NotRunning, Message: name + " is not running", Hint: "it has left its ring for good; START --recover with its kit, under another name, gets its backups back"}
 }

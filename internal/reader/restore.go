@@ -73,7 +73,7 @@ func (rd Reader) extract(ctx context.Context, it item, req client.RestoreRequest
 	}
 	run, failed := filetree.Extract, "could not be restored"
 	if req.DryRun {
-		run, failed = filetree.Preview, "could not be examined"
+		run, failed = filetree.Preview, "may not be restorable"
 	}
 	report, err := run(ctx, it.tree, filetree.ExtractOptions{Inside: it.inside, Dest: string(result.Dest), Overwrite: req.Overwrite, Progress: func(p filetree.Progress) {
 		if it.inside == "" {

@@ -166,7 +166,7 @@ func (cs *census) whyKept(chunks []*chunk, fault error) string {
 func (cs *census) harmOfDrop(chunks []*chunk, be string) string {
 	last := only(chunks, ownIsLast)
 	if len(last) == 0 {
-		return fmt.Sprintf("no data %s lost, since other peers have enough copies, but those backups stay below their degree until a peer has room", be)
+		return fmt.Sprintf("none of that data %s lost, since other peers have enough copies, but those backups stay below their degree until a peer has room", be)
 	}
 	return cs.lastOf(last) + ": " + cs.lossOf(last, be+" lost")
 }

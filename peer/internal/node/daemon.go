@@ -72,6 +72,14 @@ func (d *daemon) alone() bool {
 }
 
 func (d *daemon) Kit(ctx context.Context) (client.KitResult, error) {
+	result, err := d.PreviewKit(ctx)
+	if err != nil {
+		return result, err
+	}
+	return result, d.memory.Update(func(m *identity.Memory) { m.KitPrinted = true })
+}
+
+func (d *daemon) PreviewKit(ctx context.Context) (client.KitResult, error) {
 	members, err := d.inspector.Members(ctx)
 	if err != nil {
 		return client.KitResult{}, err
@@ -90,7 +98,7 @@ func (d *daemon) Kit(ctx context.Context) (client.KitResult, error) {
 	}
 	text := fmt.Sprintf("ringvault recovery kit for %s, made on %s.\nWhoever has it can read and delete these backups. Keep it away from this machine.\nTo recover: testapp NEW_NAME START --recover THIS_FILE\n\n%s",
 		d.name, time.Now().Format(time.DateOnly), code)
-	return client.KitResult{Kit: text}, d.memory.Update(func(m *identity.Memory) { m.KitPrinted = true })
+	return client.KitResult{Kit: text}, nil
 }
 
 func (d *daemon) Join(ctx context.Context, ticket string) (client.Status, error) {

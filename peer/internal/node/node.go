@@ -94,7 +94,7 @@ func Run(ctx context.Context, cfg Config) error {
 		n.log.Warn("the peer's memory of its ring is lost", "cause", err)
 	}
 	if n.memory.Read().Left {
-		return &client.Error{Code: client.Left, Message: fmt.Sprintf("%s has left its ring for good", n.name), Hint: fmt.Sprintf("remove %s to use the name again", cfg.Dir)}
+		return &client.Error{Code: client.Left, Message: fmt.Sprintf("%s has left its ring for good", n.name), Hint: fmt.Sprintf("remove %s to use the name again, but only if you have its kit or want none of its backups", cfg.Dir)}
 	}
 	for {
 		switch err := n.runOnce(ctx); {

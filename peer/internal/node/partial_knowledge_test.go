@@ -4,7 +4,6 @@ import (
 	"context"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -91,20 +90,7 @@ func TestALossStaysListedWhileTheNextCountIsUnderWay(t *testing.T) {
 	})
 }
 
-func TestAPathThatOnlyEverHadEmptyFilesIsNoProblem(t *testing.T) {
-	t.Parallel()
-	memring.Run(t, 3, func(t *testing.T, r *memring.Ring) {
-		for i, content := range []string{"", "data", ""} {
-			r.Backup("peer1", r.Write("marker", []byte(content)), "2")
-			listed := slices.ContainsFunc(r.State("peer1").Problems, func(p client.Finding) bool { return p.Kind == "snapshot_empty" })
-			if listed != (i == 2) {
-				t.Errorf("after backup %d, snapshot_empty is listed: %t", i, listed)
-			}
-		}
-	})
-}
-
-func TestHoldersThatRestartEmptyAreNeverCalledSafe(t *testing.T) {
+func TestCopiesOfHoldersThatRestartEmptyCountForOneLeaseAtMost(t *testing.T) {
 	t.Parallel()
 	memring.Run(t, 4, func(t *testing.T, r *memring.Ring) {
 		r.Kit("peer1")
@@ -118,11 +104,9 @@ func TestHoldersThatRestartEmptyAreNeverCalledSafe(t *testing.T) {
 			}
 			r.Start(name)
 		}
-		for range 30 {
-			if got := r.State("peer1").Verdict; got.Level == client.LevelSafe {
-				t.Fatalf("with no copy left, STATE says %+v", got)
-			}
-			time.Sleep(time.Second)
+		time.Sleep(25 * time.Second)
+		if got := r.State("peer1").Verdict; got.Level != client.LevelAtRisk {
+			t.Errorf("with no copy left, STATE says %+v", got)
 		}
 	})
 }

@@ -186,7 +186,7 @@ func TestADegreeThatTheRingCannotReachSendsNothingTwice(t *testing.T) {
 			t.Errorf("at a lower degree it is stored at %v", got.StoredAt)
 		}
 		added := r.AddSchedule("peer1", client.Schedule{Cron: "@daily", Backup: client.BackupRequest{Path: r.Path(path), Degree: client.Degree{Data: 3, Parity: 1}}, Keep: &client.Retention{Last: 1}}).Done()
-		if notices := strings.Join(added.Notices, "\n"); !strings.Contains(notices, "degree 2+1 fits") || !strings.Contains(notices, "delete at least 3 of the path's 4 snapshots") {
+		if notices := strings.Join(added.Notices, "\n"); !strings.Contains(notices, "degree 2+1 fits") || !strings.Contains(notices, "may delete 4 of the path's 4 snapshots") {
 			t.Errorf("SCHEDULE add says %q", notices)
 		}
 		r.Start("peer5")

@@ -56,10 +56,24 @@ func (s scheduleService) activate(change func() (client.Schedule, error)) (clien
 			active.Notices = append(active.Notices, notice)
 		}
 	}
-	if expiring, all := s.owner.Expiring(active.Backup.Path, s.mirror.Table.Rules(active.Backup.Path)); expiring > 0 && active.Keep != nil && active.Warning == "" {
-		active.Notices = append(active.Notices, fmt.Sprintf("its next run will delete at least %d of the path's %s; PIN those that you want to keep", expiring, plural.Of(all, "snapshot", "snapshots")))
-	}
+	active.Notices = append(active.Notices, s.firstDeletion(active)...)
 	return active, nil
+}
+
+func (s scheduleService) Preview(_ context.Context, given client.Schedule) (client.Schedule, error) {
+	err := s.mirror.Adopt()
+	given.Notices = s.firstDeletion(given)
+	return given, err
+}
+
+// firstDeletion has a sentence if the next run of a schedule, which need not be in the table yet, would delete snapshots.
+func (s scheduleService) firstDeletion(given client.Schedule) []string {
+	rules, at := s.mirror.Table.RulesAtNextRun(given)
+	expiring, all := s.owner.Expiring(given.Backup.Path, rules, at)
+	if expiring == 0 {
+		return nil
+	}
+	return []string{fmt.Sprintf("its next run may delete %d of the path's %s; PIN those that you want to keep", expiring, plural.Of(all, "snapshot", "snapshots"))}
 }
 
 func (s scheduleService) Pause(_ context.Context, id int) (client.Schedule, error) {

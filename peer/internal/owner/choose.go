@@ -121,13 +121,18 @@ func noteOverruled(req deletion, h history, result *client.DeleteResult) {
 	}
 }
 
-// Expiring counts the snapshots of a path that none of the rules keeps, and all of them, without asking the ring.
-func (d *Deleter) Expiring(path client.Path, rules []retention.Rules) (expiring, all int) {
+// Expiring counts the snapshots of a path that none of the rules would keep once the schedule of the last of them has
+// made another at the given time, and all that it has now. It does not ask the ring.
+func (d *Deleter) Expiring(path client.Path, rules []retention.Rules, at time.Time) (expiring, all int) {
 	h := d.paths.history(filepath.Clean(string(path)))
-	if len(rules) > 0 {
-		expiring = len(slices.DeleteFunc(retention.Decide(retention.Input{Snapshots: h.snapshots, Rules: rules, Zone: time.Local}), retention.Decision.Stays))
+	if all = len(h.snapshots); len(rules) == 0 || all == 0 {
+		return 0, all
 	}
-	return expiring, len(h.snapshots)
+	next := h.newest()
+	next.Follows, next.ID, next.Pinned, next.Fork = []graph.SnapshotID{next.ID}, graph.SnapshotID{}, false, false
+	next.Started, next.Order, next.Schedule = at.UnixNano(), max(at.UnixNano(), next.Order+1), rules[len(rules)-1].Schedule
+	decisions := retention.Decide(retention.Input{Snapshots: append(slices.Clone(h.snapshots), next), Rules: rules, Zone: time.Local})
+	return len(slices.DeleteFunc(decisions[:all], retention.Decision.Stays)), all
 }
 
 // checkKept fails unless the snapshots that take the place of the deleted ones are sure to stay restorable. These are

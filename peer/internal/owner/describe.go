@@ -94,7 +94,7 @@ func pathOf(h history) status.Path {
 		}
 	}
 	for _, s := range h.snapshots {
-		if p.HadData = p.HadData || s.Bytes > 0; s.Fork {
+		if s.Fork {
 			p.Tips = append(p.Tips, client.SnapshotID(s.ID.String()))
 		}
 	}

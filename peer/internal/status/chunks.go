@@ -19,7 +19,7 @@ func dataLost(f Facts) []client.Finding {
 	} else {
 		p.Text += "some snapshots need data that no peer that answers has"
 	}
-	p.Advice = "VERIFY names the files, and a new BACKUP stores those that you still have"
+	p.Advice = "VERIFY names the files, and a new BACKUP stores those that you still have; the problem ends when you DELETE the snapshots that need the lost data"
 	if len(off) > 0 {
 		p.Advice, p.Command = "start "+listNames(off)+", which may have the data", startCommand(off[0])
 	}
@@ -38,7 +38,7 @@ func nothingToSpare(f Facts) []client.Finding {
 		p.Advice, p.Command = f.repairAdvice()
 	} else {
 		p.Text += ", which has data in a single copy"
-		p.Advice, p.Command = "back it up at a higher degree, with your usual flags; what only older snapshots have stays in one copy", f.command("BACKUP", string(p.Paths[0]), "3")
+		p.Advice, p.Command = "back it up at a higher degree, with your usual flags; what only older snapshots have stays in one copy until you DELETE them", f.command("BACKUP", string(p.Paths[0]), "3")
 	}
 	return []client.Finding{p}
 }
@@ -85,7 +85,7 @@ func (f Facts) moreHolders(shortfalls []Shortfall) (advice, command string) {
 	if full := f.full(shortfalls); len(full) > 0 {
 		return "lend more space on " + listNames(full) + " with RECLAIM, or add a peer", f.command("INVITE")
 	}
-	return "add a peer, or back up at a lower degree", f.command("INVITE")
+	return "add a peer, or have the owner back up at a lower degree and then DELETE the earlier snapshots", f.command("INVITE")
 }
 
 // full names the members that could take a missing copy if they had room.

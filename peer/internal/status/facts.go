@@ -95,8 +95,6 @@ type Path struct {
 	// File has the spare of the chunks that were counted. Assess sets its Health.
 	client.File
 	Newest client.Snapshot
-	// HadData says that one of its snapshots has bytes.
-	HadData bool
 	// Unseen are the files that the newest snapshot could not read. They may be fewer than it counts as skipped.
 	Unseen []client.Path
 	// Tips are the newest snapshots of each branch, if the history has a fork.

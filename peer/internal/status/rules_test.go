@@ -119,6 +119,9 @@ var cases = []struct {
 	{"paused", func(f *Facts) {
 		f.Schedules[0].Paused, f.Schedules[0].Next, f.Schedules[0].Last = true, time.Time{}, &client.ScheduleRun{}
 	}, "schedule_paused", "attention", "SCHEDULE resume 7"},
+	{"a degree out of reach", func(f *Facts) {
+		f.Schedules[0].Backup.Degree, f.Schedules[0].Last = client.Degree{Data: 1, Parity: 15}, &client.ScheduleRun{Snapshot: "ab", Partial: true}
+	}, "schedule_failed", "degraded", "did not reach degree 16"},
 	{"minutes for months", func(f *Facts) { f.Schedules[0].Warning = "it is 6 minutes" }, "rules_not_applied", "attention", "does not thin out /home/a: it is 6 minutes"},
 	{"thinning fails", func(f *Facts) { f.Schedules[0].Last = &client.ScheduleRun{Snapshot: "ab", KeepError: "a gap"} }, "rules_not_applied", "attention", "a gap"},
 	{"from the future", func(f *Facts) { f.Paths[0].Misdated = &client.Snapshot{ID: "ab", Time: noon.Add(900 * day)} }, "wrong_clock", "attention", "DELETE --snapshot ab"},

@@ -54,7 +54,8 @@ func (f Facts) backUpAgain(p Path) string {
 
 func snapshotEmpty(f Facts) []client.Finding {
 	return f.eachPath(func(p Path) client.Finding {
-		if p.Newest.Bytes > 0 || p.Newest.Files > 0 && !p.HadData {
+		// A first snapshot of only empty files counts too, since that is what a dump that has never worked looks like.
+		if p.Newest.Bytes > 0 {
 			return client.Finding{}
 		}
 		return client.Finding{
@@ -84,7 +85,17 @@ func snapshotSkipped(f Facts) []client.Finding {
 
 func scheduleFailed(f Facts) []client.Finding {
 	return f.eachSchedule(func(s client.Schedule) client.Finding {
-		if s.Paused || s.Last == nil || s.Last.Snapshot != "" {
+		// A run at such a degree reuses chunks that are healthy at their own, so no other rule sees that it falls short.
+		tooWide := s.Backup.Degree.Total() > len(f.others("up"))+len(f.others("down"))+len(f.others("unknown"))
+		switch {
+		case s.Paused || s.Last == nil:
+			return client.Finding{}
+		case s.Last.Partial && tooWide:
+			return client.Finding{
+				Since: s.Last.Time, Text: fmt.Sprintf("the last run of schedule %d did not reach degree %s for %s, since the ring has too few holders", s.ID, s.Backup.Degree, s.Backup.Path),
+				Advice: "add a peer, or replace the schedule by one with a lower degree", Command: f.command("SCHEDULE", "list"),
+			}
+		case s.Last.Snapshot != "":
 			return client.Finding{}
 		}
 		return client.Finding{

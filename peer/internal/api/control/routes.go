@@ -29,6 +29,7 @@ func (s Services) routes() map[string]route {
 		routes["status"] = query(d.Status)
 		routes["state"] = query(d.State)
 		routes["kit"] = query(d.Kit)
+		routes["kit-preview"] = query(d.PreviewKit)
 		routes["join"] = unary(d.Join)
 		routes["leave"] = withProgress(d.Leave)
 		routes["reclaim"] = withProgress(d.Reclaim)
@@ -84,6 +85,7 @@ func (s Services) routes() map[string]route {
 	if schedules := s.Schedules; schedules != nil {
 		routes["schedule-add"] = unary(schedules.Add)
 		routes["schedule-add"+controlsock.AllRules] = routes["schedule-add"]
+		routes["schedule-preview"] = unary(schedules.Preview)
 		routes["schedule-list"] = query(schedules.List)
 		routes["schedule-pause"] = unary(schedules.Pause)
 		routes["schedule-resume"] = unary(schedules.Resume)

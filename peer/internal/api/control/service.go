@@ -36,7 +36,9 @@ type Daemon interface {
 	Leave(ctx context.Context, req client.LeaveRequest, progress Progress) (client.ReclaimResult, error)
 	Reclaim(ctx context.Context, req client.ReclaimRequest, progress Progress) (client.ReclaimResult, error)
 	Scrub(ctx context.Context, progress Progress) (client.ScrubResult, error)
+	// Kit gives the recovery kit, and notes that the user has it. PreviewKit notes nothing.
 	Kit(ctx context.Context) (client.KitResult, error)
+	PreviewKit(ctx context.Context) (client.KitResult, error)
 	// Join moves the peer into the ticket's ring, and returns the status that it will have there.
 	// The peer then restarts within its process, so its socket is briefly absent.
 	Join(ctx context.Context, ticket string) (client.Status, error)
@@ -82,6 +84,7 @@ type Roles interface {
 // Schedules are the backups that the peer runs by itself.
 type Schedules interface {
 	Add(ctx context.Context, schedule client.Schedule) (client.Schedule, error)
+	Preview(ctx context.Context, schedule client.Schedule) (client.Schedule, error)
 	List(ctx context.Context) ([]client.Schedule, error)
 	Pause(ctx context.Context, id int) (client.Schedule, error)
 	Resume(ctx context.Context, id int) (client.Schedule, error)

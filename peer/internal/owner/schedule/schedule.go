@@ -2,11 +2,13 @@
 package schedule
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -178,6 +180,17 @@ func (t *Table) Rules(path client.Path) (rules []retention.Rules) {
 		}
 	}
 	return rules
+}
+
+// RulesAtNextRun gives the rules that would apply after the next run of a schedule, with its own last, and the time of
+// that run. The schedule need not be in the table. There are no rules if it deletes nothing, or is not valid.
+func (t *Table) RulesAtNextRun(s client.Schedule) ([]retention.Rules, time.Time) {
+	at, err := next(s.Cron, time.Now())
+	if s.Warning = windowWarning(s, time.Now()); err != nil || check(s) != nil || applied(s) == nil {
+		return nil, at
+	}
+	own := retention.Rules{Keep: s.Keep, Schedule: cmp.Or(s.ID, math.MaxInt)}
+	return append(slices.DeleteFunc(t.Rules(s.Backup.Path), func(r retention.Rules) bool { return r.Schedule == s.ID }), own), at
 }
 
 // applied gives the rules by which a schedule deletes, or nil if it deletes nothing.
