@@ -191,8 +191,8 @@ func (s *Server) run(ctx context.Context, name string, body io.Reader, resp *res
 		defer cancel()
 		s.logLostCaller(name, resp.reportProgress(ctx))
 	})
-	ctx = notice.WithReceiver(ctx, func(n client.Notice) { s.logLostCaller(name, send(resp, controlsock.FrameNotice, n)) })
-	return serve(ctx, &exchange{response: resp, input: input{body}, decode: func(v any) error { return s.decoding.Unmarshal(request, v) }})
+	noticed := notice.WithReceiver(ctx, func(n client.Notice) { s.logLostCaller(name, send(resp, controlsock.FrameNotice, n)) })
+	return serve(noticed, &exchange{response: resp, input: input{body}, decode: func(v any) error { return s.decoding.Unmarshal(request, v) }})
 }
 
 // logLostCaller logs a failure of the connection, of which the caller cannot be told.
