@@ -85,14 +85,15 @@ func (c *call) confirmDelete(peer *client.Client, req *client.DeleteRequest) ([]
 	trial.DryRun = true
 	plan, err := peer.Delete(c.ctx, trial)
 	// A path without snapshots may still have the data of an unfinished backup, which only the real request finds.
-	if err != nil && client.AsError(err).Code != client.NotFound {
+	noSnapshots := err != nil && client.AsError(err).Code == client.NotFound
+	if err != nil && !noSnapshots {
 		return nil, err
 	}
 	shown := make([]client.SnapshotID, len(plan.Deleted))
 	for i, s := range plan.Deleted {
 		shown[i] = s.ID
 	}
-	if req.Only = &shown; len(shown) == 0 && (!req.AcceptGap || err != nil) {
+	if req.Only = &shown; len(shown) == 0 && (!req.AcceptGap || noSnapshots) {
 		return nil, nil
 	}
 	sentences, question := plan.Notices, "Give up what the catalogue has lost, and the data of snapshots that is on no peer?"

@@ -36,7 +36,7 @@ func (p plan) apply(rules Rules) {
 				}
 			}
 			// Neither an empty snapshot nor one with a wrong time may take the place of a good one.
-			good := p.choose(among, func(s graph.Snapshot, i int) bool { return s.HasData() && !(rule.dated && misdated(p.Snapshots, i)) })
+			good := p.choose(among, func(s graph.Snapshot, i int) bool { return s.HasData() && (!rule.dated || !misdated(p.Snapshots, i)) })
 			for _, i := range rule.keep(good) {
 				p.lastResort(i, name+", if snapshots that are empty or may have a wrong time do not count")
 			}
