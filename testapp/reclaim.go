@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/urfave/cli/v2"
 
@@ -65,16 +64,19 @@ func (c *call) confirmedLast(preview client.ReclaimPreview) *int {
 	if !c.asks() {
 		return nil
 	}
-	last := 0
-	for _, copies := range preview.Owners {
-		last += copies.Last
+	return new(lastCopies(preview.ReclaimResult))
+}
+
+func lastCopies(result client.ReclaimResult) (n int) {
+	for _, copies := range result.Owners {
+		n += copies.Last
 	}
-	return &last
+	return n
 }
 
 // droppedLast reports whether data was lost, which --quiet does not hide.
 func droppedLast(result client.ReclaimResult) bool {
-	return result.Dropped > 0 && slices.ContainsFunc(result.Owners, func(c client.Copies) bool { return c.Last > 0 })
+	return result.Dropped > 0 && lastCopies(result) > 0
 }
 
 func (p *printer) printHandOver(result client.ReclaimResult) {

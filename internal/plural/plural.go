@@ -25,3 +25,11 @@ func List(names []string, limit int) string {
 	}
 	return strings.Join(names, "")
 }
+
+// Word gives the form that fits a count, without the number.
+func Word(n int, one, many string) string {
+	if n == 1 {
+		return one
+	}
+	return many
+}

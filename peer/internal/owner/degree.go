@@ -109,7 +109,7 @@ func (b *backup) reportDegree(ctx context.Context, chunks []state.OwnChunk, full
 		text += " and have room: add one, or have one lend more with RECLAIM"
 	}
 	if len(off) > 0 {
-		text += fmt.Sprintf("; %s did not answer: start %s or add a peer", catalogue.Names(off), pronoun(len(off)))
+		text += fmt.Sprintf("; %s did not answer: start %s or add a peer", catalogue.Names(off), plural.Word(len(off), "it", "them"))
 	}
 	if tooWide != "" {
 		text += "; " + tooWide
@@ -121,11 +121,4 @@ func (b *backup) reportDegree(ctx context.Context, chunks []state.OwnChunk, full
 	}
 	r.Missing = append(r.Missing, text)
 	return false
-}
-
-func pronoun(count int) string {
-	if count == 1 {
-		return "it"
-	}
-	return "them"
 }

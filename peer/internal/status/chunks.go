@@ -48,7 +48,7 @@ func belowDegree(f Facts) []client.Finding {
 	short, weak := f.paths(func(p Path) bool { return p.Counts.Degraded > 0 }), f.paths(func(p Path) bool { return p.Weak })
 	if len(short) > 0 {
 		p.Members = names(f.others("down"))
-		p.Text = fmt.Sprintf("%s %s degree, in %s", f.Chunks.share(f.Chunks.Degraded), agree(f.Chunks.Degraded, "is below its", "are below their"), listPaths(short))
+		p.Text = fmt.Sprintf("%s %s degree, in %s", f.Chunks.share(f.Chunks.Degraded), plural.Word(f.Chunks.Degraded, "is below its", "are below their"), listPaths(short))
 		p.Advice, p.Command = f.repairAdvice()
 	}
 	if len(weak) > 0 {
@@ -109,7 +109,7 @@ func (f Facts) noHolder(what string, blocked []Shortfall) client.Finding {
 		p.Text += ", and " + areOff(off)
 	}
 	if len(full) > 0 {
-		p.Text += ", and " + listNames(full) + agree(len(full), " has no room", " have no room")
+		p.Text += ", and " + listNames(full) + plural.Word(len(full), " has no room", " have no room")
 	}
 	if len(p.Members) == 0 {
 		p.Text += " besides the owner, which is more than the ring has"
@@ -197,7 +197,7 @@ func notCountedYet(f Facts) []client.Finding {
 		Members: names(f.others("unknown")), Paths: f.paths(func(p Path) bool { return p.uncounted() || !f.Fresh }),
 		Advice: "look again in a few seconds, or have VERIFY ask the holders", Command: f.command("VERIFY"),
 	}
-	silent := listNames(p.Members) + agree(len(p.Members), " has", " have") + " not answered yet"
+	silent := listNames(p.Members) + plural.Word(len(p.Members), " has", " have") + " not answered yet"
 	if len(p.Paths) == 0 {
 		p.Text, p.Advice, p.Command = silent, "look again in a few seconds", f.command("MEMBERS")
 	} else if p.Text = "the copies of " + listPaths(p.Paths) + " are not counted yet"; len(p.Members) > 0 {

@@ -183,7 +183,7 @@ func catalogueUnheard(f Facts) []client.Finding {
 	unheard := f.Catalogue.Unheard
 	return when(len(unheard) > 0, client.Finding{
 		Members: unheard, Text: listNames(unheard) + " did not answer, and may know of later snapshots",
-		Advice: "start " + agree(len(unheard), "it", "them") + ", and list the snapshots again", Command: f.command("SNAPSHOTS"),
+		Advice: "start " + plural.Word(len(unheard), "it", "them") + ", and list the snapshots again", Command: f.command("SNAPSHOTS"),
 	})
 }
 

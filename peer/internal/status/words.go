@@ -45,14 +45,6 @@ func listPaths(paths []client.Path) string {
 	return plural.List(texts, maxPaths)
 }
 
-// agree picks the word that agrees with a count.
-func agree(n int, one, many string) string {
-	if n == 1 {
-		return one
-	}
-	return many
-}
-
 func shorten(cause string) string {
 	if len(cause) <= maxCause {
 		return cause
@@ -61,7 +53,7 @@ func shorten(cause string) string {
 }
 
 func (c Chunks) share(n int) string {
-	return fmt.Sprintf("%s of %s %s", humanize.Comma(int64(n)), humanize.Comma(int64(c.Total())), agree(c.Total(), "chunk", "chunks"))
+	return fmt.Sprintf("%s of %s %s", humanize.Comma(int64(n)), humanize.Comma(int64(c.Total())), plural.Word(c.Total(), "chunk", "chunks"))
 }
 
 func size(bytes int64) string { return humanize.Bytes(uint64(max(bytes, 0))) }
@@ -107,9 +99,11 @@ func (f Facts) command(words ...string) string { return commandOn(f.Peer.Name, w
 func startCommand(peer string) string { return commandOn(peer, "START", "--detach") }
 
 // areOff gives "peer3 and peer4 are off".
-func areOff(off []string) string { return listNames(off) + agree(len(off), " is off", " are off") }
+func areOff(off []string) string {
+	return listNames(off) + plural.Word(len(off), " is off", " are off")
+}
 
 // startOrAdd is the advice when members are off.
 func startOrAdd(off []string) string {
-	return "start " + agree(len(off), "it", "them") + ", or add a peer"
+	return "start " + plural.Word(len(off), "it", "them") + ", or add a peer"
 }

@@ -29,18 +29,13 @@ type Absent struct {
 func (a Absent) List() string { return plural.List(a.Names, maxNamed) }
 
 // String gives a clause such as "nas and desk do not answer".
-func (a Absent) String() string { return a.List() + " " + a.choose("does", "do") + " not answer" }
+func (a Absent) String() string {
+	return a.List() + " " + plural.Word(len(a.Names), "does", "do") + " not answer"
+}
 
 // Hint tells the user what to do about them.
 func (a Absent) Hint() string {
-	return a.String() + "; start " + a.choose("it", "them") + ", or check the network, and try again"
-}
-
-func (a Absent) choose(one, several string) string {
-	if len(a.Names) == 1 {
-		return one
-	}
-	return several
+	return a.String() + "; start " + plural.Word(len(a.Names), "it", "them") + ", or check the network, and try again"
 }
 
 // Caller asks the other holders of a ring. It has no state, and is safe for concurrent use.
